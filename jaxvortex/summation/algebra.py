@@ -1,0 +1,63 @@
+"""The arithmetic that pair functions are written in."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Vector:
+    """Three scalars. XLA fuses algebra by components far better than it does `jnp.cross` and `jnp.dot`."""
+
+    x: Array
+    y: Array
+    z: Array
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.x, self.y, self.z))
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return Vector(self.x + other.x, self.y + other.y, self.z + other.z)
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return Vector(self.x - other.x, self.y - other.y, self.z - other.z)
+
+    def __mul__(self, factor: ArrayLike) -> "Vector":
+        return Vector(self.x * factor, self.y * factor, self.z * factor)
+
+    __rmul__ = __mul__
+
+    def dot(self, other: "Vector") -> Array:
+        return self.x * other.x + self.y * other.y + self.z * other.z
+
+    def cross(self, other: "Vector") -> "Vector":
+        return Vector(
+            self.y * other.z - self.z * other.y,
+            self.z * other.x - self.x * other.z,
+            self.x * other.y - self.y * other.x,
+        )
+
+
+@jax.custom_jvp
+def rsqrt_or_zero(x: Array) -> Array:
+    """1/√x, except that at x = 0 the value and all its derivatives are zero."""
+    is_zero = x == 0
+    return jnp.where(is_zero, 0, lax.rsqrt(jnp.where(is_zero, 1, x)))
+
+
+@rsqrt_or_zero.defjvp
+def _rsqrt_or_zero_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # In terms of the value, so that no derivative of any order divides or needs a guard of its own.
+    value = rsqrt_or_zero(*primals)
+    return value, (-0.5 * value**3) * tangents[0]
+
+
+def sqrt_or_zero(x: Array) -> Array:
+    """√x, with derivatives of zero at x = 0."""
+    is_zero = x == 0
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, x)))

@@ -1,0 +1,104 @@
+"""The sum over every pair, for functions of PyTrees."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxvortex.summation.algebra import Vector
+from jaxvortex.summation.pair_function import Operand, PairFunction, Role, Row
+from jaxvortex.summation.primitive import pair_sum_p
+
+
+def pair_sum(
+    function: Callable[[Any, Any], Any],
+    targets: PyTree[Array],
+    sources: PyTree[Array],
+    *,
+    target_count: ArrayLike | None = None,
+    source_count: ArrayLike | None = None,
+) -> PyTree[Array]:
+    """out[i] = Σ over j of function(targets[i], sources[j]), in O(N) memory, as are all its derivatives.
+
+    Args:
+        function: A JAX function of one target and one source, which returns a PyTree of scalars and `Vector`s.
+            Arrays that it closes over are its parameters: they can be differentiated and batched.
+        targets, sources: PyTrees of floating-point arrays. One of shape (n,) reaches the function as a scalar, and
+            one of shape (n, 3) as a `Vector`.
+        target_count, source_count: How many leading elements are live, by default all. The others cost no time,
+            have no influence whatever they hold, and get a sum of zero.
+
+    Returns:
+        The function's PyTree, with an array of shape (n,) for a scalar and (n, 3) for a `Vector`.
+    """
+    sizes = _size("targets", targets), _size("sources", sources)
+    arrays, structure = jax.tree.flatten((targets, sources))
+    dtype = jnp.result_type(*arrays)
+    scalar = jax.ShapeDtypeStruct((), dtype)
+    elements = structure.unflatten([scalar if array.ndim == 1 else Vector(*[scalar] * 3) for array in arrays])  # type: ignore[list-item]
+
+    # A function of its own, as JAX would reuse an earlier trace of `function`, with what it closed over then.
+    traced, result = jax.make_jaxpr(lambda *pair: function(*pair), return_shape=True)(*elements)
+    parameters = [jnp.asarray(constant) for constant in traced.consts]
+    outputs, result_structure = jax.tree.flatten(result, is_leaf=lambda node: isinstance(node, Vector))
+    if any(leaf.shape for leaf in jax.tree.leaves(result)):
+        raise TypeError(f"A pair function must return scalars and Vectors, but it returned {result}.")
+    shapes = [(3,) if isinstance(output, Vector) else () for output in outputs]
+    if 0 in sizes:
+        return result_structure.unflatten([jnp.zeros((sizes[0], *shape), dtype) for shape in shapes])
+
+    def of_rows(rows: list[Row]) -> list[Row]:
+        constants = [_assemble(row, like) for row, like in zip(rows[len(arrays) :], parameters, strict=True)]
+        scalars = iter(jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(rows[: len(arrays)])))
+        return [[jnp.asarray(next(scalars), dtype) for _ in range(3 if shape else 1)] for shape in shapes]
+
+    operands = [array.reshape(1, len(array), -1) for array in arrays]
+    operands += [parameter.reshape(1, 1, parameter.size) for parameter in parameters]
+    roles = [Role.TARGET] * len(jax.tree.leaves(targets)) + [Role.SOURCE] * len(jax.tree.leaves(sources))
+    roles += [Role.PARAMETER] * len(parameters)
+    layout = [Operand(role, operand.shape[2]) for role, operand in zip(roles, operands, strict=True)]
+    sums = pair_sum_p.bind(
+        _count(target_count, sizes[0]),
+        _count(source_count, sizes[1]),
+        *(operand.astype(dtype) for operand in operands),
+        function=PairFunction.trace(of_rows, layout, dtype),
+        sizes=sizes,
+    )
+    return result_structure.unflatten([s.reshape(sizes[0], *shape) for s, shape in zip(sums, shapes, strict=True)])
+
+
+def _size(name: str, elements: PyTree[Array]) -> int:
+    arrays = jax.tree.leaves(elements)
+    shapes = [jnp.shape(array) for array in arrays]
+    if not shapes or any(not shape or shape[0] != shapes[0][0] or shape[1:] not in ((), (3,)) for shape in shapes):
+        raise ValueError(f"{name} must be arrays of shape (n,) or (n, 3) with the same n, but has shapes {shapes}.")
+    if not all(eqx.is_inexact_array(array) for array in arrays):
+        raise TypeError(f"{name} must be floating-point arrays. Convert them with jnp.asarray(x, dtype=float).")
+    return shapes[0][0]
+
+
+def _count(count: ArrayLike | None, size: int) -> Array:
+    # The C kernel trusts the counts, so they must never point outside the arrays.
+    return jnp.clip(jnp.asarray(size if count is None else count, jnp.int32), 0, size).reshape(1, 1, 1)
+
+
+def _assemble(row: Row, like: Array) -> Array:
+    return (jnp.stack(row).reshape(like.shape) if like.ndim else row[0]).astype(like.dtype)
+
+
+class Direct(eqx.Module):
+    """Sum over every pair: exact, in O(N²) time and O(N) memory."""
+
+    def __call__(
+        self,
+        function: Callable[[Any, Any], Any],
+        targets: PyTree[Array],
+        sources: PyTree[Array],
+        *,
+        target_count: ArrayLike | None = None,
+        source_count: ArrayLike | None = None,
+    ) -> PyTree[Array]:
+        return pair_sum(function, targets, sources, target_count=target_count, source_count=source_count)

@@ -1,0 +1,98 @@
+"""A traced function of one target and one source, and the functions that are its derivatives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array
+
+Row = list[Array]
+"""The scalars that one element has in one operand."""
+
+
+class Role(Enum):
+    TARGET = "target"
+    SOURCE = "source"
+    PARAMETER = "parameter"
+
+    def swapped(self) -> "Role":
+        return {Role.TARGET: Role.SOURCE, Role.SOURCE: Role.TARGET}.get(self, self)
+
+
+class Operand(NamedTuple):
+    role: Role
+    width: int
+
+
+@dataclass(frozen=True, eq=False)
+class PairFunction:
+    """Maps one row of each operand to one row of each output, all of one dtype."""
+
+    jaxpr: ClosedJaxpr
+    operands: tuple[Operand, ...]
+    output_widths: tuple[int, ...]
+    dtype: np.dtype
+
+    @staticmethod
+    def trace(
+        function: Callable[[list[Row]], list[Row]], operands: Sequence[Operand], dtype: np.dtype
+    ) -> "PairFunction":
+        rows = [[jax.ShapeDtypeStruct((), dtype)] * operand.width for operand in operands]
+        jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(rows)
+        return PairFunction(jaxpr, tuple(operands), tuple(map(len, outputs)), dtype)
+
+    def __call__(self, rows: Sequence[Row]) -> list[Row]:
+        scalars = iter(jaxpr_as_fun(self.jaxpr)(*(scalar for row in rows for scalar in row)))
+        return [[next(scalars) for _ in range(width)] for width in self.output_widths]
+
+    def __repr__(self) -> str:
+        return f"PairFunction({len(self.jaxpr.eqns)} operations)"
+
+
+@lru_cache(maxsize=256)
+def tangent_function(function: PairFunction, varied: tuple[int, ...]) -> PairFunction:
+    """The derivative along the operands `varied`, whose tangents follow the original operands."""
+    n = len(function.operands)
+
+    def tangent(rows: list[Row]) -> list[Row]:
+        def of_varied(*moved: Row) -> list[Row]:
+            replaced = dict(zip(varied, moved, strict=True))
+            return function([replaced.get(i, row) for i, row in enumerate(rows[:n])])
+
+        return jax.jvp(of_varied, [rows[i] for i in varied], rows[n:])[1]
+
+    return PairFunction.trace(tangent, [*function.operands, *(function.operands[i] for i in varied)], function.dtype)
+
+
+@lru_cache(maxsize=256)
+def transposed_function(
+    function: PairFunction, linear: tuple[int, ...], wanted: tuple[int, ...], outputs: tuple[int, ...], swap: bool
+) -> PairFunction:
+    """One pair's share of the cotangents of `wanted`, which are some of the operands `linear`.
+
+    It takes the operands that are not linear, then the cotangents of `outputs`. With `swap`, targets and sources
+    change places, so that the sum is collected for each of the original sources.
+    """
+    fixed = [i for i in range(len(function.operands)) if i not in linear]
+
+    def transposed(rows: list[Row]) -> list[Row]:
+        zeros = {i: [jax.numpy.zeros((), function.dtype)] * function.operands[i].width for i in linear}
+
+        def of_wanted(*moved: Row) -> list[Row]:
+            given = zeros | dict(zip(fixed, rows, strict=False)) | dict(zip(wanted, moved, strict=True))
+            results = function([given[i] for i in sorted(given)])
+            return [results[i] for i in outputs]
+
+        _, pull_back = jax.vjp(of_wanted, *(zeros[i] for i in wanted))
+        return list(pull_back(rows[len(fixed) :]))
+
+    operands = [function.operands[i] for i in fixed]
+    operands += [Operand(Role.TARGET, function.output_widths[i]) for i in outputs]
+    if swap:
+        operands = [Operand(role.swapped(), width) for role, width in operands]
+    return PairFunction.trace(transposed, operands, function.dtype)

@@ -1,0 +1,120 @@
+"""The pair sum as a JAX primitive, closed under differentiation, transposition and batching.
+
+    out[b, i] = Σ over j < source_count[b] of function(target[b, i], source[b, j], parameter[b, 0])
+
+for i < target_count[b], and zero beyond. The arguments are the two counts and then the function's operands. Each has
+the shape (batch, elements, width), and a batch of 1 is shared by all members. `sizes` is (targets, sources).
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from jaxvortex.summation import backend, xla
+from jaxvortex.summation.pair_function import PairFunction, Role, tangent_function, transposed_function
+
+Sizes = tuple[int, int]
+
+pair_sum_p = Primitive("pair_sum")
+pair_sum_p.multiple_results = True
+
+
+def _batch_size(arguments: Sequence[Any]) -> int:
+    return jnp.broadcast_shapes(*(argument.shape[:1] for argument in arguments))[0]
+
+
+def _abstract_eval(*arguments: ShapedArray, function: PairFunction, sizes: Sizes) -> list[ShapedArray]:
+    return [ShapedArray((_batch_size(arguments), sizes[0], width), function.dtype) for width in function.output_widths]
+
+
+@lru_cache(maxsize=256)
+def _compiled(function: PairFunction, sizes: Sizes) -> Callable[..., list[Array]]:
+    return jax.jit(partial(pair_sum_p.bind, function=function, sizes=sizes))
+
+
+def _evaluate(*arguments: Array, function: PairFunction, sizes: Sizes) -> list[Array]:
+    with jax.disable_jit(False):
+        return _compiled(function, sizes)(*arguments)
+
+
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, function: PairFunction, sizes: Sizes
+) -> tuple[list[Array], list[Array]]:
+    # Two sums, not one: reverse mode must be able to part the linear sum from the other.
+    varied = {i: tangent for i, tangent in enumerate(tangents[2:]) if not isinstance(tangent, ad.Zero)}
+    derivative = tangent_function(function, tuple(varied))
+    return (
+        pair_sum_p.bind(*primals, function=function, sizes=sizes),
+        pair_sum_p.bind(*primals, *varied.values(), function=derivative, sizes=sizes),
+    )
+
+
+def _transpose(cotangents: Sequence[Any], *arguments: Any, function: PairFunction, sizes: Sizes) -> list[Array | None]:
+    counts, operands = arguments[:2], arguments[2:]
+    linear = tuple(i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand))
+    fixed = [operand for operand in operands if not ad.is_undefined_primal(operand)]
+    nonzero = {i: cotangent for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)}
+
+    # Parameters can ride with either side, so they join the sources' sum when the targets need none.
+    roles = {i: function.operands[i].role for i in linear}
+    parameters_side = Role.TARGET if Role.TARGET in roles.values() else Role.SOURCE
+    sides = {i: parameters_side if role is Role.PARAMETER else role for i, role in roles.items()}
+
+    results: dict[int, Array] = {}
+    for side, order in ((Role.TARGET, 1), (Role.SOURCE, -1)):
+        wanted = tuple(i for i in linear if sides[i] is side)
+        if wanted and nonzero:
+            transposed = transposed_function(function, linear, wanted, tuple(nonzero), side is Role.SOURCE)
+            sums = pair_sum_p.bind(
+                *counts[::order], *fixed, *nonzero.values(), function=transposed, sizes=sizes[::order]
+            )
+            results |= {i: _sum_to(operands[i].aval.shape, total) for i, total in zip(wanted, sums, strict=True)}
+    return [None, None, *(results.get(i) for i in range(len(operands)))]
+
+
+def _sum_to(shape: tuple[int, ...], array: Array) -> Array:
+    """Undo the sharing of an operand between members or elements."""
+    shared = tuple(axis for axis, size in enumerate(shape) if size != array.shape[axis])
+    return array.sum(shared, keepdims=True) if shared else array
+
+
+def _batch(
+    _axis: Any, arguments: Sequence[Array], axes: Sequence[int | None], *, function: PairFunction, sizes: Sizes
+) -> tuple[list[Array], Sequence[int | None]]:
+    if all(axis is None for axis in axes):
+        return pair_sum_p.bind(*arguments, function=function, sizes=sizes), [None] * len(function.output_widths)
+    stacked = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(arguments, axes, strict=True)]
+    outer, inner = jnp.broadcast_shapes(*(array.shape[:2] for array in stacked))
+
+    def merge(array: Array) -> Array:
+        if array.shape[:2] == (1, 1):
+            return array[0]
+        return jnp.broadcast_to(array, (outer, inner, *array.shape[2:])).reshape(outer * inner, *array.shape[2:])
+
+    sums = pair_sum_p.bind(*map(merge, stacked), function=function, sizes=sizes)
+    return [total.reshape(outer, inner, *total.shape[1:]) for total in sums], [0] * len(sums)
+
+
+def _lower_on_cpu(context: Any, *arguments: Any, function: PairFunction, sizes: Sizes) -> Any:
+    kernel = backend.simd_kernel(function)
+    if kernel is not None:
+        return jax.ffi.ffi_lowering(kernel)(context, *arguments)
+    return mlir.lower_fun(partial(xla.tiled_sum, tile=xla.CPU_TILE))(
+        context, *arguments, function=function, sizes=sizes
+    )
+
+
+pair_sum_p.def_abstract_eval(_abstract_eval)
+pair_sum_p.def_impl(_evaluate)
+ad.primitive_jvps[pair_sum_p] = _jvp
+ad.primitive_transposes[pair_sum_p] = _transpose
+batching.fancy_primitive_batchers[pair_sum_p] = _batch
+mlir.register_lowering(pair_sum_p, mlir.lower_fun(partial(xla.tiled_sum, tile=xla.ACCELERATOR_TILE)))
+mlir.register_lowering(pair_sum_p, _lower_on_cpu, platform="cpu")

@@ -1,0 +1,38 @@
+// The sum for one block of targets, around the three functions that are printed for each pair function.
+#include <string.h>
+
+// A chunk of sources stays in the first-level cache while all the block's targets visit it. Summing chunk by chunk
+// also keeps the round-off of long float32 sums small.
+#define SOURCE_CHUNK 256
+#define SOURCE_VECTORS (SOURCE_CHUNK / LANES)
+#define BLOCK_VECTORS 32
+#define STRIDE (UNROLL * LANES)
+
+static inline void prepare_targets(const real *const *operand, int64_t first, int64_t end, vec *values);
+static inline void prepare_sources(const real *const *operand, int64_t first, int64_t end, vec *values);
+static inline void add_pairs(const real *const *operand, int64_t first, int64_t count, const vec *targets,
+                             const real *sources, vec *sums);
+
+static const int output_width[OUTPUTS] = OUTPUT_WIDTHS;
+
+static inline int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
+
+// Writes rows `first` to `end` of each output, which are at most BLOCK_VECTORS * LANES.
+static void sum_block(const real *const *operand, real *const *output, int64_t first, int64_t end, int64_t source_count) {
+  vec targets[BLOCK_VECTORS * TARGET_VALUES], sums[BLOCK_VECTORS * SUMS], sources[SOURCE_VALUES * SOURCE_VECTORS];
+  int64_t vectors = (end - first + STRIDE - 1) / STRIDE * UNROLL;
+  memset(sums, 0, vectors * SUMS * sizeof(vec));
+  for (int64_t v = 0; v < vectors; v++) prepare_targets(operand, first + v * LANES, end, targets + v * TARGET_VALUES);
+
+  for (int64_t chunk = 0; chunk < source_count; chunk += SOURCE_CHUNK) {
+    int64_t count = smaller(SOURCE_CHUNK, source_count - chunk);
+    for (int64_t v = 0; v * LANES < count; v++) prepare_sources(operand, chunk + v * LANES, source_count, sources + v);
+    for (int64_t v = 0; v < vectors; v += UNROLL)
+      add_pairs(operand, chunk, count, targets + v * TARGET_VALUES, (const real *)sources, sums + v * SUMS);
+  }
+
+  for (int o = 0, sum = 0; o < OUTPUTS; o++)
+    for (int column = 0; column < output_width[o]; column++, sum++)
+      for (uint64_t i = 0; i < (uint64_t)(end - first); i++)
+        output[o][(first + i) * output_width[o] + column] = sums[i / LANES * SUMS + sum][i % LANES];
+}

@@ -1,0 +1,87 @@
+"""Finding and calling the C compiler."""
+
+import hashlib
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import jax
+import jaxlib
+
+from jaxvortex.summation.simd.errors import UnavailableError
+
+# Products and sums may fuse, but nothing is reordered, and NaN and infinity keep their meaning.
+FLAGS = (
+    "-std=gnu11",
+    "-O2",
+    "-ftree-vectorize",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-fno-strict-aliasing",
+    "-shared",
+    "-fPIC",
+)
+TIMEOUT_SECONDS = 300
+
+
+@dataclass(frozen=True)
+class Compiler:
+    command: tuple[str, ...]
+    macros: str
+    """What it predefines, which tells its version and every CPU feature that it may use."""
+
+    def key(self, source: str) -> str:
+        """A name that changes with anything that changes the library. XLA rejects one built on newer headers."""
+        parts = (source, *self.command, *FLAGS, self.macros, jaxlib.__version__)
+        return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:32]
+
+    def build(self, source: str, library: Path) -> None:
+        _call([*self.command, *FLAGS, "-I", jax.ffi.include_dir(), "-x", "c", "-", "-o", str(library), "-lm"], source)
+
+    def __str__(self) -> str:
+        sets = {"__AVX512F__": "AVX-512", "__AVX2__": "AVX2", "__ARM_NEON": "NEON"}
+        vectors = next((name for macro, name in sets.items() if f"#define {macro} " in self.macros), "generic vectors")
+        version = re.search(r'#define __VERSION__ "(.*)"', self.macros)
+        return f"{self.command[0]} ({version[1] if version else 'unknown version'}, {vectors})"
+
+
+def find_compiler() -> Compiler:
+    """The compiler that CC names, or else the first on the PATH, set up for this CPU or by JAXVORTEX_CFLAGS."""
+    try:
+        chosen, flags = (shlex.split(os.environ.get(name, "")) for name in ("CC", "JAXVORTEX_CFLAGS"))
+    except ValueError as error:
+        raise UnavailableError(f"CC or JAXVORTEX_CFLAGS cannot be read ({error}). Correct or unset it.") from None
+    path = next(filter(None, map(shutil.which, chosen[:1] or ("cc", "gcc", "clang"))), None)
+    if path is None:
+        missing = f"CC names {chosen[0]!r}, which was not found" if chosen else "no C compiler was found"
+        raise UnavailableError(f"{missing}. Install GCC or Clang, or point CC at one.")
+    native = "-march=native" if platform.machine().lower() in ("x86_64", "amd64") else "-mcpu=native"
+    return _identify((path, *chosen[1:], *(flags or [native])))
+
+
+@cache
+def _identify(command: tuple[str, ...]) -> Compiler:
+    macros = _call([*command, "-dM", "-E", "-x", "c", "-"], "")
+    return Compiler(command, "\n".join(sorted(macros.splitlines())))
+
+
+def _call(command: list[str], source: str) -> str:
+    remedy = "Point CC at a working GCC or Clang."
+    try:
+        done = subprocess.run(
+            command, input=source, capture_output=True, encoding="utf-8", errors="replace", timeout=TIMEOUT_SECONDS
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise UnavailableError(f"{command[0]} could not be run ({type(error).__name__}). {remedy}") from None
+    if done.returncode:
+        lines = done.stderr.splitlines() or [f"exit status {done.returncode}"]
+        # Without the line number, one fault reads the same for every kernel and is reported once.
+        cause = next((line.partition("error: ")[2] for line in lines if "error: " in line), lines[0])
+        raise UnavailableError(f"{command[0]} failed ({cause.strip()}). {remedy}")
+    return done.stdout

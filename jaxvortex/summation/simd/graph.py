@@ -1,0 +1,139 @@
+"""Scalar expressions, simplified as they are built. Equal expressions are one node."""
+
+import math
+from dataclasses import dataclass
+
+from jaxvortex.summation.pair_function import Role
+
+CONDITIONS = frozenset({"eq", "ne", "lt", "le", "and", "or", "xor", "not"})
+COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and", "or", "xor"})
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    index: int
+    """Its place in the order of creation, which is also a valid order of evaluation."""
+    operation: str
+    arguments: tuple["Node", ...]
+    detail: float | tuple[int, int] | None
+    """The value of a constant, or the operand and column of an input."""
+    roles: frozenset[Role]
+    """Whether it varies with the target, the source, both or neither."""
+
+    @property
+    def constant(self) -> float | None:
+        return self.detail if isinstance(self.detail, float) else None
+
+    @property
+    def per_pair(self) -> bool:
+        return len(self.roles) == 2
+
+
+class Graph:
+    def __init__(self) -> None:
+        self._nodes: dict[tuple[object, ...], Node] = {}
+
+    def constant(self, value: float) -> Node:
+        return self._node("constant", (), float(value))
+
+    def input(self, role: Role, operand: int, column: int) -> Node:
+        return self._node("input", (), (operand, column), frozenset({role} - {Role.PARAMETER}))
+
+    def apply(self, operation: str, *arguments: Node) -> Node:
+        if operation in COMMUTATIVE:
+            arguments = tuple(sorted(arguments, key=lambda node: (node.constant is None, node.index)))
+        simplify = getattr(self, f"_simplify_{operation}", None)
+        return (simplify and simplify(*arguments)) or self._node(operation, arguments)
+
+    def power(self, base: Node, exponent: int) -> Node:
+        if exponent < 0:
+            return self.apply("div", self.constant(1), self.power(base, -exponent))
+        if exponent < 2:
+            return base if exponent else self.constant(1)
+        if exponent % 2:
+            return self.apply("mul", self.power(base, exponent - 1), base)
+        half = self.power(base, exponent // 2)
+        return self.apply("mul", half, half)
+
+    def _node(
+        self,
+        operation: str,
+        arguments: tuple[Node, ...],
+        detail: float | tuple[int, int] | None = None,
+        roles: frozenset[Role] = frozenset(),
+    ) -> Node:
+        key = (operation, arguments, repr(detail))
+        if key not in self._nodes:
+            roles = roles.union(*(argument.roles for argument in arguments))
+            self._nodes[key] = Node(len(self._nodes), operation, arguments, detail, roles)
+        return self._nodes[key]
+
+    # Derivatives are full of zeros, ones and small factors. Commutative operations get a constant first.
+
+    def _simplify_add(self, a: Node, b: Node) -> Node | None:
+        if a.constant == 0:
+            return b
+        if a is b:
+            return self.apply("mul", self.constant(2), a)
+        if not (b.per_pair or a.per_pair):
+            return None
+        # x² + y² + z² + σ² is three fused multiply-adds if σ² comes first, and four operations if it comes last.
+        for total, term in ((a, b), (b, a)):
+            if total.operation == "add" and not term.per_pair and self._is_sum_of_squares(total):
+                first, second = sorted(total.arguments, key=lambda node: node.operation != "add")
+                return self.apply("add", self.apply("add", first, term), second)
+        return None
+
+    def _is_sum_of_squares(self, node: Node) -> bool:
+        if node.operation == "add":
+            return all(map(self._is_sum_of_squares, node.arguments))
+        return node.operation == "mul" and node.per_pair and node.arguments[0] is node.arguments[1]
+
+    def _simplify_sub(self, a: Node, b: Node) -> Node | None:
+        if b.constant == 0:
+            return a
+        return self.apply("neg", b) if a.constant == 0 else None
+
+    def _simplify_neg(self, a: Node) -> Node | None:
+        if a.constant is not None:
+            return self.constant(-a.constant)
+        return a.arguments[0] if a.operation == "neg" else None
+
+    def _simplify_mul(self, a: Node, b: Node) -> Node | None:
+        if a.constant is None:
+            return None
+        if b.constant is not None:
+            return self.constant(a.constant * b.constant)
+        if b.operation == "mul" and b.arguments[0].constant is not None:
+            return self.apply("mul", self.apply("mul", a, b.arguments[0]), b.arguments[1])
+        return {0.0: a, 1.0: b}.get(a.constant)
+
+    def _simplify_div(self, a: Node, b: Node) -> Node | None:
+        if b.constant and math.isfinite(1 / b.constant):
+            return self.apply("mul", a, self.constant(1 / b.constant))
+        if a.operation == "rsqrt" and a.arguments[0] is b:  # How JAX writes the derivative of rsqrt.
+            return self.power(a, 3)
+        if a.per_pair and not b.per_pair:
+            return self.apply("mul", a, self.apply("div", self.constant(1), b))
+        return None
+
+    def _simplify_select(self, condition: Node, if_true: Node, if_false: Node) -> Node | None:
+        if if_true is if_false:
+            return if_true
+        if if_true.constant == 0 and if_false.operation == "rsqrt" and condition.operation == "eq":
+            zero, x = condition.arguments
+            guarded = if_false.arguments[0]
+            if zero.constant == 0 and guarded.operation == "select" and guarded.arguments[::2] == (condition, x):
+                return self.apply("rsqrt_or_zero", x)
+        return None
+
+
+def needed_for(results: list[Node], *, stop_at: frozenset[Node] = frozenset()) -> list[Node]:
+    """The nodes that `results` depend on, in an order of evaluation, looking no further back than `stop_at`."""
+    found, pending = set(), list(results)
+    while pending:
+        node = pending.pop()
+        if node not in found:
+            found.add(node)
+            pending.extend(() if node in stop_at else node.arguments)
+    return sorted(found, key=lambda node: node.index)

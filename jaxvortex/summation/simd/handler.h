@@ -1,0 +1,105 @@
+// The XLA FFI handler: it shares the blocks of a batched pair sum between the calling thread and XLA's pool.
+// Each target is summed by one thread in a fixed order, so the result does not depend on who takes which block.
+#include <sched.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+
+#include "xla/ffi/api/c_api.h"
+
+// A helper pays for being woken only when it gets this many vector operations, some tens of microseconds.
+#define WORK_PER_THREAD 150000
+#define BLOCKS_PER_THREAD 8
+
+typedef struct {
+  const XLA_FFI_CallFrame *frame;  // Valid only while some task is unfinished.
+  int64_t block_size, blocks, tasks;
+  atomic_llong next_task, finished_tasks, owners;
+} Job;
+
+// Every buffer has the shape (batch, elements, width), and a batch of 1 serves all members.
+static void *member_of(const XLA_FFI_Buffer *buffer, int64_t member, size_t item_size) {
+  return (char *)buffer->data + (buffer->dims[0] == 1 ? 0 : member) * buffer->dims[1] * buffer->dims[2] * item_size;
+}
+
+static int64_t count_of(const XLA_FFI_CallFrame *frame, int side, int64_t member) {
+  return *(const int32_t *)member_of(frame->args.args[side], member, sizeof(int32_t));
+}
+
+static void run_task(const Job *job, int64_t task) {
+  const XLA_FFI_CallFrame *frame = job->frame;
+  int64_t member = task / job->blocks, first = task % job->blocks * job->block_size, count = count_of(frame, 0, member);
+  const real *operand[OPERANDS];
+  real *output[OUTPUTS];
+  for (int i = 0; i < OPERANDS; i++) operand[i] = member_of(frame->args.args[2 + i], member, sizeof(real));
+  for (int o = 0; o < OUTPUTS; o++) {
+    const XLA_FFI_Buffer *buffer = frame->rets.rets[o];
+    output[o] = member_of(buffer, member, sizeof(real));
+    if (first == 0) memset(output[o] + count * output_width[o], 0, (buffer->dims[1] - count) * output_width[o] * sizeof(real));
+  }
+  if (first < count) sum_block(operand, output, first, smaller(first + job->block_size, count), count_of(frame, 1, member));
+}
+
+static void take_tasks(Job *job) {
+  for (int64_t task; (task = job->next_task++) < job->tasks; job->finished_tasks++) run_task(job, task);
+}
+
+static void release(Job *job) {
+  if (--job->owners == 0) free(job);
+}
+
+static void help(void *job) {
+  take_tasks(job);
+  release(job);
+}
+
+static int failed(const XLA_FFI_Api *api, XLA_FFI_Error *error) {
+  if (error) api->XLA_FFI_Error_Destroy(&(XLA_FFI_Error_Destroy_Args){XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, .error = error});
+  return error != NULL;
+}
+
+static int64_t threads_for(const XLA_FFI_CallFrame *frame, double work) {
+  int64_t available = 1;
+  XLA_FFI_ThreadPool_NumThreads_Args query = {XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, .ctx = frame->ctx,
+                                              .num_threads = &available};
+  if (work < 2 * WORK_PER_THREAD || failed(frame->api, frame->api->XLA_FFI_ThreadPool_NumThreads(&query))) return 1;
+  return available < 1 ? 1 : smaller(available, work / WORK_PER_THREAD);
+}
+
+// The caller works too, and waits only for tasks that a helper has begun, so a busy pool cannot deadlock it.
+// A helper may start after the call has returned, which is why the job lives on the heap.
+static void share(Job *job, int64_t helpers) {
+  const XLA_FFI_Api *api = job->frame->api;
+  XLA_FFI_ThreadPool_Schedule_Args request = {XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, .ctx = job->frame->ctx,
+                                              .task = help, .data = job};
+  job->owners = 1 + helpers;
+  for (int64_t i = 0; i < helpers; i++)
+    if (failed(api, api->XLA_FFI_ThreadPool_Schedule(&request))) job->owners--;
+  take_tasks(job);
+  while (job->finished_tasks < job->tasks) sched_yield();
+  release(job);
+}
+
+XLA_FFI_Error *pair_sum(XLA_FFI_CallFrame *frame) {
+  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
+    XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
+    metadata->api_version = (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, NULL, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
+    metadata->traits = 0;
+    return NULL;
+  }
+
+  int64_t members = ((const XLA_FFI_Buffer *)frame->rets.rets[0])->dims[0], most_targets = 1;
+  double pairs = 0;
+  for (int64_t member = 0; member < members; member++) {
+    int64_t targets = count_of(frame, 0, member);
+    pairs += (double)targets * count_of(frame, 1, member);
+    if (targets > most_targets) most_targets = targets;
+  }
+  int64_t threads = threads_for(frame, pairs * OPERATIONS / LANES);
+  int64_t strides = threads == 1 ? BLOCK_VECTORS : 1 + members * most_targets / (threads * BLOCKS_PER_THREAD * STRIDE);
+  int64_t block_size = smaller(strides, BLOCK_VECTORS / UNROLL) * STRIDE, blocks = (most_targets + block_size - 1) / block_size;
+
+  Job alone = {frame, block_size, blocks, members * blocks}, *shared = threads > 1 ? malloc(sizeof(Job)) : NULL;
+  if (shared) share(memcpy(shared, &alone, sizeof(Job)), smaller(threads, alone.tasks) - 1);
+  else take_tasks(&alone);
+  return NULL;
+}

@@ -1,0 +1,141 @@
+"""Prints a pair function as C, to go with the three headers beside this file.
+
+Targets lie in the lanes of a vector and sources are broadcast. Whatever depends on only one of the two is computed
+once, before the loop over pairs.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from importlib.resources import files
+
+from jaxvortex.summation.pair_function import PairFunction, Role
+from jaxvortex.summation.simd.graph import CONDITIONS, Node, needed_for
+from jaxvortex.summation.simd.reader import read
+
+UNROLL = 2
+"""Vectors of targets in flight at once. Their instructions alternate, which hides each one's latency."""
+
+INFIX = {
+    **{"add": "+", "sub": "-", "mul": "*", "div": "/"},
+    **{"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "and": "&", "or": "|", "xor": "^"},
+}
+PREFIX = {"neg": "-", "not": "~"}
+
+
+def print_kernel(function: PairFunction) -> str:
+    """The whole source of a library that exports the FFI handler `pair_sum`."""
+    return _Printer(function).source()
+
+
+@cache
+def _header(name: str) -> str:
+    return (files(__package__) / name).read_text(encoding="utf-8")
+
+
+class _Printer:
+    def __init__(self, function: PairFunction) -> None:
+        self.function = function
+        self.results = read(function)
+        nodes = needed_for(self.results)
+        # Numbered afresh, so that dead code leaves no trace in the source, and so in the cache key.
+        self.names = {node: f"v{i}" for i, node in enumerate(nodes)}
+        self.in_loop = [node for node in nodes if node.per_pair]
+        used = {*self.results, *(argument for node in self.in_loop for argument in node.arguments)}
+        outside = [node for node in nodes if node in used and not node.per_pair and node.constant is None]
+        self.of_target = [node for node in outside if Role.SOURCE not in node.roles]
+        self.of_source = [node for node in outside if Role.SOURCE in node.roles and node.operation != "input"]
+
+    def source(self) -> str:
+        widths = self.function.output_widths
+        settings = {
+            "REAL_BYTES": self.function.dtype.itemsize,
+            "UNROLL": UNROLL,
+            "OPERANDS": len(self.function.operands),
+            "OUTPUTS": len(widths),
+            "OUTPUT_WIDTHS": "{" + ", ".join(map(str, widths)) + "}",
+            "SUMS": len(self.results),
+            "TARGET_VALUES": max(len(self.of_target), 1),
+            "SOURCE_VALUES": max(len(self.of_source), 1),
+            "OPERATIONS": len(self.in_loop) + len(self.results),
+        }
+        return "\n".join(
+            [
+                *(f"#define {name} {value}" for name, value in settings.items()),
+                _header("vectors.h"),
+                _header("block.h"),
+                *self.preparation("prepare_targets", self.of_target, "values[{}]"),
+                *self.preparation("prepare_sources", self.of_source, "values[{} * SOURCE_VECTORS]"),
+                *self.pair_loop(),
+                _header("handler.h"),
+            ]
+        )
+
+    def preparation(self, name: str, wanted: list[Node], slot: str) -> list[str]:
+        return [
+            f"static inline void {name}(const real *const *operand, int64_t first, int64_t end, vec *values) {{",
+            *(self.statement(node, self.names.__getitem__) for node in needed_for(wanted)),
+            *(f"  {slot.format(i)} = (vec){self.names[node]};" for i, node in enumerate(wanted)),
+            "}",
+        ]
+
+    def pair_loop(self) -> list[str]:
+        sums = [(k, i) for k in range(UNROLL) for i in range(len(self.results))]
+        return [
+            "static inline void add_pairs(const real *const *operand, int64_t first, int64_t count,",
+            "                             const vec *targets, const real *sources, vec *sums) {",
+            *(f"  vec sum{i}_{k} = {{0}};" for k, i in sums),
+            "  for (int64_t j = 0; j < count; j++) {",
+            *(self.statement(node, self.namer(k)) for node in self.in_loop for k in range(UNROLL)),
+            *(f"  sum{i}_{k} += {self.namer(k)(self.results[i])};" for k, i in sums),
+            "  }",
+            *(f"  sums[{k} * SUMS + {i}] += sum{i}_{k};" for k, i in sums),
+            "}",
+        ]
+
+    def namer(self, k: int) -> Callable[[Node], str]:
+        """How the loop over pairs refers to each node, for its k-th vector of targets."""
+
+        def name(node: Node) -> str:
+            if node.per_pair:
+                return f"{self.names[node]}_{k}"
+            if node.constant is not None:
+                return _constant(node.constant)
+            if node in self.of_target:
+                return f"({_type(node)})targets[{k} * TARGET_VALUES + {self.of_target.index(node)}]"
+            if node in self.of_source:
+                return f"({_type(node)})splat(sources[{self.of_source.index(node)} * SOURCE_CHUNK + j])"
+            operand, column, width = self.location(node)
+            return f"splat(operand[{operand}][(first + j) * {width} + {column}])"
+
+        return name
+
+    def location(self, node: Node) -> tuple[int, int, int]:
+        assert isinstance(node.detail, tuple)
+        return *node.detail, self.function.operands[node.detail[0]].width
+
+    def statement(self, node: Node, name: Callable[[Node], str]) -> str:
+        arguments = [name(argument) for argument in node.arguments]
+        if node.constant is not None:
+            value = _constant(node.constant)
+        elif node.operation == "input":
+            operand, column, width = self.location(node)
+            start = f"operand[{operand}] + {column}"
+            value = f"gather({start}, {width}, first, end)" if node.roles else f"splat(*({start}))"
+        elif node.operation in INFIX:
+            value = f" {INFIX[node.operation]} ".join(arguments)
+        elif node.operation in PREFIX:
+            value = PREFIX[node.operation] + arguments[0]
+        else:
+            value = f"v_{node.operation}({', '.join(arguments)})"
+        return f"  {_type(node)} {name(node)} = ({_type(node)})({value});"
+
+
+def _type(node: Node) -> str:
+    return "mask" if node.operation in CONDITIONS else "vec"
+
+
+def _constant(value: float) -> str:
+    if math.isnan(value):
+        return 'splat(__builtin_nan(""))'
+    return f"splat({value.hex().replace('inf', '__builtin_inf()')})"

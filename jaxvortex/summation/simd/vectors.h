@@ -1,0 +1,116 @@
+// Vectors of the widest kind that the target has, and the functions of them that printed code calls.
+// Builtins stand in for <immintrin.h>, which takes longer to parse than a kernel takes to compile.
+#include <stdint.h>
+
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX2__)
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+#define LANES (VECTOR_BYTES / REAL_BYTES)
+
+#if REAL_BYTES == 8
+typedef double real;
+typedef int64_t integer;
+#define BY_PRECISION(for_double, for_float) for_double
+#else
+typedef float real;
+typedef int32_t integer;
+#define BY_PRECISION(for_double, for_float) for_float
+#endif
+#define LIBM(name) BY_PRECISION(__builtin_##name, __builtin_##name##f)
+
+typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
+typedef integer mask __attribute__((vector_size(VECTOR_BYTES)));  // All ones where a condition holds.
+
+#define INLINE static inline __attribute__((always_inline))
+
+INLINE vec splat(real x) { return x - (vec){0}; }
+
+// One column of the rows from `first` on. Lanes past `end` repeat the last row, so padding is never read.
+INLINE vec gather(const real *column, int64_t width, int64_t first, int64_t end) {
+  vec v;
+  for (int i = 0; i < LANES; i++) v[i] = column[(first + i < end ? first + i : end - 1) * width];
+  return v;
+}
+
+#define LANE_BY_LANE(name)                                   \
+  INLINE vec v_##name(vec x) {                               \
+    vec y;                                                   \
+    for (int i = 0; i < LANES; i++) y[i] = LIBM(name)(x[i]); \
+    return y;                                                \
+  }
+#define LANE_BY_LANE_2(name)                                       \
+  INLINE vec v_##name(vec a, vec b) {                              \
+    vec y;                                                         \
+    for (int i = 0; i < LANES; i++) y[i] = LIBM(name)(a[i], b[i]); \
+    return y;                                                      \
+  }
+LANE_BY_LANE(cbrt) LANE_BY_LANE(exp2) LANE_BY_LANE(expm1) LANE_BY_LANE(log) LANE_BY_LANE(log1p)
+LANE_BY_LANE(sin) LANE_BY_LANE(cos) LANE_BY_LANE(tan) LANE_BY_LANE(asin) LANE_BY_LANE(acos) LANE_BY_LANE(atan)
+LANE_BY_LANE(sinh) LANE_BY_LANE(cosh) LANE_BY_LANE(tanh) LANE_BY_LANE(asinh) LANE_BY_LANE(acosh) LANE_BY_LANE(atanh)
+LANE_BY_LANE(erf) LANE_BY_LANE(erfc) LANE_BY_LANE(floor) LANE_BY_LANE(ceil) LANE_BY_LANE(round)
+LANE_BY_LANE_2(pow) LANE_BY_LANE_2(atan2)
+
+INLINE vec v_select(mask condition, vec yes, vec no) { return (vec)(((mask)yes & condition) | ((mask)no & ~condition)); }
+INLINE vec v_min(vec a, vec b) { return v_select((mask)(a < b) | (mask)(a != a), a, b); }  // NaN wins, as in JAX.
+INLINE vec v_max(vec a, vec b) { return v_select((mask)(a > b) | (mask)(a != a), a, b); }
+INLINE vec v_abs(vec x) { return (vec)((mask)x & ~(mask)splat(-0.0)); }
+INLINE vec with_sign_of(vec x, vec magnitude) { return (vec)((mask)magnitude | ((mask)x & (mask)splat(-0.0))); }
+INLINE vec v_sign(vec x) { return v_select((mask)(v_abs(x) > 0), with_sign_of(x, splat(1)), x); }
+
+#if defined(__AVX512F__)
+#define AVX512(prefix, suffix) BY_PRECISION(__builtin_ia32_##prefix##pd##suffix, __builtin_ia32_##prefix##ps##suffix)
+#define ALL_LANES ((1 << LANES) - 1)
+enum { CURRENT_ROUNDING = 4, UNEQUAL_OR_NAN = 4, TO_NEAREST_QUIETLY = 8 };
+
+INLINE vec v_rint(vec x) { return AVX512(rndscale, _mask)(x, TO_NEAREST_QUIETLY, x, ALL_LANES, CURRENT_ROUNDING); }
+
+// Full precision from a 14-bit estimate y of 1/sqrt(x), by the series of (1 - e)^(-1/2).
+INLINE vec refine_rsqrt(vec x, vec y) {
+  vec e = 1 - x * y * y;
+  return y + y * e * BY_PRECISION((0.5 + e * (0.375 + e * 0.3125)), 0.5f);
+}
+
+INLINE vec v_rsqrt(vec x) {
+  vec estimate = AVX512(rsqrt14, 512_mask)(x, x, ALL_LANES), y = refine_rsqrt(x, estimate);
+  return v_select((mask)(y == y), y, estimate);  // At zero and infinity only the estimate is right.
+}
+
+// Infinity gives NaN here, not 0: a squared distance that overflows is a blow-up, and this saves an instruction.
+INLINE vec v_rsqrt_or_zero(vec x) {
+  int nonzero = AVX512(cmp, 512_mask)(x, splat(0), UNEQUAL_OR_NAN, ALL_LANES, CURRENT_ROUNDING);
+  return refine_rsqrt(x, AVX512(rsqrt14, 512_mask)(x, splat(0), nonzero));
+}
+#else
+// Adding 2^(mantissa bits) pushes the fraction out.
+INLINE vec v_rint(vec x) {
+  vec size = v_abs(x), whole = splat(BY_PRECISION(0x1p52, 0x1p23f));
+  return v_select((mask)(size < whole), with_sign_of(x, (size + whole) - whole), x);
+}
+#endif
+
+LANE_BY_LANE(sqrt)  // Compilers turn this one back into a vector instruction.
+
+#if !defined(__AVX512F__)
+INLINE vec v_rsqrt(vec x) { return 1 / v_sqrt(x); }
+INLINE vec v_rsqrt_or_zero(vec x) { return v_select((mask)(x == 0), splat(0), v_rsqrt(x)); }
+#endif
+
+// 2^n for whole n in the range of normal numbers: the sum leaves n plus the bias in the lowest bits.
+INLINE vec power_of_two(vec n) { return (vec)((mask)(n + BY_PRECISION(0x1p52 + 1023, 0x1p23f + 127)) << BY_PRECISION(52, 23)); }
+
+// exp(x) = 2^n exp(r), with |r| <= ln(2)/2 and a Taylor series. Two factors of 2^(n/2) overflow and underflow rightly.
+INLINE vec v_exp(vec x) {
+  const real limit = BY_PRECISION(760, 110), ln2_high = 0x1.62e4p-1, ln2_low = 0x1.7f7d1cf79abcap-20;
+  x = v_select((mask)(x > limit), splat(limit), v_select((mask)(x < -limit), splat(-limit), x));
+  vec n = v_rint(x * (real)1.4426950408889634), r = (x - n * ln2_high) - n * ln2_low;
+  real coefficient = BY_PRECISION(1 / 6227020800.0, 1 / 5040.0);  // 1/13! or 1/7!
+  vec series = splat(coefficient);
+#pragma GCC unroll 13
+  for (int k = BY_PRECISION(13, 7); k > 0; k--) series = series * r + (coefficient *= k);
+  vec half = v_rint(n * (real)0.5);
+  return series * power_of_two(half) * power_of_two(n - half);
+}
