@@ -1,0 +1,22 @@
+"""Differentiable three-dimensional vortex methods in JAX."""
+
+from jaxvortex.diagnostics.integrals import centroid, energy, impulse, ring_speed
+from jaxvortex.flow import cores
+from jaxvortex.flow.domains import FreeSpace
+from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.velocity import rates, velocity, velocity_gradient
+from jaxvortex.operators.base import Demand, Operator, Outcome, Step
+from jaxvortex.operators.hairpins import RemoveHairpins
+from jaxvortex.operators.split import Split
+from jaxvortex.operators.volume import ConserveVolume
+from jaxvortex.state.segments import Segments
+from jaxvortex.state.shapes import filament, join, segment_ring, vorton_ring
+from jaxvortex.state.status import CapacityError, NonFiniteError, SimulationError, Status, StepLimitError
+from jaxvortex.state.vortons import Vortons
+from jaxvortex.stepping.controls import MaxDisplacement
+from jaxvortex.stepping.integrators import RK4, Euler
+from jaxvortex.stepping.result import Result
+from jaxvortex.stepping.simulate import simulate
+from jaxvortex.summation import Direct, FallbackWarning, Vector, pair_sum, rsqrt_or_zero
+
+__version__ = "0.1.0"

@@ -1,0 +1,64 @@
+"""Integrals over all the vorticity. Each element counts as its strength a at its position or midpoint x."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.flow.induction import Pair, induced
+from jaxvortex.flow.velocity import rates
+from jaxvortex.state.elements import Elements, require_state
+from jaxvortex.state.geometry import dot, norm, ratio, unit
+from jaxvortex.summation import Vector
+
+
+def energy(state: Elements, flow: Flow) -> Scalar:
+    """The kinetic energy per unit density, (1/8π) ΣΣ aᵢ·aⱼ G(r), with the core's own smoothed G ≈ 1/r.
+
+    The terms i = j are included, except for singular elements, where they are infinite. The free stream is not.
+    """
+    require_state_and_flow(state, flow)
+    return _energy(state, flow)
+
+
+def impulse(state: Elements) -> Float[Array, "3"]:
+    """The linear impulse per unit density, ½ Σ x × a. For a ring it is πR²Γ along the normal."""
+    require_state(state)
+    return jnp.cross(*live_sources(state)).sum(axis=0) / 2
+
+
+def centroid(state: Elements) -> Float[Array, "3"]:
+    """The mean position, weighted by |a|. The origin for a state without strength."""
+    require_state(state)
+    position, strength = live_sources(state)
+    weight = norm(ratio(strength, jax.lax.stop_gradient(jnp.abs(strength).max())))
+    return ratio((weight[:, None] * position).sum(axis=0), weight.sum())
+
+
+def ring_speed(state: Elements, flow: Flow) -> Scalar:
+    """The rate at which the centroid moves along the impulse, free stream included. Zero if there is no impulse."""
+    require_state_and_flow(state, flow)
+    return _ring_speed(state, flow)
+
+
+def live_sources(state: Elements) -> tuple[Array, Array]:
+    position, strength = state.as_sources()
+    return state.masked(position), state.masked(strength)
+
+
+def _potential_law(pair: Pair) -> tuple[Vector]:
+    return (pair.strength * pair.core.green(pair.distance_squared, pair.radius),)
+
+
+@eqx.filter_jit
+def _energy(state: Elements, flow: Flow) -> Scalar:
+    position, strength = live_sources(state)
+    (potential,) = induced(_potential_law, (1,), state, flow, position, count=state.count)
+    return dot(strength, potential).sum() / 2
+
+
+@eqx.filter_jit
+def _ring_speed(state: Elements, flow: Flow) -> Scalar:
+    _, drift = jax.jvp(lambda c: centroid(state.with_coordinates(c)), (state.coordinates,), (rates(state, flow),))
+    return dot(drift, unit(impulse(state)))

@@ -1,0 +1,1 @@
+"""The velocity that a state induces, and the motion that follows from it."""

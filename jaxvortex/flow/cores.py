@@ -1,0 +1,122 @@
+"""Cores: how an element's velocity is smoothed near it.
+
+An element of strength a induces u = q(ρ) a × r / (4π r³), where ρ = r/σ and σ is that element's own core radius.
+With σ = 0 every core is the singular one.
+"""
+
+import abc
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Scalar
+
+from jaxvortex.flow import gaussian
+from jaxvortex.state import inputs
+from jaxvortex.summation import rsqrt_or_zero
+
+__all__ = ["Chorin", "Core", "Gaussian", "RosenheadMoore", "Singular", "WinckelmansLeonard"]
+
+
+class Core(eqx.Module):
+    """Subclass this for a core of your own. Its methods are JAX functions of scalars, and its fields get gradients.
+
+    Both must stay finite at r = 0, where an element meets itself; `rsqrt_or_zero` helps with that.
+    """
+
+    @abc.abstractmethod
+    def velocity_factor(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        """q(ρ) / r³."""
+
+    def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        """The smoothed 1/r, whose derivative is −q(ρ)/r². Only `energy` needs it."""
+        raise TypeError(f"{type(self).__name__} has no Green's function. Give it green(distance_squared, radius).")
+
+    def rescaled(self, unit: Array) -> Self | None:
+        """The same core for lengths measured in multiples of `unit`, or None if that is not known.
+
+        It lets float32 sums be done in units that suit the state, where high powers of 1/r stay in range.
+        """
+        return None
+
+
+class _ScaleFree(Core):
+    """A core with no length in it but the radius."""
+
+    def rescaled(self, unit: Array) -> Self | None:
+        return self
+
+
+class Singular(_ScaleFree):
+    """No smoothing, q = 1, whatever the radius. An element does not act on a point at its own position."""
+
+    def velocity_factor(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        return rsqrt_or_zero(distance_squared) ** 3
+
+    def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        return rsqrt_or_zero(distance_squared)
+
+
+class Chorin(Core):
+    """The core of Chorin (1982, 1990), q(ρ) = min(ρ², 1): singular outside the radius, of constant speed inside.
+
+    At r = 0, where the velocity has no limit, it and its derivatives are taken as zero.
+
+    Args:
+        cutoff: The distance beyond which an element has no effect.
+    """
+
+    cutoff: Scalar
+
+    def __init__(self, cutoff: ArrayLike = float("inf")) -> None:
+        self.cutoff = inputs.scalar("cutoff", cutoff, "positive", infinite=True)
+
+    def velocity_factor(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        inverse = rsqrt_or_zero(distance_squared)
+        factor = inverse * jnp.where(distance_squared < radius**2, rsqrt_or_zero(radius**2) ** 2, inverse**2)
+        return jnp.where(distance_squared > self.cutoff**2, 0, factor)
+
+    def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        def uncut(square: Scalar) -> Scalar:
+            inverse, inverse_radius = rsqrt_or_zero(square), rsqrt_or_zero(radius**2)
+            return jnp.where(square < radius**2, (2 - square * inverse * inverse_radius) * inverse_radius, inverse)
+
+        is_cut = jnp.isfinite(self.cutoff)
+        at_cutoff = jnp.where(is_cut, uncut(jnp.where(is_cut, self.cutoff, 1) ** 2), 0)
+        omitted = (distance_squared > self.cutoff**2) | (distance_squared + radius**2 == 0)
+        return jnp.where(omitted, 0, uncut(distance_squared) - at_cutoff)
+
+    def rescaled(self, unit: Array) -> Self | None:
+        return eqx.tree_at(lambda core: core.cutoff, self, self.cutoff * (1 / unit))
+
+
+class RosenheadMoore(_ScaleFree):
+    """Algebraic core, q(ρ) = ρ³ / (ρ² + 1)^(3/2). The cheapest smooth core, with the slowest tail: 1 − q ≈ 3/(2ρ²)."""
+
+    def velocity_factor(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        return rsqrt_or_zero(distance_squared + radius**2) ** 3
+
+    def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        return rsqrt_or_zero(distance_squared + radius**2)
+
+
+class WinckelmansLeonard(_ScaleFree):
+    """High-order algebraic core, q(ρ) = ρ³ (ρ² + 5/2) / (ρ² + 1)^(5/2), with the tail 1 − q ≈ 15/(8ρ⁴)."""
+
+    def velocity_factor(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        inverse = rsqrt_or_zero(distance_squared + radius**2)
+        return inverse**3 * (1 + 1.5 * radius**2 * inverse**2)
+
+    def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        inverse = rsqrt_or_zero(distance_squared + radius**2)
+        return inverse * (1 + 0.5 * radius**2 * inverse**2)
+
+
+class Gaussian(_ScaleFree):
+    """Vorticity in proportion to exp(−ρ²/2), so that q(ρ) = erf(ρ/√2) − √(2/π) ρ exp(−ρ²/2)."""
+
+    def velocity_factor(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        return gaussian.smoothed_inverse_power(3, distance_squared, radius)
+
+    def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        return gaussian.smoothed_inverse_power(1, distance_squared, radius)

@@ -1,0 +1,59 @@
+"""`Flow`: everything that decides the motion of a state, other than the state itself."""
+
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxvortex.flow.cores import Core
+from jaxvortex.flow.domains import Domain, FreeSpace
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Elements, require_state
+from jaxvortex.state.inputs import Numbers
+from jaxvortex.summation import Direct
+
+Stretching = Literal["classical", "transposed", "mixed"]
+
+
+class Flow(eqx.Module):
+    """The physics of a run, and how its sums are done.
+
+    Args:
+        core: One of `jv.cores`, or a core of your own.
+        domain: The space that the elements live in.
+        freestream: A uniform velocity, added everywhere.
+        stretching: How a vorton's strength a changes. "classical" is (a·∇)u. "transposed" is (∇u)ᵀa, which conserves
+            the total strength when all cores are equal. "mixed" is their mean. Segments stretch by their ends alone.
+        summation: How sums over pairs are done.
+    """
+
+    core: Core
+    domain: Domain
+    freestream: Float[Array, "3"]
+    stretching: Stretching = eqx.field(static=True)
+    summation: Direct
+
+    def __init__(
+        self,
+        core: Core,
+        *,
+        domain: Domain = FreeSpace(),
+        freestream: Numbers = (0, 0, 0),
+        stretching: Stretching = "classical",
+        summation: Direct = Direct(),
+    ) -> None:
+        inputs.require_instance("core", core, Core, "jv.cores.RosenheadMoore()")
+        inputs.require_instance("domain", domain, Domain, "jv.FreeSpace()")
+        inputs.require_instance("summation", summation, Direct, "jv.Direct()")
+        if stretching not in get_args(Stretching):
+            raise ValueError(f"stretching is {stretching!r}. Choose one of {get_args(Stretching)}.")
+        self.core = inputs.cast_floats(core, inputs.float_dtype())
+        self.domain = domain
+        self.freestream = inputs.vector("freestream", freestream)
+        self.stretching = stretching
+        self.summation = summation
+
+
+def require_state_and_flow(state: Elements, flow: Any) -> None:
+    require_state(state)
+    inputs.require_instance("flow", flow, Flow, "jv.Flow(jv.cores.RosenheadMoore())")

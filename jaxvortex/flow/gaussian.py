@@ -1,0 +1,75 @@
+"""The Gaussian core's q(ρ)/r³ and erf(ρ/√2)/r, to 5e-14 in float64, without erf, exp or a division.
+
+The closed form of q cancels at small ρ and is slow. Both functions are instead written as wᵖ · P(σ²w²), where
+w = 1/√(r² + cσ²) and the polynomial P interpolates their power series. Far from the core they equal 1/rᵖ.
+"""
+
+import math
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Scalar
+from numpy.polynomial import chebyshev, polynomial
+
+from jaxvortex.summation import rsqrt_or_zero
+
+
+class Fit(NamedTuple):
+    reach: float
+    """The ρ² beyond which 1 − q is below round-off."""
+    shift: float
+    """The c that needs the lowest degree."""
+    degree: int
+
+
+FITS = {"float64": Fit(reach=78.0, shift=40.0, degree=24), "float32": Fit(reach=38.0, shift=20.0, degree=11)}
+
+
+def smoothed_inverse_power(power: int, distance_squared: Scalar, radius: Scalar) -> Scalar:
+    fit = FITS.get(jnp.result_type(distance_squared).name, FITS["float32"])
+    middle, half_width, coefficients = _interpolate(power, fit)
+    near = distance_squared < fit.reach * radius**2
+    inverse = rsqrt_or_zero(jnp.where(near, distance_squared + fit.shift * radius**2, distance_squared))
+    argument = (radius**2 / half_width) * inverse**2 - middle / half_width
+    return inverse**power * jnp.where(near, _horner(coefficients, argument), 1)
+
+
+@cache
+def _interpolate(power: int, fit: Fit) -> tuple[float, float, tuple[float, ...]]:
+    """The middle and half-width of the range of σ²w², and P's coefficients for that range mapped to [−1, 1]."""
+    low, high = 1 / (fit.reach + fit.shift), 1 / fit.shift
+    middle, half_width = (high + low) / 2, (high - low) / 2
+
+    def exact(argument: np.ndarray) -> np.ndarray:
+        shifted = 1 / (middle + half_width * argument)
+        return np.array([_series(power, x - fit.shift) * x ** (power / 2) for x in shifted])
+
+    nodes = chebyshev.chebpts1(8 * fit.degree)
+    return middle, half_width, tuple(chebyshev.cheb2poly(chebyshev.chebfit(nodes, exact(nodes), fit.degree)).tolist())
+
+
+def _series(power: int, rho_squared: float) -> float:
+    """√(2/π) exp(−ρ²/2) Σ ρ²ᵏ / (2k + power)!!, which is the function at σ = 1. No term is negative."""
+    terms = [1 / power]
+    for k in range(1, 200):
+        terms.append(terms[-1] * rho_squared / (2 * k + power))
+    return math.sqrt(2 / math.pi) * math.exp(-rho_squared / 2) * math.fsum(terms)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _horner(coefficients: tuple[float, ...], x: Scalar) -> Scalar:
+    value = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+@_horner.defjvp
+def _horner_jvp(
+    coefficients: tuple[float, ...], primals: tuple[Scalar], tangents: tuple[Scalar]
+) -> tuple[Scalar, Scalar]:
+    slope = _horner(tuple(polynomial.polyder(coefficients).tolist()), *primals)
+    return _horner(coefficients, *primals), slope * tangents[0]

@@ -1,0 +1,112 @@
+"""The Biot–Savart law, its gradient, and the equations of motion."""
+
+from functools import partial
+from typing import overload
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Scalar
+
+from jaxvortex.flow.flow import Flow, Stretching, require_state_and_flow
+from jaxvortex.flow.induction import Pair, induced
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Coordinates, Elements
+from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.segments import SegmentCoordinates, Segments
+from jaxvortex.state.vortons import VortonCoordinates, Vortons
+from jaxvortex.summation import Vector
+
+
+def velocity(state: Elements, flow: Flow, points: Numbers) -> Float[Array, "points 3"]:
+    """u(x) = freestream + Σ q(ρ) a × r / (4π r³) at `points`, of shape (m, 3)."""
+    require_state_and_flow(state, flow)
+    return _velocity(state, flow, inputs.vectors("points", points, state.dtype))
+
+
+def velocity_gradient(state: Elements, flow: Flow, points: Numbers) -> Float[Array, "points 3 3"]:
+    """The exact derivative of `velocity` at `points`, of shape (m, 3). Entry [k, i, j] is ∂uᵢ/∂xⱼ at point k."""
+    require_state_and_flow(state, flow)
+    return _velocity_gradient(state, flow, inputs.vectors("points", points, state.dtype))
+
+
+@overload
+def rates(state: Vortons, flow: Flow) -> VortonCoordinates: ...
+@overload
+def rates(state: Segments, flow: Flow) -> SegmentCoordinates: ...
+@overload
+def rates(state: Elements, flow: Flow) -> Coordinates: ...
+def rates(state: Elements, flow: Flow) -> Coordinates:
+    """The time derivative of `state.coordinates`, zero in empty slots.
+
+    It has `.position` and `.strength` for vortons, and `.base` and `.top` for segments.
+    """
+    require_state_and_flow(state, flow)
+    return _segment_rates(state, flow) if isinstance(state, Segments) else _vorton_rates(state, flow)
+
+
+def _velocity_law(pair: Pair) -> tuple[Vector]:
+    return (pair.strength.cross(pair.separation) * pair.core.velocity_factor(pair.distance_squared, pair.radius),)
+
+
+def _factor_and_slope(pair: Pair) -> tuple[Scalar, Scalar]:
+    """f = q/r³, and the g for which ∇f = g · separation."""
+    square = pair.distance_squared
+    return jax.jvp(lambda x: pair.core.velocity_factor(x, pair.radius), (square,), (jnp.full_like(square, 2),))
+
+
+def _gradient_law(pair: Pair) -> tuple[tuple[Vector, ...]]:
+    """The columns of ∇u: ∂u/∂xⱼ = f a × eⱼ + g rⱼ a × r."""
+    factor, slope = _factor_and_slope(pair)
+    a, swirl = pair.strength * factor, pair.strength.cross(pair.separation) * slope
+    zero = jnp.zeros_like(factor)
+    turned = Vector(zero, a.z, -a.y), Vector(-a.z, zero, a.x), Vector(a.y, -a.x, zero)
+    return (tuple(column + swirl * r for column, r in zip(turned, pair.separation, strict=True)),)
+
+
+def _vorton_law(stretching: Stretching, pair: Pair) -> tuple[Vector, Vector]:
+    """The velocity of a vorton of strength b, and the rate of change of b."""
+    factor, slope = _factor_and_slope(pair)
+    a, b, r = pair.strength, pair.carried, pair.separation
+    swirl = a.cross(r)
+    along, across = swirl * (slope * b.dot(r)), r * (slope * b.dot(swirl))
+    match stretching:
+        case "classical":
+            return swirl * factor, along + a.cross(b) * factor
+        case "transposed":
+            return swirl * factor, across - a.cross(b) * factor
+        case "mixed":
+            return swirl * factor, (along + across) * 0.5
+
+
+def _with_freestream(induced_velocity: Array, flow: Flow) -> Array:
+    return induced_velocity + flow.freestream.astype(induced_velocity.dtype)[None]
+
+
+@eqx.filter_jit
+def _velocity(state: Elements, flow: Flow, points: Array, count: ArrayLike | None = None) -> Array:
+    return _with_freestream(*induced(_velocity_law, (2,), state, flow, points, count=count), flow)
+
+
+@eqx.filter_jit
+def _velocity_gradient(state: Elements, flow: Flow, points: Array) -> Array:
+    return jnp.stack(*induced(_gradient_law, (3,), state, flow, points), axis=2)
+
+
+@eqx.filter_jit
+def _vorton_rates(state: Vortons, flow: Flow) -> VortonCoordinates:
+    law = partial(_vorton_law, flow.stretching)
+    speed, stretching = induced(law, (2, 3), state, flow, state.position, carried=state.strength, count=state.count)
+    return VortonCoordinates(state.masked(_with_freestream(speed, flow)), stretching)
+
+
+@eqx.filter_jit
+def _segment_rates(state: Segments, flow: Flow) -> SegmentCoordinates:
+    # Every node is summed once: all the bases, and then the tops that are no other segment's base.
+    free = state.active & ~state.linked
+    rank = jnp.cumsum(free, dtype=jnp.int32) - 1
+    free_tops = jnp.zeros_like(state.top).at[jnp.where(free, rank, state.capacity)].set(state.top, mode="drop")
+    at_bases = _velocity(state, flow, state.base, state.count)
+    at_free_tops = _velocity(state, flow, free_tops, rank[-1] + 1)
+    at_tops = jnp.where(free[:, None], at_free_tops[rank], at_bases[state.next])
+    return SegmentCoordinates(state.masked(at_bases), state.masked(at_tops))

@@ -1,0 +1,1 @@
+"""Operators: changes to a state that follow each time step."""

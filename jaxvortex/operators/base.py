@@ -1,0 +1,110 @@
+"""The interface that all operators share."""
+
+import abc
+from typing import Any, ClassVar, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray, Scalar
+
+from jaxvortex.flow.cores import Singular
+from jaxvortex.flow.flow import Flow
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Elements, require_state
+from jaxvortex.state.raising import raise_if
+from jaxvortex.state.status import CapacityError
+
+State = TypeVar("State", bound=Elements)
+
+
+class Step(eqx.Module):
+    """What an operator is told about the step that has just been integrated."""
+
+    flow: Flow
+    number: Int[Array, ""]
+    """1 for the first step. Schedule on this, not on the time."""
+    time: Scalar
+    """At the end of the step."""
+    dt: Scalar
+    key: PRNGKeyArray | None
+    """New for each step and operator, or None if the run was given no key."""
+
+
+class Demand(eqx.Module):
+    """The room that an operator needed in a buffer. If that exceeds the capacity, the step does not count."""
+
+    activity: str = eqx.field(static=True)
+    buffer: str = eqx.field(static=True)
+    needed: Int[Array, ""]
+    capacity: int = eqx.field(static=True)
+
+    @property
+    def unmet(self) -> Array:
+        return self.needed > self.capacity
+
+    def error(self, when: str = "") -> CapacityError:
+        needed = int(self.needed)
+        return CapacityError(
+            f"{self.activity} needs {needed:,} {self.buffer}{when}, but the capacity is {self.capacity:,}. "
+            f"Start from state.resize({1 << needed.bit_length()}) or larger."
+        )
+
+
+class Outcome(eqx.Module):
+    """An operator's new state, with the room that it needed and any numbers to be summed over the run."""
+
+    state: Any
+    demands: tuple[Demand, ...] = ()
+    tallies: dict[str, Array] = eqx.field(default_factory=dict)
+
+
+class Operator(eqx.Module):
+    """Subclass this and define `apply` for an operator of your own. Its fields get gradients."""
+
+    acts_on: ClassVar[type[Elements]] = Elements
+
+    @abc.abstractmethod
+    def apply(self, state: Any, step: Step) -> Elements | Outcome:
+        """The new state, of the same capacity, or an `Outcome` that holds it. It is traced, so it must be pure."""
+
+    def __call__(self, state: State, flow: Flow | None = None) -> State:
+        """Apply the operator once, outside a run. A full buffer raises `CapacityError`."""
+        require_state(state)
+        self.require_kind(state)
+        outcome = _apply_once(self, state, flow or Flow(Singular()))
+        return raise_if(
+            jnp.any(jnp.array([demand.unmet for demand in outcome.demands], bool)),
+            lambda demands: next(demand for demand in demands if demand.unmet).error(),
+            outcome.demands,
+            outcome.state,
+        )
+
+    def require_kind(self, state: Elements) -> None:
+        if not isinstance(state, self.acts_on):
+            name, kind = type(self).__name__, self.acts_on.__name__
+            raise TypeError(
+                f"{name} acts on {kind}, but the state is {type(state).__name__}. "
+                f"Build the state from {kind}, or leave {name} out of operators."
+            )
+
+    def outcome(self, state: Elements, step: Step) -> Outcome:
+        """`apply`, in the state's precision, with its result checked."""
+        result = inputs.cast_floats(self, state.dtype).apply(state, step)
+        outcome = result if isinstance(result, Outcome) else Outcome(result)
+        if type(outcome.state) is not type(state) or _shapes(outcome.state) != _shapes(state):
+            raise TypeError(
+                f"{type(self).__name__}.apply must return a state of the kind and capacity that it was given. "
+                "Build it with state.replace(...)."
+            )
+        return inputs.cast_floats(outcome, state.dtype)
+
+
+def _shapes(state: Elements) -> list[tuple[int, ...]]:
+    return [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
+
+
+@eqx.filter_jit
+def _apply_once(operator: Operator, state: Elements, flow: Flow) -> Outcome:
+    zero = jnp.zeros((), state.dtype)
+    return operator.outcome(state, Step(inputs.cast_floats(flow, state.dtype), jnp.int32(0), zero, zero, None))

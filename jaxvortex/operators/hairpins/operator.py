@@ -1,0 +1,81 @@
+"""`RemoveHairpins`: its parameters, and the way from a state to the search's pool and back."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike, Scalar
+
+from jaxvortex.operators.base import Demand, Operator, Outcome, Step
+from jaxvortex.operators.hairpins.pieces import Pieces
+from jaxvortex.operators.hairpins.replay import differentiable_pieces
+from jaxvortex.operators.hairpins.search import Criteria, find_hairpins
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Elements
+from jaxvortex.state.segments import NO_LINK, Segments
+
+# The pool also holds the pieces that are paired again within the step, so it is larger than the buffer.
+POOL_FACTOR, POOL_SLACK = 3, 32
+
+
+class RemoveHairpins(Operator):
+    """Cancel close, opposed segments against each other (Chorin 1990).
+
+    Thinnest first, each much-stretched segment is paired with the nearest opposed one that is at least as fat. Both
+    move onto one line, and their circulations add where they overlap. The pieces are unlinked, and may be paired
+    again. A run tallies "hairpins_removed" and "length_lost". All parameters are thresholds, with zero gradient.
+
+    Args:
+        alpha: Segments with σ² < alpha · reference_radius² are candidates: with `ConserveVolume`, those stretched
+            by more than 1/alpha.
+        distance: The paper's p, which a pair's distance across the fatter segment must be below.
+        reference_radius: The initial core radius.
+        beta: Their distance along it must be below beta times the sum of their lengths. At most 0.5.
+        min_strength: Any segment with length × |circulation| below this is dropped, paired or not. The default suits
+            lengths and circulations of order one: scale it with your units.
+    """
+
+    alpha: Scalar
+    distance: Scalar
+    reference_radius: Scalar
+    beta: Scalar
+    min_strength: Scalar
+
+    acts_on: ClassVar[type[Elements]] = Segments
+
+    def __init__(
+        self,
+        alpha: ArrayLike,
+        distance: ArrayLike,
+        *,
+        reference_radius: ArrayLike,
+        beta: ArrayLike = 0.4,
+        min_strength: ArrayLike = 1e-3,
+    ) -> None:
+        self.alpha = inputs.scalar("alpha", alpha, "non-negative")
+        self.distance = inputs.scalar("distance", distance, "non-negative")
+        self.reference_radius = inputs.scalar("reference_radius", reference_radius, "positive")
+        self.beta = inputs.scalar("beta", beta, "positive")
+        self.min_strength = inputs.scalar("min_strength", min_strength, "non-negative")
+        if not inputs.is_traced(beta) and (given := float(beta)) > 0.5:  # type: ignore[arg-type]
+            raise ValueError(f"beta is {given:g}, which pairs segments that do not overlap. Give at most 0.5.")
+
+    def apply(self, state: Segments, step: Step) -> Outcome:
+        size, domain = POOL_FACTOR * state.capacity + POOL_SLACK, step.flow.domain
+        originals = Pieces(**state.padded(Pieces.of(state)._asdict(), size))
+        criteria = Criteria(self.alpha * self.reference_radius**2, self.distance, self.beta, self.min_strength)
+        pool = find_hairpins(*lax.stop_gradient((originals, state.count, criteria, domain)))
+        pieces = differentiable_pieces(pool, originals, domain)
+
+        survivors = pool.alive.sum(dtype=jnp.int32)
+        new_slot = jnp.where(pool.alive, jnp.cumsum(pool.alive, dtype=jnp.int32) - 1, NO_LINK)
+        (kept,) = jnp.nonzero(pool.alive, size=state.capacity)
+        links = jnp.pad(
+            jnp.where(state.linked, new_slot[state.next], NO_LINK), (0, size - state.capacity), constant_values=NO_LINK
+        )
+        rows = pieces.take(kept)._asdict() | {"next": links[kept]}
+        result = state.repacked(rows, jnp.minimum(survivors, state.capacity))
+
+        needed = jnp.maximum(survivors, jnp.where(pool.used > size, state.capacity + 1, 0))
+        tallies = {"hairpins_removed": pool.hairpins, "length_lost": state.length.sum() - result.length.sum()}
+        return Outcome(result, (Demand("hairpin removal", "segments", needed, state.capacity),), tallies)

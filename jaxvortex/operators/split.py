@@ -1,0 +1,56 @@
+"""Splitting of segments that have grown too long."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike, Scalar
+
+from jaxvortex.operators.base import Demand, Operator, Outcome, Step
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Elements
+from jaxvortex.state.segments import NO_LINK, Segments
+
+MOST_PIECES = 2**30
+"""Counts stop here, so that a runaway segment cannot overflow 32-bit integers."""
+
+
+class Split(Operator):
+    """Halve every segment longer than `max_length`, again and again until none is.
+
+    The pieces stay linked and in order, and keep their parent's circulation, core radius and stretch. Which segments
+    split is a discrete choice, so the gradient with respect to `max_length` is zero.
+    """
+
+    max_length: Scalar
+
+    acts_on: ClassVar[type[Elements]] = Segments
+
+    def __init__(self, max_length: ArrayLike) -> None:
+        self.max_length = inputs.scalar("max_length", max_length, "positive", infinite=True)
+
+    def apply(self, state: Segments, step: Step) -> Outcome:
+        # Repeated halving ends at the first power of two that is no less than length / max_length.
+        excess = jnp.ceil(lax.stop_gradient(state.length / self.max_length))
+        at_least = jnp.clip(jnp.nan_to_num(excess), 1, MOST_PIECES).astype(jnp.int32)
+        pieces = state.masked(1 << (32 - lax.clz(at_least - 1)))
+        needed = jnp.where(pieces.astype(jnp.float32).sum() < MOST_PIECES, pieces.sum(dtype=jnp.int32), MOST_PIECES)
+
+        slot = jnp.arange(state.capacity, dtype=jnp.int32)
+        first = jnp.cumsum(pieces, dtype=jnp.int32) - pieces
+        starts_here = jnp.zeros_like(slot).at[state.masked(first, state.capacity)].set(1, mode="drop")
+        parent = jnp.maximum(jnp.cumsum(starts_here, dtype=jnp.int32) - 1, 0)
+        rows = {name: array[parent] for name, array in state.rows().items()}
+
+        place, share = slot - first[parent], 1 / jnp.maximum(pieces[parent], 1).astype(state.dtype)
+        is_last = place == pieces[parent] - 1
+        base = rows["base"] + (place.astype(state.dtype) * share)[:, None] * (rows["top"] - rows["base"])
+        rows |= {
+            "base": base,
+            "top": jnp.where(is_last[:, None], rows["top"], jnp.roll(base, -1, axis=0)),
+            "next": jnp.where(is_last, jnp.where(rows["next"] == NO_LINK, NO_LINK, first[rows["next"]]), slot + 1),
+            "rest_length": rows["rest_length"] * share,
+            "core_length": rows["core_length"] * share,
+        }
+        demand = Demand("splitting", "segments", needed, state.capacity)
+        return Outcome(state.repacked(rows, jnp.minimum(needed, state.capacity)), (demand,))

@@ -1,0 +1,1 @@
+"""States: immutable PyTrees in padded buffers."""

@@ -1,0 +1,149 @@
+"""What all kinds of state share: rows in a padded buffer, of which the first `count` are live."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxvortex.state import inputs
+
+
+class Coordinates(eqx.Module):
+    """The fields of a state that the equations of motion advance, or their rates of change."""
+
+    @property
+    @abc.abstractmethod
+    def points(self) -> tuple[Array, ...]:
+        """Those of the fields that are positions."""
+
+
+class Elements(eqx.Module):
+    """Vortex elements. Every field but `count` has one row for each slot of the buffer."""
+
+    core_radius: Float[Array, " capacity"]
+    count: Int[Array, ""]
+
+    padding: ClassVar[dict[str, int]] = {}
+    """What empty slots hold, for the fields where that is not zero."""
+
+    @property
+    def capacity(self) -> int:
+        return self.core_radius.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.core_radius.dtype
+
+    @property
+    def active(self) -> Bool[Array, " capacity"]:
+        """Which slots are live."""
+        slots = jnp.arange(self.capacity, dtype=jnp.int32)
+        return jnp.broadcast_to(slots, self.core_radius.shape) < self.count[..., None]
+
+    @property
+    @abc.abstractmethod
+    def coordinates(self) -> Coordinates:
+        """The fields that move, as the same kind of PyTree that `rates` returns."""
+
+    @abc.abstractmethod
+    def as_sources(self) -> tuple[Float[Array, "capacity 3"], Float[Array, "capacity 3"]]:
+        """The position and the strength vector with which each element induces velocity."""
+
+    def with_coordinates(self, coordinates: Coordinates) -> Self:
+        return self.replace(**_fields(coordinates))
+
+    def replace(self, **fields: Array) -> Self:
+        """A copy with other values in some fields, which are padded to the capacity like those they replace."""
+        return eqx.tree_at(lambda state: [getattr(state, name) for name in fields], self, list(fields.values()))
+
+    def resize(self, capacity: int) -> Self:
+        """The same elements in a buffer of another size."""
+        capacity = inputs.whole_number("capacity", capacity, 1)
+        if not inputs.is_traced(self.count):
+            checked_capacity(capacity, int(self.count))
+        elif capacity < self.capacity:
+            raise ValueError(
+                f"capacity {capacity:,} is below the present {self.capacity:,}, and the count is not known while "
+                "tracing, so elements could be lost. Shrink the state outside jit and vmap."
+            )
+        return self.replace(**self.padded(self.rows(), capacity))
+
+    def rows(self) -> dict[str, Array]:
+        """The fields that have a row for each slot."""
+        return {name: array for name, array in _fields(self).items() if name != "count"}
+
+    def masked(self, array: Array, fill: float = 0) -> Array:
+        """An array with a row for each slot, with `fill` in the empty ones."""
+        return jnp.where(self.active.reshape(-1, *[1] * (array.ndim - 1)), array, fill)
+
+    def repacked(self, rows: dict[str, Array], count: Array) -> Self:
+        """A state of which the first `count` of `rows` are live. The other rows become padding."""
+        state = self.replace(count=count.astype(jnp.int32))
+        return state.replace(**{name: state.masked(row, self.padding.get(name, 0)) for name, row in rows.items()})
+
+    def renumbered(self, offset: Array) -> Self:
+        """The state with any references to its own slots moved up by `offset`."""
+        return self
+
+    @classmethod
+    def padded(cls, rows: dict[str, Array], capacity: int) -> dict[str, Array]:
+        def pad(name: str, array: Array) -> Array:
+            widths = [(0, max(capacity - len(array), 0)), *[(0, 0)] * (array.ndim - 1)]
+            return jnp.pad(array[:capacity], widths, constant_values=cls.padding.get(name, 0))
+
+        return {name: pad(name, array) for name, array in rows.items()}
+
+    def _fill(self, rows: dict[str, Array], capacity: int | None) -> None:
+        """Set all fields, from within a constructor."""
+        count = len(rows["core_radius"])
+        for name, array in self.padded(rows, checked_capacity(capacity, count)).items():
+            setattr(self, name, array)
+        # Concrete even under jit, so that `resize` and `join` can still check a new capacity against it.
+        with jax.ensure_compile_time_eval():
+            self.count = jnp.asarray(count, jnp.int32)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if not all(eqx.is_array(leaf) and leaf.ndim for leaf in self.rows().values()):
+            return eqx.tree_pformat(self)
+        buffer = f"capacity={self.capacity}, {self.dtype}"
+        if self.count.ndim:
+            return f"{name}(stack of {'×'.join(map(str, self.count.shape))}, {buffer})"
+        if inputs.is_traced(self):
+            return f"{name}(traced, {buffer})"
+        return f"{name}({', '.join([f'count={self.count}', buffer, *(self._summary() if self.count else ())])})"
+
+    def _summary(self) -> list[str]:
+        return [self._span("core_radius", self.core_radius)]
+
+    def _span(self, name: str, values: Array) -> str:
+        live = np.asarray(values)[: int(self.count)]
+        low, high = f"{live.min():.3g}", f"{live.max():.3g}"
+        return f"{name}={low}" if low == high else f"{name}={low} to {high}"
+
+
+def _fields(module: eqx.Module) -> dict[str, Any]:
+    return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+
+
+def checked_capacity(capacity: int | None, count: int) -> int:
+    if capacity is None:
+        return max(count, 1)
+    capacity = inputs.whole_number("capacity", capacity, 1)
+    if capacity < count:
+        raise ValueError(f"capacity is {capacity:,}, but there are {count:,} elements. Give at least {count:,}.")
+    return capacity
+
+
+def require_state(state: Any, name: str = "state") -> None:
+    inputs.require_instance(name, state, Elements, "jv.Vortons(...), jv.Segments(...) or a result's .final")
+    if state.count.ndim:
+        raise ValueError(
+            f"{name} is a stack of states, of shape {state.count.shape}. Use jax.vmap, or pick one with "
+            f"jax.tree.map(lambda x: x[i], {name})."
+        )

@@ -1,0 +1,129 @@
+"""Turning users' arguments into arrays, with errors that name the argument and the fix.
+
+Shapes are always checked. Values are checked when they are known, which under `jit`, `grad` or `vmap` they may not be.
+"""
+
+import operator
+from collections.abc import Sequence
+from typing import Any, Literal, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+Numbers = ArrayLike | Sequence[Any]
+"""A number, an array, or lists of them."""
+Sign = Literal["any", "non-negative", "positive"]
+T = TypeVar("T")
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The precision of the floating-point arrays among `values`. Python numbers and integers have no say."""
+    arrays = [leaf for leaf in jax.tree.leaves(values) if eqx.is_inexact_array(leaf)]
+    dtypes = [array.dtype for array in arrays if not getattr(array, "weak_type", False)]
+    if dtypes and all(dtype.itemsize <= 4 for dtype in dtypes):
+        return np.dtype("float32")
+    return jnp.result_type(float)
+
+
+def cast_floats(tree: T, dtype: np.dtype) -> T:
+    """Make every float an array of `dtype`, so that it is traced and follows the state's precision."""
+    return jax.tree.map(lambda x: _cast(x, dtype) if isinstance(x, float) or eqx.is_inexact_array(x) else x, tree)
+
+
+def _cast(value: Any, dtype: np.dtype) -> Array:
+    ready = isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type
+    return value if ready else jnp.asarray(value, dtype)
+
+
+def numbers(name: str, value: Any, dtype: np.dtype | None, sign: Sign = "any", *, infinite: bool = False) -> Array:
+    """An array of real numbers, of any shape."""
+    dtype = dtype or float_dtype(value)
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} has rows of unequal length or kind. Give a regular array of numbers.") from None
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iu"):
+        given = repr(value) if array.ndim == 0 else f"an array of {array.dtype}"
+        raise TypeError(f"{name} must be given as real numbers, not as {given}.")
+    if isinstance(array, np.ndarray):
+        with np.errstate(over="ignore"):
+            array = array.astype(dtype)
+        _reject(name, array, np.isnan(array) if infinite else ~np.isfinite(array), f"a finite {dtype} number")
+        if sign != "any":
+            wrong = array <= 0 if sign == "positive" else array < 0
+            _reject(name, array, wrong, "a positive number" if sign == "positive" else "zero or a positive number")
+    return _cast(array, dtype)
+
+
+def _reject(name: str, array: np.ndarray, wrong: np.ndarray, expected: str) -> None:
+    if wrong.any():
+        index = tuple(int(i) for i in np.argwhere(wrong)[0])
+        raise ValueError(f"{name}{list(index) if index else ''} is {array[index]:g}. Give {expected}.")
+
+
+def scalar(
+    name: str, value: Any, sign: Sign = "any", dtype: np.dtype | None = None, *, infinite: bool = False
+) -> Array:
+    array = numbers(name, value, dtype, sign, infinite=infinite)
+    if array.shape:
+        raise ValueError(f"{name} has shape {array.shape}. Give one number, and use jax.vmap to try many.")
+    return array
+
+
+def vector(name: str, value: Any, dtype: np.dtype | None = None) -> Array:
+    array = numbers(name, value, dtype)
+    if array.shape != (3,):
+        raise ValueError(f"{name} has shape {array.shape}. Give three numbers, (x, y, z).")
+    return array
+
+
+def vectors(name: str, value: Any, dtype: np.dtype, like: tuple[str, int] | None = None) -> Array:
+    """An (n, 3) array. `like` names another argument, and its n, that this one must match."""
+    array = numbers(name, value, dtype)
+    array = array.reshape(0, 3) if array.shape == (0,) else array
+    if array.ndim != 2 or array.shape[1] != 3:
+        fix = "Give one row of (x, y, z) for each."
+        if array.shape == (3,):
+            fix = f"For a single one, write [{name}]."
+        elif array.ndim == 2 and len(array) == 3:
+            fix = "Transpose it."
+        elif array.shape[-1:] == (3,):
+            fix = "Use .reshape(-1, 3)."
+        raise ValueError(f"{name} must have shape (n, 3), but has shape {array.shape}. {fix}")
+    if like and len(array) != like[1]:
+        raise ValueError(f"{name} has {len(array)} rows, but {like[0]} has {like[1]}. Give both one row per element.")
+    return array
+
+
+def per_element(name: str, value: Any, dtype: np.dtype, n: int, sign: Sign = "any") -> Array:
+    array = numbers(name, value, dtype, sign)
+    if array.shape not in ((), (n,)):
+        raise ValueError(f"{name} has shape {array.shape}. Give one number, or one per element in shape ({n},).")
+    return jnp.broadcast_to(array, (n,))
+
+
+def whole_number(name: str, value: Any, minimum: int) -> int:
+    """A number that fixes a shape."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes the shape of arrays, so it cannot be traced. Pass a Python int, as static.")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} is {value!r}. Give an int.") from None
+    if number < minimum:
+        raise ValueError(f"{name} is {number}. Give at least {minimum}.")
+    return number
+
+
+def require_instance(name: str, value: Any, kind: type, example: str) -> None:
+    if isinstance(value, type) and issubclass(value, kind):
+        raise TypeError(f"{name} is the class {value.__name__}, not an instance. Call it, as in {example}.")
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} is of type {type(value).__name__}. Give something like {example}.")

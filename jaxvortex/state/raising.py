@@ -1,0 +1,57 @@
+"""Raising an error that depends on values, whether or not they are being traced."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from jaxvortex.state.inputs import is_traced
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The condition, or under `vmap` whether it holds for any member. A `cond` on this stays a real branch."""
+    return condition
+
+
+@any_member.def_vmap
+def _any_member_of_batch(_size: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
+    return any_member(condition.any()), False
+
+
+def raise_if(failed: Bool[Array, ""], error: Callable[[Any], Exception], evidence: PyTree[Array], result: T) -> T:
+    """Return `result`, unless `failed`: then raise `error(evidence)`.
+
+    In traced code the host is called only upon failure, and JAX wraps the error in one of its own.
+    """
+    evidence = lax.stop_gradient(evidence) if is_traced(evidence) else evidence
+    if not is_traced(failed) and not failed:
+        return result
+    if not is_traced((failed, evidence)):
+        raise error(evidence)
+
+    def on_host(failed: np.ndarray, evidence: PyTree[np.ndarray]) -> np.ndarray:
+        members = np.argwhere(failed)
+        raised = error(jax.tree.map(lambda x: np.asarray(x)[tuple(members[0])], evidence))
+        if np.ndim(failed):
+            where = ", ".join(map(str, members[0]))
+            raised.args = (f"Member {where} of the batch: {raised} With throw=False the other members go on.",)
+        raise raised
+
+    def call_host() -> Array:
+        return jax.pure_callback(on_host, jax.ShapeDtypeStruct((), bool), failed, evidence, vmap_method="broadcast_all")
+
+    # Every output depends on the callback, so that it is not dropped as dead code.
+    passed = lax.cond(any_member(jnp.asarray(failed)), call_host, lambda: jnp.array(True))
+    return jax.tree.map(lambda x: _depending_on(passed, x) if eqx.is_array(x) else x, result)
+
+
+def _depending_on(passed: Array, array: Array) -> Array:
+    return jnp.where(passed, array, jnp.zeros_like(array))

@@ -1,0 +1,133 @@
+"""Initial states: rings, filaments, and several states joined into one."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Elements, checked_capacity, require_state
+from jaxvortex.state.geometry import unit
+from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.segments import NO_LINK, Segments
+from jaxvortex.state.vortons import Vortons
+
+State = TypeVar("State", bound=Elements)
+
+
+def vorton_ring(
+    radius: Numbers,
+    circulation: Numbers,
+    n: int,
+    *,
+    core_radius: Numbers = 0.0,
+    center: Numbers = (0, 0, 0),
+    normal: Numbers = (0, 0, 1),
+    capacity: int | None = None,
+) -> Vortons:
+    """n vortons on a circle and tangent to it, each of strength circulation · 2π · radius / n.
+
+    A ring of positive circulation travels along `normal`. For the default normal the first vorton lies on +x.
+    """
+    dtype = inputs.float_dtype(radius, circulation, core_radius, center, normal)
+    points, tangents = _circle(radius, inputs.whole_number("n", n, 2), center, normal, dtype)
+    strength = inputs.per_element("circulation", circulation, dtype, n)[:, None] * tangents
+    return Vortons(points, strength, core_radius, capacity=capacity)
+
+
+def segment_ring(
+    radius: Numbers,
+    circulation: Numbers,
+    n: int,
+    *,
+    core_radius: Numbers,
+    center: Numbers = (0, 0, 0),
+    normal: Numbers = (0, 0, 1),
+    capacity: int | None = None,
+) -> Segments:
+    """A closed filament of n segments, whose nodes lie on a circle.
+
+    A ring of positive circulation travels along `normal`. For the default normal the first node lies on +x.
+    """
+    dtype = inputs.float_dtype(radius, circulation, core_radius, center, normal)
+    points, _ = _circle(radius, inputs.whole_number("n", n, 3), center, normal, dtype)
+    return filament(points, circulation, core_radius, capacity=capacity)
+
+
+def _circle(radius: Numbers, n: int, center: Numbers, normal: Numbers, dtype: np.dtype) -> tuple[Array, Array]:
+    """Evenly spaced points, and tangents as long as the arc between two of them."""
+    size = inputs.scalar("radius", radius, "positive", dtype)
+    middle = inputs.vector("center", center, dtype)
+    axis = inputs.vector("normal", normal, dtype)
+    if not inputs.is_traced(normal) and not np.any(normal):
+        raise ValueError("normal is zero. Give the direction in which the ring is to travel, such as (0, 0, 1).")
+    return _lay_circle(size, middle, axis, np.arange(n, dtype=dtype))
+
+
+@jax.jit
+def _lay_circle(radius: Array, center: Array, normal: Array, index: Array) -> tuple[Array, Array]:
+    # The shortest turn from ±z to the normal carries x and ±y with it. Starting from the nearer pole keeps it smooth.
+    x, y, z = unit(normal)
+    pole = jnp.where(z < 0, -1, 1).astype(z.dtype)
+    first = jnp.stack([1 - x * x / (1 + pole * z), -x * y / (1 + pole * z), -pole * x])[None]
+    second = jnp.cross(jnp.stack([x, y, z])[None], first)
+    step = 2 * np.pi / len(index)
+    cos, sin = jnp.cos(step * index)[:, None], jnp.sin(step * index)[:, None]
+    return center[None] + radius * (cos * first + sin * second), step * radius * (cos * second - sin * first)
+
+
+def filament(
+    points: Numbers, circulation: Numbers, core_radius: Numbers, *, closed: bool = True, capacity: int | None = None
+) -> Segments:
+    """Linked segments through `points`, of shape (n, 3), with the vorticity in their order for positive circulation.
+
+    A closed filament has n segments, the last of which returns to the first point: do not repeat that point. An open
+    one has n − 1. `circulation` and `core_radius` are one number each, or one per segment.
+    """
+    nodes = inputs.vectors("points", points, inputs.float_dtype(points))
+    fewest = 3 if closed else 2
+    if len(nodes) < fewest:
+        kind = "a closed" if closed else "an open"
+        raise ValueError(f"points has {len(nodes)} rows, too few for {kind} filament. Give at least {fewest}.")
+    base, top = (nodes, jnp.roll(nodes, -1, axis=0)) if closed else (nodes[:-1], nodes[1:])
+    segments = Segments(base, top, circulation, core_radius, capacity=capacity)
+    links = np.full(segments.capacity, NO_LINK, np.int32)
+    links[: len(nodes) - 1] = np.arange(1, len(nodes))
+    links[len(base) - 1] = 0 if closed else NO_LINK
+    return segments.replace(next=jnp.asarray(links))
+
+
+def join(*states: State, capacity: int | None = None) -> State:
+    """One state with the elements of all, in order, links included. By default it has their capacities together."""
+    if not states:
+        raise ValueError("join needs at least one state, as in jv.join(first, second).")
+    if len(states) == 1 and isinstance(states[0], list | tuple):
+        raise TypeError("join takes states one by one, not in a list. Write jv.join(*states).")
+    for i, state in enumerate(states):
+        require_state(state, f"states[{i}]")
+    if len(kinds := sorted({type(state).__name__ for state in states})) > 1:
+        raise TypeError(f"states holds both {' and '.join(kinds)}. Join states of one kind only.")
+
+    joined = _concatenate(inputs.cast_floats(states, inputs.float_dtype(states)))
+    counts = [state.count for state in states]
+    if not inputs.is_traced(counts):
+        total = sum(map(int, counts))
+        checked_capacity(capacity, total)
+        with jax.ensure_compile_time_eval():
+            known = jnp.asarray(total, jnp.int32)
+        joined = joined.replace(count=known)
+    return joined if capacity is None else joined.resize(capacity)
+
+
+@jax.jit
+def _concatenate(states: tuple[State, ...]) -> State:
+    rows = states[0].padded(states[0].rows(), sum(state.capacity for state in states))
+    count = states[0].count
+    for state in states[1:]:
+        more = state.renumbered(count).rows()
+        rows = {name: lax.dynamic_update_slice_in_dim(rows[name], more[name], count, axis=0) for name in rows}
+        count = count + state.count
+    return states[0].replace(**rows).repacked(rows, count)

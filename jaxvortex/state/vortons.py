@@ -1,0 +1,53 @@
+"""Vortons: points that carry a strength vector."""
+
+from jaxtyping import Array, Float
+
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Coordinates, Elements
+from jaxvortex.state.geometry import norm
+from jaxvortex.state.inputs import Numbers
+
+
+class VortonCoordinates(Coordinates):
+    position: Float[Array, "capacity 3"]
+    strength: Float[Array, "capacity 3"]
+
+    @property
+    def points(self) -> tuple[Array, ...]:
+        return (self.position,)
+
+
+class Vortons(Elements):
+    """Vortex particles. One of strength a at y induces u(x) = a × (x − y) / (4π |x − y|³) far from its core.
+
+    Args:
+        position: Shape (n, 3).
+        strength: Vorticity times volume, shape (n, 3).
+        core_radius: One number, or shape (n,). Zero makes a vorton singular, whatever the flow's core.
+        capacity: The number of slots in the buffer, by default n.
+    """
+
+    position: Float[Array, "capacity 3"]
+    strength: Float[Array, "capacity 3"]
+
+    def __init__(
+        self, position: Numbers, strength: Numbers, core_radius: Numbers = 0.0, *, capacity: int | None = None
+    ) -> None:
+        dtype = inputs.float_dtype(position, strength)
+        position = inputs.vectors("position", position, dtype)
+        rows = {
+            "position": position,
+            "strength": inputs.vectors("strength", strength, dtype, like=("position", len(position))),
+            "core_radius": inputs.per_element("core_radius", core_radius, dtype, len(position), "non-negative"),
+        }
+        self._fill(rows, capacity)
+
+    @property
+    def coordinates(self) -> VortonCoordinates:
+        return VortonCoordinates(self.position, self.strength)
+
+    def as_sources(self) -> tuple[Float[Array, "capacity 3"], Float[Array, "capacity 3"]]:
+        return self.position, self.strength
+
+    def _summary(self) -> list[str]:
+        return [self._span("|strength|", norm(self.strength)), *super()._summary()]

@@ -1,0 +1,72 @@
+"""What a run returns, and the errors that its status stands for."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
+
+from jaxvortex.operators.base import Demand
+from jaxvortex.state.inputs import is_traced
+from jaxvortex.state.raising import raise_if
+from jaxvortex.state.status import NonFiniteError, SimulationError, Status, StepLimitError
+
+
+class Result(eqx.Module):
+    """A finished or failed run.
+
+    Attributes:
+        final: The state after the last good step.
+        time: The time of that state.
+        steps: The number of good steps.
+        times: The time at step 0 and at every `save_every` steps. Once the run has ended, its last time repeats.
+        observed: What `observe` returned at those times, stacked along a first axis, or None.
+        status: Zero, or the `Status` bit of the failure that ended the run.
+        tallies: The operators' counts, summed over the run.
+        demands: The room that each operator needed in the last step tried.
+    """
+
+    final: Any
+    time: Scalar
+    steps: Int[Array, ""]
+    times: Float[Array, " saves"]
+    observed: PyTree[Array]
+    status: Int[Array, ""]
+    tallies: dict[str, Array]
+    demands: tuple[Demand, ...]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == 0
+
+    def check(self) -> Self:
+        """Return the result if the run succeeded, and otherwise raise as `throw=True` does."""
+        if self.status.ndim:
+            return jax.vmap(Result.check)(self)
+        try:
+            return raise_if(~self.ok, _error, (self.status, self.steps, self.time, self.demands), self)
+        except SimulationError as error:
+            error.result = None if is_traced(self) else self
+            raise
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.status) or self.status.ndim or is_traced(self):
+            return eqx.tree_pformat(self)
+        tallies = "".join(f", {name}={value}" for name, value in self.tallies.items())
+        status = Status(int(self.status)).name
+        return f"Result({status}, time={self.time:.6g}, steps={self.steps}{tallies}, final={self.final!r})"
+
+
+def _error(evidence: tuple[Array, Array, Array, tuple[Demand, ...]]) -> SimulationError:
+    status, steps, time, demands = evidence
+    when = f" at step {int(steps) + 1:,} (from t = {float(time):.6g})"
+    if int(status) & Status.FULL:
+        return next(demand for demand in demands if demand.unmet).error(when)
+    if int(status) & Status.NON_FINITE:
+        cause = (
+            "Use a smaller dt or a larger core radius" if steps else "Check the initial state, dt and the core radius"
+        )
+        return NonFiniteError(f"the state is not finite{when}. {cause}. throw=False returns the last good state.")
+    return StepLimitError(
+        f"all {int(steps):,} steps are used up at t = {float(time):.6g}, before the time until. Allow more steps."
+    )

@@ -1,0 +1,133 @@
+"""`simulate`: a whole run as one pure function."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.operators.base import Operator
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Elements
+from jaxvortex.state.raising import any_member
+from jaxvortex.state.status import Status
+from jaxvortex.stepping.controls import Fixed, StepControl
+from jaxvortex.stepping.integrators import RK4, Integrator
+from jaxvortex.stepping.result import Result
+from jaxvortex.stepping.step import Progress, Scheme
+
+Observe = Callable[[Any], PyTree[ArrayLike]]
+
+
+def simulate(
+    state: Elements,
+    flow: Flow,
+    *,
+    dt: ArrayLike | StepControl,
+    steps: int,
+    until: ArrayLike | None = None,
+    integrator: Integrator = RK4(),
+    operators: Sequence[Operator] = (),
+    observe: Observe | None = None,
+    save_every: int = 1,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Result:
+    """Advance a state from t = 0. Each step integrates the motion and then applies the operators in turn.
+
+    The run is compiled, and works under `jit`, `vmap`, `grad` and `jvp`. Reverse mode needs memory in proportion to
+    √steps. A gradient is exact between events, such as a split, and does not see them move.
+
+    Args:
+        state: `Vortons` or `Segments`.
+        flow: The physics.
+        dt: A positive number, or a control such as `MaxDisplacement(distance)`.
+        steps: The number of steps or, with `until`, the most that may be taken.
+        until: The time to stop at. The last step is shortened to reach it exactly.
+        integrator: `RK4()` or `Euler()`.
+        operators: For example `[Split(max_length=0.05)]`.
+        observe: A JAX function of a state. Its results at step 0 and every `save_every` steps are stacked.
+        save_every: The number of steps between observations.
+        key: A JAX random key, for operators that draw random numbers.
+        throw: Whether a failed run raises a `SimulationError`. If not, read the result's `status`; that suits `vmap`,
+            and keeps the compiled program free of host callbacks.
+    """
+    scheme = checked_scheme(state, flow, dt, until, integrator, operators, key)
+    if observe is not None and not callable(observe):
+        raise TypeError(f"observe is of type {type(observe).__name__}. Give a function of a state, like jv.impulse.")
+    steps, save_every = inputs.whole_number("steps", steps, 0), inputs.whole_number("save_every", save_every, 1)
+    result = _simulate(state, scheme, observe, steps, save_every)
+    return result.check() if throw else result
+
+
+def checked_scheme(
+    state: Elements, flow: Flow, dt: Any, until: Any, integrator: Any, operators: Any, key: Any
+) -> Scheme:
+    require_state_and_flow(state, flow)
+    inputs.require_instance("integrator", integrator, Integrator, "jv.RK4()")
+    if not isinstance(operators, Sequence):
+        raise TypeError(f"operators is of type {type(operators).__name__}. Give a list, like [jv.Split(0.05)].")
+    for i, operator in enumerate(operators):
+        inputs.require_instance(f"operators[{i}]", operator, Operator, "jv.ConserveVolume() or your own jv.Operator")
+        operator.require_kind(state)
+    if key is not None and not (
+        eqx.is_array(key) and (key.ndim == 1 or jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
+    ):
+        raise TypeError(f"key is {key!r}. Give a JAX random key, like jax.random.key(0).")
+    control = dt if isinstance(dt, StepControl) else Fixed(inputs.scalar("dt", dt, "positive", state.dtype))
+    until = None if until is None else inputs.scalar("until", until, "non-negative", state.dtype)
+    return inputs.cast_floats(Scheme(flow, control, until, integrator, tuple(operators), key), state.dtype)
+
+
+@eqx.filter_jit
+def _simulate(state: Elements, scheme: Scheme, observe: Observe | None, steps: int, save_every: int) -> Result:
+    # Reverse mode keeps the state at every `span`-th step, and recomputes the steps between one span at a time.
+    # A span is a group of intervals between observations or, if those are long, a part of one.
+    span = math.isqrt(steps) + 1
+    interval = min(save_every, max(steps, 1))
+    intervals_per_group, steps_per_part = max(span // interval, 1), math.ceil(interval / math.ceil(interval / span))
+    groups, parts = math.ceil(steps / (interval * intervals_per_group)), math.ceil(interval / steps_per_part)
+
+    @eqx.filter_jit
+    def look(state: Elements) -> PyTree[Array]:
+        return None if observe is None else jax.tree.map(jnp.asarray, observe(state))
+
+    def take_interval(carry: tuple[Progress, Any], last_step: Array) -> tuple[tuple[Progress, Any], Any]:
+        def take_step(progress: Progress, _: None) -> tuple[Progress, None]:
+            is_due = any_member(scheme.is_running(progress) & (progress.steps < last_step))
+            return lax.cond(is_due, lambda: scheme.advance(progress), lambda: progress), None
+
+        def take_part(progress: Progress, _: None) -> tuple[Progress, None]:
+            return lax.scan(take_step, progress, length=steps_per_part)
+
+        before, seen = carry
+        if parts == 1:
+            progress, _ = take_part(before, None)
+        else:
+            progress, _ = lax.scan(jax.checkpoint(take_part, prevent_cse=False), before, length=parts)
+        if observe is not None:
+            seen = lax.cond(any_member(progress.steps > before.steps), lambda: look(progress.state), lambda: seen)
+        return (progress, seen), (progress.time, seen)
+
+    def take_group(carry: tuple[Progress, Any], last_steps: Array) -> tuple[tuple[Progress, Any], Any]:
+        return lax.scan(take_interval, carry, last_steps)
+
+    start, seen = scheme.start(state), look(state)
+    last_steps = jnp.minimum(jnp.arange(1, groups * intervals_per_group + 1, dtype=jnp.int32) * interval, steps)
+    body = jax.checkpoint(take_group, prevent_cse=False) if parts == 1 else take_group
+    (end, _), saved = lax.scan(body, (start, seen), last_steps.reshape(groups, intervals_per_group))
+
+    def stack(first: Array, later: Array) -> Array:
+        later = later.reshape(groups * intervals_per_group, *first.shape)
+        return jnp.concatenate([first[None], later[: steps // save_every]])
+
+    times, observed = jax.tree.map(stack, (start.time, seen), saved)
+    status = (
+        end.status if scheme.until is None else jnp.where(scheme.is_running(end), int(Status.STEP_LIMIT), end.status)
+    )
+    return Result(end.state, end.time, end.steps, times, observed, status, end.tallies, end.demands)
