@@ -5,7 +5,7 @@ w = 1/√(r² + cσ²) and the polynomial P interpolates their power series. Far
 """
 
 import math
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -61,10 +61,10 @@ def _series(power: int, rho_squared: float) -> float:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _horner(coefficients: tuple[float, ...], x: Scalar) -> Scalar:
-    value = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        value = value * x + coefficient
-    return value
+    # The even and the odd terms form two chains, which a processor can work on side by side.
+    square = x * x
+    even, odd = (reduce(lambda total, c: total * square + c, coefficients[i::2][::-1]) for i in (0, 1))
+    return even + odd * x
 
 
 @_horner.defjvp

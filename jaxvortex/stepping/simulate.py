@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -22,6 +23,9 @@ from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.step import Progress, Scheme
 
 Observe = Callable[[Any], PyTree[ArrayLike]]
+
+SHORT_RUN = 24
+"""Up to this many steps, reverse mode keeps all that it needs, which is faster than computing it again."""
 
 
 def simulate(
@@ -88,7 +92,8 @@ def checked_scheme(
 def _simulate(state: Elements, scheme: Scheme, observe: Observe | None, steps: int, save_every: int) -> Result:
     # Reverse mode keeps the state at every `span`-th step, and recomputes the steps between one span at a time.
     # A span is a group of intervals between observations or, if those are long, a part of one.
-    span = math.isqrt(steps) + 1
+    span = math.isqrt(steps) + 1 if steps > SHORT_RUN else max(steps, 1)
+    recomputed = partial(jax.checkpoint, prevent_cse=False) if steps > SHORT_RUN else lambda function: function
     interval = min(save_every, max(steps, 1))
     intervals_per_group, steps_per_part = max(span // interval, 1), math.ceil(interval / math.ceil(interval / span))
     groups, parts = math.ceil(steps / (interval * intervals_per_group)), math.ceil(interval / steps_per_part)
@@ -109,7 +114,7 @@ def _simulate(state: Elements, scheme: Scheme, observe: Observe | None, steps: i
         if parts == 1:
             progress, _ = take_part(before, None)
         else:
-            progress, _ = lax.scan(jax.checkpoint(take_part, prevent_cse=False), before, length=parts)
+            progress, _ = lax.scan(recomputed(take_part), before, length=parts)
         if observe is not None:
             seen = lax.cond(any_member(progress.steps > before.steps), lambda: look(progress.state), lambda: seen)
         return (progress, seen), (progress.time, seen)
@@ -119,7 +124,7 @@ def _simulate(state: Elements, scheme: Scheme, observe: Observe | None, steps: i
 
     start, seen = scheme.start(state), look(state)
     last_steps = jnp.minimum(jnp.arange(1, groups * intervals_per_group + 1, dtype=jnp.int32) * interval, steps)
-    body = jax.checkpoint(take_group, prevent_cse=False) if parts == 1 else take_group
+    body = recomputed(take_group) if parts == 1 else take_group
     (end, _), saved = lax.scan(body, (start, seen), last_steps.reshape(groups, intervals_per_group))
 
     def stack(first: Array, later: Array) -> Array:

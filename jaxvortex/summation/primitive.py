@@ -106,7 +106,7 @@ def _lower_on_cpu(context: Any, *arguments: Any, function: PairFunction, sizes: 
     kernel = backend.simd_kernel(function)
     if kernel is not None:
         return jax.ffi.ffi_lowering(kernel)(context, *arguments)
-    return mlir.lower_fun(partial(xla.tiled_sum, tile=xla.CPU_TILE))(
+    return mlir.lower_fun(partial(xla.tiled_sum, tiling=xla.CPU))(
         context, *arguments, function=function, sizes=sizes
     )
 
@@ -116,5 +116,5 @@ pair_sum_p.def_impl(_evaluate)
 ad.primitive_jvps[pair_sum_p] = _jvp
 ad.primitive_transposes[pair_sum_p] = _transpose
 batching.fancy_primitive_batchers[pair_sum_p] = _batch
-mlir.register_lowering(pair_sum_p, mlir.lower_fun(partial(xla.tiled_sum, tile=xla.ACCELERATOR_TILE)))
+mlir.register_lowering(pair_sum_p, mlir.lower_fun(partial(xla.tiled_sum, tiling=xla.ACCELERATOR)))
 mlir.register_lowering(pair_sum_p, _lower_on_cpu, platform="cpu")

@@ -75,6 +75,9 @@ class Graph:
             return b
         if a is b:
             return self.apply("mul", self.constant(2), a)
+        for negated, other in ((a, b), (b, a)):
+            if negated.operation == "neg":
+                return self.apply("sub", other, *negated.arguments)
         if not (b.per_pair or a.per_pair):
             return None
         # x² + y² + z² + σ² is three fused multiply-adds if σ² comes first, and four operations if it comes last.
@@ -92,6 +95,10 @@ class Graph:
     def _simplify_sub(self, a: Node, b: Node) -> Node | None:
         if b.constant == 0:
             return a
+        if b.operation == "neg":
+            return self.apply("add", a, *b.arguments)
+        if a.operation == "neg":
+            return self.apply("neg", self.apply("add", *a.arguments, b))
         return self.apply("neg", b) if a.constant == 0 else None
 
     def _simplify_neg(self, a: Node) -> Node | None:
@@ -100,6 +107,10 @@ class Graph:
         return a.arguments[0] if a.operation == "neg" else None
 
     def _simplify_mul(self, a: Node, b: Node) -> Node | None:
+        # Signs move outwards, until a sum absorbs them.
+        for negated, other in ((a, b), (b, a)):
+            if negated.operation == "neg":
+                return self.apply("neg", self.apply("mul", other, *negated.arguments))
         if a.constant is None:
             return None
         if b.constant is not None:

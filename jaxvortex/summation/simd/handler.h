@@ -8,7 +8,7 @@
 
 // A helper pays for being woken only when it gets this many vector operations, some tens of microseconds.
 #define WORK_PER_THREAD 150000
-#define BLOCKS_PER_THREAD 8
+#define BLOCKS_PER_THREAD 32
 
 typedef struct {
   const XLA_FFI_CallFrame *frame;  // Valid only while some task is unfinished.
@@ -95,7 +95,7 @@ XLA_FFI_Error *pair_sum(XLA_FFI_CallFrame *frame) {
     if (targets > most_targets) most_targets = targets;
   }
   int64_t threads = threads_for(frame, pairs * OPERATIONS / LANES);
-  int64_t strides = threads == 1 ? BLOCK_VECTORS : 1 + members * most_targets / (threads * BLOCKS_PER_THREAD * STRIDE);
+  int64_t strides = threads == 1 ? BLOCK_VECTORS : 4 / UNROLL + members * most_targets / (threads * BLOCKS_PER_THREAD * STRIDE);
   int64_t block_size = smaller(strides, BLOCK_VECTORS / UNROLL) * STRIDE, blocks = (most_targets + block_size - 1) / block_size;
 
   Job alone = {frame, block_size, blocks, members * blocks}, *shared = threads > 1 ? malloc(sizeof(Job)) : NULL;

@@ -13,8 +13,8 @@ from jaxvortex.summation.pair_function import PairFunction, Role
 from jaxvortex.summation.simd.graph import CONDITIONS, Node, needed_for
 from jaxvortex.summation.simd.reader import read
 
-UNROLL = 2
-"""Vectors of targets in flight at once. Their instructions alternate, which hides each one's latency."""
+LONG_LOOP = 100
+"""A loop of fewer operations takes two vectors of targets at once, to hide latency. A longer one would spill."""
 
 INFIX = {
     **{"add": "+", "sub": "-", "mul": "*", "div": "/"},
@@ -41,6 +41,7 @@ class _Printer:
         # Numbered afresh, so that dead code leaves no trace in the source, and so in the cache key.
         self.names = {node: f"v{i}" for i, node in enumerate(nodes)}
         self.in_loop = [node for node in nodes if node.per_pair]
+        self.unroll = 2 if len(self.in_loop) < LONG_LOOP else 1
         used = {*self.results, *(argument for node in self.in_loop for argument in node.arguments)}
         outside = [node for node in nodes if node in used and not node.per_pair and node.constant is None]
         self.of_target = [node for node in outside if Role.SOURCE not in node.roles]
@@ -50,7 +51,7 @@ class _Printer:
         widths = self.function.output_widths
         settings = {
             "REAL_BYTES": self.function.dtype.itemsize,
-            "UNROLL": UNROLL,
+            "UNROLL": self.unroll,
             "OPERANDS": len(self.function.operands),
             "OUTPUTS": len(widths),
             "OUTPUT_WIDTHS": "{" + ", ".join(map(str, widths)) + "}",
@@ -80,13 +81,13 @@ class _Printer:
         ]
 
     def pair_loop(self) -> list[str]:
-        sums = [(k, i) for k in range(UNROLL) for i in range(len(self.results))]
+        sums = [(k, i) for k in range(self.unroll) for i in range(len(self.results))]
         return [
             "static inline void add_pairs(const real *const *operand, int64_t first, int64_t count,",
             "                             const vec *targets, const real *sources, vec *sums) {",
             *(f"  vec sum{i}_{k} = {{0}};" for k, i in sums),
             "  for (int64_t j = 0; j < count; j++) {",
-            *(self.statement(node, self.namer(k)) for node in self.in_loop for k in range(UNROLL)),
+            *(self.statement(node, self.namer(k)) for node in self.in_loop for k in range(self.unroll)),
             *(f"  sum{i}_{k} += {self.namer(k)(self.results[i])};" for k, i in sums),
             "  }",
             *(f"  sums[{k} * SUMS + {i}] += sum{i}_{k};" for k, i in sums),
