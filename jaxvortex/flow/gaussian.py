@@ -63,7 +63,9 @@ def _series(power: int, rho_squared: float) -> float:
 def _horner(coefficients: tuple[float, ...], x: Scalar) -> Scalar:
     # The even and the odd terms form two chains, which a processor can work on side by side.
     square = x * x
-    even, odd = (reduce(lambda total, c: total * square + c, coefficients[i::2][::-1]) for i in (0, 1))
+    even, odd = (
+        reduce(lambda total, c: total * square + c, coefficients[i::2][::-1], jnp.zeros_like(x)) for i in (0, 1)
+    )
     return even + odd * x
 
 

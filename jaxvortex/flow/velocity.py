@@ -1,7 +1,7 @@
 """The Biot–Savart law, its gradient, and the equations of motion."""
 
 from functools import partial
-from typing import overload
+from typing import cast, overload
 
 import equinox as eqx
 import jax
@@ -42,7 +42,9 @@ def rates(state: Elements, flow: Flow) -> Coordinates:
     It has `.position` and `.strength` for vortons, and `.base` and `.top` for segments.
     """
     require_state_and_flow(state, flow)
-    return _segment_rates(state, flow) if isinstance(state, Segments) else _vorton_rates(state, flow)
+    if isinstance(state, Vortons):
+        return _vorton_rates(state, flow)
+    return _segment_rates(cast(Segments, state), flow)
 
 
 def _velocity_law(pair: Pair) -> tuple[Vector]:
@@ -85,12 +87,14 @@ def _with_freestream(induced_velocity: Array, flow: Flow) -> Array:
 
 @eqx.filter_jit
 def _velocity(state: Elements, flow: Flow, points: Array, count: ArrayLike | None = None) -> Array:
-    return _with_freestream(*induced(_velocity_law, (2,), state, flow, points, count=count), flow)
+    (total,) = induced(_velocity_law, (2,), state, flow, points, count=count)
+    return _with_freestream(total, flow)
 
 
 @eqx.filter_jit
 def _velocity_gradient(state: Elements, flow: Flow, points: Array) -> Array:
-    return jnp.stack(*induced(_gradient_law, (3,), state, flow, points), axis=2)
+    (columns,) = induced(_gradient_law, (3,), state, flow, points)
+    return jnp.stack(columns, axis=2)
 
 
 @eqx.filter_jit

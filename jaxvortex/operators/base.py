@@ -62,7 +62,7 @@ class Outcome(eqx.Module):
 class Operator(eqx.Module):
     """Subclass this and define `apply` for an operator of your own. Its fields get gradients."""
 
-    acts_on: ClassVar[type[Elements]] = Elements
+    acts_on: ClassVar[type] = Elements
 
     @abc.abstractmethod
     def apply(self, state: Any, step: Step) -> Elements | Outcome:

@@ -8,7 +8,6 @@ from jaxtyping import ArrayLike, Scalar
 
 from jaxvortex.operators.base import Demand, Operator, Outcome, Step
 from jaxvortex.state import inputs
-from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import NO_LINK, Segments
 
 MOST_PIECES = 2**30
@@ -24,7 +23,7 @@ class Split(Operator):
 
     max_length: Scalar
 
-    acts_on: ClassVar[type[Elements]] = Segments
+    acts_on: ClassVar[type] = Segments
 
     def __init__(self, max_length: ArrayLike) -> None:
         self.max_length = inputs.scalar("max_length", max_length, "positive", infinite=True)

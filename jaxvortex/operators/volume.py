@@ -5,7 +5,6 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxvortex.operators.base import Operator, Step
-from jaxvortex.state.elements import Elements
 from jaxvortex.state.geometry import ratio
 from jaxvortex.state.segments import Segments
 
@@ -16,7 +15,7 @@ class ConserveVolume(Operator):
     It may come before or after `Split`, and belongs before `RemoveHairpins`, which goes by the radii.
     """
 
-    acts_on: ClassVar[type[Elements]] = Segments
+    acts_on: ClassVar[type] = Segments
 
     def apply(self, state: Segments, step: Step) -> Segments:
         # A segment of no length keeps its radius, and the length to compare with once it has one again.

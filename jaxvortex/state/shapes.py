@@ -57,6 +57,45 @@ def segment_ring(
     return filament(points, circulation, core_radius, capacity=capacity)
 
 
+def ring_bundle(
+    radius: Numbers,
+    circulation: Numbers,
+    n: int,
+    *,
+    core_radius: Numbers,
+    spread: Numbers,
+    filaments: int = 3,
+    angle: Numbers = 0.0,
+    perturbation: Numbers = (0, 0, 0),
+    capacity: int | None = None,
+) -> Segments:
+    """The ring of Chorin (1990): several closed filaments of n segments each, which share the circulation evenly.
+
+    It is centred on the origin and travels along +z. The first filament has the given radius, and its first node is
+    displaced by `perturbation`. The others surround it evenly at the distance `spread`, starting `angle` radians
+    from the direction of travel towards the outside. So by default one lies ahead of it and one behind.
+    """
+    dtype = inputs.float_dtype(radius, circulation, core_radius, spread, angle, perturbation)
+    n, filaments = inputs.whole_number("n", n, 3), inputs.whole_number("filaments", filaments, 1)
+    size, offset = (
+        inputs.scalar("radius", radius, "positive", dtype),
+        inputs.scalar("spread", spread, "positive", dtype),
+    )
+    if not inputs.is_traced((radius, spread)) and np.asarray(spread) >= np.asarray(radius):
+        raise ValueError(f"spread is {spread}, which reaches the ring's centre. Give less than radius, {radius}.")
+    share, first_angle = (
+        inputs.scalar("circulation", circulation, dtype=dtype) / filaments,
+        inputs.scalar("angle", angle, dtype=dtype),
+    )
+
+    circle, _ = _circle(1.0, n, (0, 0, 0), (0, 0, 1), dtype)
+    curves = [(size * circle).at[0].add(inputs.vector("perturbation", perturbation, dtype))]
+    for k in range(filaments - 1):
+        turn = first_angle + 2 * np.pi * k / (filaments - 1)
+        curves.append(((size + offset * jnp.sin(turn)) * circle).at[:, 2].add(offset * jnp.cos(turn)))
+    return join(*(filament(curve, share, core_radius) for curve in curves), capacity=capacity)
+
+
 def _circle(radius: Numbers, n: int, center: Numbers, normal: Numbers, dtype: np.dtype) -> tuple[Array, Array]:
     """Evenly spaced points, and tangents as long as the arc between two of them."""
     size = inputs.scalar("radius", radius, "positive", dtype)

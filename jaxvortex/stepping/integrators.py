@@ -6,7 +6,9 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Scalar
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
 
 Y = TypeVar("Y")
 
@@ -28,10 +30,14 @@ class RK4(Integrator):
     """The classical Runge–Kutta method: fourth order, four sums a step."""
 
     def advance(self, derivative: Callable[[Y], Y], y: Y, slope: Y, dt: Scalar) -> Y:
-        second = derivative(_moved(y, slope, dt / 2))
-        third = derivative(_moved(y, second, dt / 2))
-        fourth = derivative(_moved(y, third, dt))
-        return _moved(y, jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, slope, second, third, fourth), dt / 6)
+        # A loop over the later stages, so that the derivative is compiled once for all three.
+        def stage(carry: tuple[Y, Y], row: Array) -> tuple[tuple[Y, Y], None]:
+            (previous, total), (reach, weight) = carry, row
+            current = derivative(_moved(y, previous, reach * dt))
+            return (current, _moved(total, current, weight)), None
+
+        (_, total), _ = lax.scan(stage, (slope, slope), jnp.array([[0.5, 2], [0.5, 2], [1, 1]], dt.dtype))
+        return _moved(y, total, dt / 6)
 
 
 def _moved(y: Y, slope: Y, dt: Scalar) -> Y:

@@ -35,20 +35,20 @@ def pair_sum(
         The function's PyTree, with an array of shape (n,) for a scalar and (n, 3) for a `Vector`.
     """
     sizes = _size("targets", targets), _size("sources", sources)
-    arrays, structure = jax.tree.flatten((targets, sources))
+    arrays = jax.tree.leaves((targets, sources))
     dtype = jnp.result_type(*arrays)
-    scalar = jax.ShapeDtypeStruct((), dtype)
-    elements = structure.unflatten([scalar if array.ndim == 1 else Vector(*[scalar] * 3) for array in arrays])  # type: ignore[list-item]
+    scalar: Any = jax.ShapeDtypeStruct((), dtype)
+    elements = jax.tree.map(lambda x: scalar if x.ndim == 1 else Vector(scalar, scalar, scalar), (targets, sources))
 
     # A function of its own, as JAX would reuse an earlier trace of `function`, with what it closed over then.
     traced, result = jax.make_jaxpr(lambda *pair: function(*pair), return_shape=True)(*elements)
     parameters = [jnp.asarray(constant) for constant in traced.consts]
-    outputs, result_structure = jax.tree.flatten(result, is_leaf=lambda node: isinstance(node, Vector))
+    outputs, structure = jax.tree.flatten(result, is_leaf=lambda node: isinstance(node, Vector))
     if any(leaf.shape for leaf in jax.tree.leaves(result)):
         raise TypeError(f"A pair function must return scalars and Vectors, but it returned {result}.")
     shapes = [(3,) if isinstance(output, Vector) else () for output in outputs]
     if 0 in sizes:
-        return result_structure.unflatten([jnp.zeros((sizes[0], *shape), dtype) for shape in shapes])
+        return jax.tree.unflatten(structure, [jnp.zeros((sizes[0], *shape), dtype) for shape in shapes])
 
     def of_rows(rows: list[Row]) -> list[Row]:
         constants = [_assemble(row, like) for row, like in zip(rows[len(arrays) :], parameters, strict=True)]
@@ -67,7 +67,7 @@ def pair_sum(
         function=PairFunction.trace(of_rows, layout, dtype),
         sizes=sizes,
     )
-    return result_structure.unflatten([s.reshape(sizes[0], *shape) for s, shape in zip(sums, shapes, strict=True)])
+    return jax.tree.unflatten(structure, [s.reshape(sizes[0], *shape) for s, shape in zip(sums, shapes, strict=True)])
 
 
 def _size(name: str, elements: PyTree[Array]) -> int:

@@ -106,9 +106,7 @@ def _lower_on_cpu(context: Any, *arguments: Any, function: PairFunction, sizes: 
     kernel = backend.simd_kernel(function)
     if kernel is not None:
         return jax.ffi.ffi_lowering(kernel)(context, *arguments)
-    return mlir.lower_fun(partial(xla.tiled_sum, tiling=xla.CPU))(
-        context, *arguments, function=function, sizes=sizes
-    )
+    return mlir.lower_fun(partial(xla.tiled_sum, tiling=xla.CPU))(context, *arguments, function=function, sizes=sizes)
 
 
 pair_sum_p.def_abstract_eval(_abstract_eval)

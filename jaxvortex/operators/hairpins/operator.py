@@ -11,7 +11,6 @@ from jaxvortex.operators.hairpins.pieces import Pieces
 from jaxvortex.operators.hairpins.replay import differentiable_pieces
 from jaxvortex.operators.hairpins.search import Criteria, find_hairpins
 from jaxvortex.state import inputs
-from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import NO_LINK, Segments
 
 # The pool also holds the pieces that are paired again within the step, so it is larger than the buffer.
@@ -41,7 +40,7 @@ class RemoveHairpins(Operator):
     beta: Scalar
     min_strength: Scalar
 
-    acts_on: ClassVar[type[Elements]] = Segments
+    acts_on: ClassVar[type] = Segments
 
     def __init__(
         self,

@@ -6,6 +6,7 @@ whose matrix is nilpotent, so as many sweeps as there are generations solve it, 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxvortex.operators.hairpins.search import Pool
 Linear = Callable[[Pieces], Pieces]
 
 
+@partial(jax.checkpoint, prevent_cse=False)
 def differentiable_pieces(pool: Pool, originals: Pieces, domain: Domain) -> Pieces:
     """`pool.pieces`, as a function of the originals."""
     thin, fat, which = pool.origin.T

@@ -14,14 +14,17 @@ from jaxvortex.summation.simd.errors import UnavailableError
 from jaxvortex.summation.simd.graph import Graph, Node
 
 # Operations that keep their name. vectors.h defines the functions among them.
-PLAIN = frozenset(
-    "add sub mul div neg eq ne lt le and or xor not abs sign min max floor ceil sqrt rsqrt cbrt pow exp exp2 expm1 log "
-    "log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc".split()
-)
-CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"})
-REARRANGEMENTS = frozenset(
-    "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack transpose unstack".split()
-)
+PLAIN = {
+    *("add", "sub", "mul", "div", "neg", "eq", "ne", "lt", "le", "and", "or", "xor", "not"),
+    *("abs", "sign", "min", "max", "floor", "ceil", "sqrt", "rsqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("erf", "erfc"),
+}
+CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+REARRANGEMENTS = {
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev"),
+    *("slice", "split", "unstack", "concatenate", "stack", "pad"),
+}
 
 
 def read(function: PairFunction) -> list[Node]:
