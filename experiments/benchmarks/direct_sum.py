@@ -4,6 +4,7 @@ import argparse
 import os
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -82,10 +83,13 @@ def sums(n: int, dtype: type, tolerance: float) -> Iterator[Comparison]:
         return checked(compiled(jv.velocity, state, jv.Flow(core()), state.position, backend=backend), core)
 
     simd = ours(jv.cores.RosenheadMoore)
-    broadcast = checked(compiled(peers.broadcast_velocity, state.position, state.strength, RADIUS))
     yield Comparison("Numba / velocity", checked(lambda: peers.numba_velocity(position, strength, RADIUS)), simd, 1)
-    yield Comparison("broadcast jnp / velocity", broadcast, simd, 50)
-    yield Comparison("broadcast jnp / XLA lowering", broadcast, ours(jv.cores.RosenheadMoore, "xla"), 15)
+    xla = ours(jv.cores.RosenheadMoore, "xla")
+    for label, rsqrt in (("broadcast jnp", False), ("broadcast jnp with rsqrt", True)):
+        peer = partial(peers.broadcast_velocity, rsqrt=rsqrt)
+        broadcast = checked(compiled(peer, state.position, state.strength, RADIUS))
+        yield Comparison(f"{label} / velocity", broadcast, simd, 50)
+        yield Comparison(f"{label} / XLA lowering", broadcast, xla, 15)
     for core, limit in ((jv.cores.Chorin, 1.6), (jv.cores.WinckelmansLeonard, 1.6), (jv.cores.Gaussian, 3)):
         yield Comparison(f"{core.__name__} / RosenheadMoore", ours(core), simd, at_most=limit)
 

@@ -39,10 +39,11 @@ def _numba_loop(
     return out
 
 
-@jax.jit
-def broadcast_velocity(position: jax.Array, strength: jax.Array, radius: float) -> jax.Array:
+def broadcast_velocity(position: jax.Array, strength: jax.Array, radius: float, *, rsqrt: bool) -> jax.Array:
+    """With the power as the formula has it, or with the reciprocal square root that a profiler would suggest."""
     separation = position[:, None] - position[None]
-    factor = jax.lax.rsqrt((separation**2).sum(axis=2) + radius**2) ** 3
+    square = (separation**2).sum(axis=2) + radius**2
+    factor = jax.lax.rsqrt(square) ** 3 if rsqrt else square**-1.5
     return (jnp.cross(strength[None], separation) * factor[..., None]).sum(axis=1) / (4 * np.pi)
 
 

@@ -72,8 +72,8 @@ def induced(
 
 
 def _length_unit(state: Elements, position: Array) -> Array:
-    """A power of two, so that rescaling is exact, in which the state reaches some tens of units from the origin."""
-    extent = state.masked(jnp.maximum(jnp.abs(position).max(axis=1), state.core_radius)).max()
-    extent = lax.stop_gradient(extent)
+    """A power of two, so that rescaling is exact, in which the elements lie some tens of units from the origin."""
+    reach = state.masked(sum(map(jnp.abs, jnp.unstack(position, axis=1)), state.core_radius))
+    extent = lax.stop_gradient(reach.sum() / jnp.maximum(state.count, 1).astype(state.dtype))
     leading_bit = lax.bitcast_convert_type(lax.bitcast_convert_type(extent, jnp.int32) & 0x7F800000, jnp.float32)
     return jnp.where(leading_bit > 0, leading_bit / 32, 1)

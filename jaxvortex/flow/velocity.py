@@ -6,6 +6,7 @@ from typing import cast, overload
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.flow.flow import Flow, Stretching, require_state_and_flow
@@ -13,6 +14,7 @@ from jaxvortex.flow.induction import Pair, induced
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Coordinates, Elements
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.raising import any_member
 from jaxvortex.state.segments import SegmentCoordinates, Segments
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
 from jaxvortex.summation import Vector
@@ -106,11 +108,14 @@ def _vorton_rates(state: Vortons, flow: Flow) -> VortonCoordinates:
 
 @eqx.filter_jit
 def _segment_rates(state: Segments, flow: Flow) -> SegmentCoordinates:
-    # Every node is summed once: all the bases, and then the tops that are no other segment's base.
+    # Every node is summed once: all the bases, and then any tops that are no other segment's base.
     free = state.active & ~state.linked
-    rank = jnp.cumsum(free, dtype=jnp.int32) - 1
-    free_tops = jnp.zeros_like(state.top).at[jnp.where(free, rank, state.capacity)].set(state.top, mode="drop")
-    at_bases = _velocity(state, flow, state.base, state.count)
-    at_free_tops = _velocity(state, flow, free_tops, rank[-1] + 1)
-    at_tops = jnp.where(free[:, None], at_free_tops[rank], at_bases[state.next])
-    return SegmentCoordinates(state.masked(at_bases), state.masked(at_tops))
+    at_bases = state.masked(_velocity(state, flow, state.base, state.count))
+    at_tops = state.masked(at_bases[state.next])
+
+    def with_free_tops() -> Array:
+        rank = jnp.cumsum(free, dtype=jnp.int32) - 1
+        tops = jnp.zeros_like(state.top).at[jnp.where(free, rank, state.capacity)].set(state.top, mode="drop")
+        return jnp.where(free[:, None], _velocity(state, flow, tops, rank[-1] + 1)[rank], at_tops)
+
+    return SegmentCoordinates(at_bases, lax.cond(any_member(free.any()), with_free_tops, lambda: at_tops))

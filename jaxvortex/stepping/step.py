@@ -1,5 +1,6 @@
 """One step: choose dt, integrate, apply the operators, and keep the result only if it is sound."""
 
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -106,7 +107,9 @@ def _operate(scheme: Scheme, state: Elements, number: Array, time: Scalar, dt: S
 
 def _is_finite(state: Elements) -> Bool[Array, ""]:
     rows = [array.reshape(state.capacity, -1) for array in state.rows().values() if eqx.is_inexact_array(array)]
-    return jnp.stack([(jnp.isfinite(row) | ~state.active[:, None]).all() for row in rows]).all()
+    # By columns, which XLA fuses into one pass over the buffer.
+    finite = reduce(jnp.logical_and, (jnp.isfinite(column) for row in rows for column in jnp.unstack(row, axis=1)))
+    return (finite | ~state.active).all()
 
 
 def _bit(condition: Array, flag: Status) -> Array:

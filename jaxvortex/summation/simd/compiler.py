@@ -68,7 +68,9 @@ def find_compiler() -> Compiler:
 @cache
 def _identify(command: tuple[str, ...]) -> Compiler:
     macros = _call([*command, "-dM", "-E", "-x", "c", "-"], "")
-    return Compiler(command, "\n".join(sorted(macros.splitlines())))
+    # Unlike Clang, GCC interleaves independent chains of arithmetic only when asked to.
+    scheduling = () if "__clang__" in macros else ("-fschedule-insns", "-fsched-pressure")
+    return Compiler((*command, *scheduling), "\n".join(sorted(macros.splitlines())))
 
 
 def _call(command: list[str], source: str) -> str:

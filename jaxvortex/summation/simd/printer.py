@@ -13,7 +13,7 @@ from jaxvortex.summation.pair_function import PairFunction, Role
 from jaxvortex.summation.simd.graph import CONDITIONS, Node, needed_for
 from jaxvortex.summation.simd.reader import read
 
-LONG_LOOP = 100
+LONG_LOOP = 120
 """A loop of fewer operations takes two vectors of targets at once, to hide latency. A longer one would spill."""
 
 INFIX = {

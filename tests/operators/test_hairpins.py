@@ -1,0 +1,158 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import sequential_hairpins as sequential
+from reference import assert_close, assert_links_hold, central_difference, live
+
+import jaxvortex as jv
+
+CAPACITY = 256
+REMOVE = jv.RemoveHairpins(0.5, 0.15, reference_radius=0.1)
+
+
+def rows(state):
+    return np.column_stack([live(state, name) for name in ("base", "top", "circulation", "core_radius")])
+
+
+def sequentially(state, *parameters):
+    segments = [sequential.Segment(row[:3], row[3:6], *row[6:]) for row in rows(state).astype(float)]
+    segments, pairs = sequential.remove_hairpins(segments, *(parameters or (0.5, 0.15, 0.1)))
+    table = np.array([[*s.base, *s.top, s.circulation, s.radius] for s in segments]).reshape(-1, 8)
+    return table, pairs, max((s.generation for s in segments), default=0)
+
+
+def random_table(seed, n=80):
+    random = np.random.default_rng(seed)
+    base = 0.6 * random.random((n, 3))
+    circulation = random.choice([-1.0, 1.0], n) * (random.uniform(0.5, 2, n) if seed % 2 else 1)
+    return np.column_stack([base, base + 0.08 * random.normal(size=(n, 3)), circulation, random.uniform(0.02, 0.1, n)])
+
+
+def from_table(table, capacity=CAPACITY):
+    table = jnp.asarray(table)
+    return jv.Segments(table[:, :3], table[:, 3:6], table[:, 6], table[:, 7], capacity=capacity)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_removal_equals_the_sequential_version(seed):
+    state = from_table(random_table(seed))
+    state = jv.Split(0.15)(state) if seed >= 6 else state  # Halves tie in radius and in distance.
+    expected, pairs, generations = sequentially(state)
+    assert pairs > 20
+    assert generations > 2
+    after = REMOVE(state)
+    assert_close(rows(after), expected, 1e-11)
+    assert_links_hold(after)
+
+
+def test_removal_equals_the_sequential_version_in_float32():
+    state = from_table(random_table(1).astype(np.float32))
+    after = REMOVE(state)
+    assert after.dtype == np.float32
+    assert_close(rows(after), sequentially(state)[0], 1e-4)
+
+
+def test_a_worked_example_with_rotation_partial_overlap_and_unequal_circulations():
+    # The thin segment is 1 long, tilted and centred on (0.75, 0.1). It weighs 1 against 3: they meet at y = 0.025.
+    state = from_table([[0, 0, 0, 1, 0, 0, 3, 0.08], [1.15, 0.1, 0.3, 0.35, 0.1, -0.3, 1, 0.06]])
+    expected = [
+        [0, 0.025, 0, 0.25, 0.025, 0, 3, 0.08],
+        [1.25, 0.025, 0, 1, 0.025, 0, 1, 0.06],
+        [0.25, 0.025, 0, 1, 0.025, 0, 2, 0.1],
+    ]
+    after = REMOVE(state)
+    assert_close(rows(after), expected, 1e-15)
+    assert_close(live(after, "stretch"), [1, 1, 0.5], 1e-15)
+    assert_close(rows(jv.ConserveVolume()(after)), expected, 1e-15)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        pytest.param([0, 0.1, 0, 1, 0.1, 0, 1, 0.05], id="parallel"),
+        pytest.param([1, 0.1, 0, 0, 0.1, 0, -1, 0.05], id="reversed twice"),
+        pytest.param([1, 0.16, 0, 0, 0.16, 0, 1, 0.05], id="too far across"),
+        pytest.param([1.81, 0.1, 0, 0.81, 0.1, 0, 1, 0.05], id="too far along"),
+        pytest.param([1, 0.1, 0, 0, 0.1, 0, 1, 0.071], id="too fat"),
+    ],
+)
+def test_a_pair_that_misses_one_condition_is_left_alone(other):
+    state = from_table([[0, 0, 0, 1, 0, 0, 1, 0.08], other])
+    np.testing.assert_array_equal(rows(REMOVE(state)), rows(state))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_removal_keeps_the_total_strength_and_volume_of_an_antiparallel_pair(seed):
+    random = np.random.default_rng(seed)
+    e, across = np.linalg.qr(random.normal(size=(3, 2)))[0].T
+    (a, b, fat, thin), start = random.uniform(0.5, 2, 4), random.normal(size=3)
+    center = start + (a / 2 + random.uniform(-0.39, 0.39) * (a + b)) * e + 0.1 * across
+    before = from_table(
+        [[*start, *(start + a * e), fat, 0.09], [*(center + b / 2 * e), *(center - b / 2 * e), thin, 0.05]]
+    )
+    after = REMOVE(before)
+    assert after.count == 3
+    assert_close(after.as_sources()[1].sum(axis=0), (a * fat - b * thin) * e, 1e-12)
+    assert (after.core_radius**2 * after.length).sum() == pytest.approx(a * 0.09**2 + b * 0.05**2, rel=1e-13)
+
+
+def test_a_perfect_hairpin_vanishes_and_cuts_its_filament_open():
+    points = [[-1, 0, 0], [0, 0, 0], [0, 1, 0], [0.1, 1, 0], [0.1, 0, 0], [1, 0, 0], [2, 0, 0]]
+    state = jv.filament(points, 1, [0.1, 0.05, 0.1, 0.05, 0.1, 0.1], closed=False, capacity=CAPACITY)
+    after = jv.RemoveHairpins(0.5, 0.15, reference_radius=0.1, min_strength=0)(state)
+    np.testing.assert_array_equal(rows(after), rows(state)[[0, 2, 4, 5]])
+    assert live(after, "next").tolist() == [-1, -1, 3, -1]
+
+
+def test_weak_segments_are_dropped():
+    state = from_table([[0, 0, 0, 1, 0, 0, 9e-4, 0.1], [0, 5, 0, 0, 5, 0, 1, 0.1], [0, 9, 0, 1, 9, 0, 2e-3, 0.1]])
+    np.testing.assert_array_equal(rows(REMOVE(state)), rows(state)[2:])
+
+
+def test_the_result_does_not_depend_on_capacity_or_units():
+    table, units = random_table(3), np.array([1e-6] * 6 + [1, 1e-6])
+    small = jv.RemoveHairpins(0.5, 0.15e-6, reference_radius=0.1e-6, min_strength=1e-9)(from_table(table * units, 700))
+    assert_close(rows(small) / units, rows(REMOVE(from_table(table))), 1e-11)
+
+
+def test_too_little_room_for_the_pieces_is_an_error():
+    state = from_table([[0, 0, 0, 1, 0, 0, 3, 0.08], [1.25, 0.1, 0, 0.25, 0.1, 0, 1, 0.06]], capacity=2)
+    with pytest.raises(jv.CapacityError, match="hairpin removal needs 3 segments, but the capacity is 2"):
+        REMOVE(state)
+
+
+def test_each_member_of_a_batch_is_treated_as_if_alone():
+    states = [from_table(random_table(seed, n)) for seed, n in ((0, 80), (1, 5), (3, 60))]
+    batch = jax.vmap(lambda state: REMOVE(state))(jax.tree.map(lambda *x: jnp.stack(x), *states))
+    for i, state in enumerate(states):
+        assert_close(rows(jax.tree.map(lambda x, i=i: x[i], batch)), sequentially(state)[0], 1e-11)
+
+
+def test_first_and_second_derivatives_go_through_pieces_that_are_paired_again():
+    table, direction = random_table(1), np.random.default_rng(9).normal(size=(80, 8))
+
+    def measure(table):
+        after = REMOVE(from_table(table))
+        return jnp.sin(jnp.column_stack([after.base, after.top, after.circulation, after.core_radius])).sum()
+
+    def expected(table):
+        return np.sin(sequentially(from_table(table))[0]).sum()
+
+    gradient = jax.jit(lambda table: jax.jvp(jax.grad(measure), (table,), (direction,)))
+    slope, curvature = gradient(table)
+    assert np.vdot(slope, direction) == pytest.approx(central_difference(expected, table, direction, 1e-8), rel=1e-6)
+    assert_close(curvature, central_difference(lambda x: gradient(x)[0], table, direction, 1e-8), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"beta": 0.6}, "beta is 0.6.*at most 0.5"),
+        ({"alpha": -1}, "alpha is -1"),
+        ({"distance": np.nan}, "distance is nan"),
+    ],
+)
+def test_bad_parameters_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        jv.RemoveHairpins(**({"alpha": 0.1, "distance": 0.1, "reference_radius": 0.1} | options))

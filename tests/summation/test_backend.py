@@ -1,0 +1,143 @@
+"""Falling back to XLA, and the kernel cache."""
+
+import os
+import shutil
+import subprocess
+import sys
+import uuid
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import jaxvortex as jv
+from jaxvortex.summation import backend, describe_lowering, simd
+
+SCRIPT = """
+import numpy as np, jaxvortex as jv
+print(jv.pair_sum(lambda t, s: t * s, np.array([2.0]), np.array([3.0, 4.0]))[0])
+"""
+
+
+@pytest.fixture(autouse=True)
+def cache(monkeypatch, tmp_path, use_backend):
+    """As in a new process with an empty cache."""
+    monkeypatch.setenv("JAXVORTEX_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("JAXVORTEX_CFLAGS", f"-DNEVER_BUILT_BEFORE_{uuid.uuid4().hex}")
+    monkeypatch.setattr(backend, "_reasons_given", set())
+    use_backend("")
+    return tmp_path / "cache"
+
+
+def no_compiler(monkeypatch, cache):
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", str(cache.parent))
+
+
+def failing_compiler(monkeypatch, cache):
+    monkeypatch.setenv("JAXVORTEX_CFLAGS", "-no-such-flag")
+
+
+def unwritable_cache(monkeypatch, cache):
+    cache.write_text("A file in the way stops even a superuser.")
+
+
+def shared_cache(monkeypatch, cache):
+    cache.mkdir()
+    cache.chmod(0o777)
+
+
+OBSTACLES = [
+    (no_compiler, "no C compiler was found. Install GCC or Clang"),
+    (failing_compiler, "failed .*no-such-flag"),
+    (unwritable_cache, "cannot be used .* Set JAXVORTEX_CACHE_DIR"),
+    (shared_cache, "other users can write"),
+]
+
+
+def two_sums(function=lambda x: x):
+    x = np.array([1.0, 2.0, 3.0])
+    return [float(jv.pair_sum(lambda t, s, k=k: k * t * function(s), x, x)[0]) for k in (1, 2)]
+
+
+@pytest.mark.parametrize(("obstacle", "message"), OBSTACLES)
+def test_an_obstacle_gives_one_warning_and_the_right_answer(monkeypatch, cache, obstacle, message):
+    obstacle(monkeypatch, cache)
+    with pytest.warns(jv.FallbackWarning, match=message) as caught:
+        assert two_sums() == [6, 12]
+    assert len(caught) == 1
+    assert describe_lowering()[0] == "xla"
+
+
+def test_an_unknown_operation_gives_one_warning_and_the_right_answer():
+    with pytest.warns(jv.FallbackWarning, match="'lgamma', which has no SIMD form") as caught:
+        assert two_sums(jax.lax.lgamma) == pytest.approx(np.log([2, 4]))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(("obstacle", "message"), OBSTACLES)
+def test_forced_simd_fails_and_forced_xla_is_silent(monkeypatch, cache, use_backend, obstacle, message):
+    obstacle(monkeypatch, cache)
+    use_backend("simd")
+    with pytest.raises(RuntimeError, match=message):
+        two_sums()
+    use_backend("xla")
+    with warnings.catch_warnings(action="error"):
+        assert two_sums() == [6, 12]
+
+
+def test_an_unknown_backend_is_refused(use_backend):
+    use_backend("cuda")
+    with pytest.raises(ValueError, match="Set it to 'xla' or 'simd'"):
+        two_sums()
+
+
+def test_the_cache_is_private_whatever_the_umask(cache):
+    previous = os.umask(0)
+    try:
+        two_sums()
+    finally:
+        os.umask(previous)
+    assert [path.stat().st_mode & 0o777 for path in (cache, *cache.iterdir())] == [0o700] * 3
+
+
+def test_paths_reach_the_compiler_untouched_by_a_shell(monkeypatch, tmp_path):
+    odd = tmp_path / "a b; $(echo c) 'd'"
+    monkeypatch.setenv("JAXVORTEX_CACHE_DIR", str(odd))
+    assert two_sums() == [6, 12]
+    assert len(list(odd.glob("*.so"))) == 2
+
+
+def test_the_key_changes_with_source_flags_and_jaxlib(monkeypatch):
+    keys = [simd.find_compiler().key(source) for source in ("a", "b")]
+    monkeypatch.setenv("JAXVORTEX_CFLAGS", "-O1")
+    keys.append(simd.find_compiler().key("a"))
+    monkeypatch.setattr("jaxlib.__version__", "99")
+    assert len({*keys, simd.find_compiler().key("a")}) == 4
+
+
+def run_processes(count):
+    environment = os.environ | {"JAXVORTEX_BACKEND": "simd"}
+    command = [sys.executable, "-c", SCRIPT]
+    running = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) for _ in range(count)]
+    return [(process.communicate()[0].strip(), process.returncode) for process in running]
+
+
+def test_the_cache_serves_two_processes_at_once_is_reused_and_survives_damage(cache):
+    assert run_processes(2) == [("14.0", 0)] * 2
+    (entry,) = cache.iterdir()
+    built = entry.stat().st_mtime_ns
+    assert run_processes(1) == [("14.0", 0)]
+    assert entry.stat().st_mtime_ns == built
+
+    # Loaded as it is, a library cut off in the middle would end the process with a bus error.
+    entry.write_bytes(entry.read_bytes()[:5000])
+    assert run_processes(1) == [("14.0", 0)]
+    assert max(path.stat().st_size for path in cache.iterdir()) > 5000
+
+
+def test_a_cache_deleted_during_a_run_is_made_again(cache):
+    two_sums()
+    shutil.rmtree(cache)
+    assert two_sums(lambda x: x * x) == [14, 28]
