@@ -4,8 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxvortex.diagnostics.integrals import centroid, energy, impulse, ring_speed
+from jaxvortex.diagnostics.sampling import mean_square_velocity, sample_points, structure_function
+from jaxvortex.diagnostics.series import crossing_times, moments, power_law_exponent, smoothed_rate
+from jaxvortex.diagnostics.shape import mean_cosine, ring_modes, ring_radius, strength_spread
+from jaxvortex.diagnostics.spectra import energy_spectrum, interaction_energy, inviscid_dissipation
+from jaxvortex.diagnostics.stretching import (
+    entrainment_radius,
+    hausdorff_dimension,
+    hausdorff_sums,
+    material_volume,
+    stretch_moments,
+    vorticity_norms,
+)
 from jaxvortex.flow import cores
-from jaxvortex.flow.domains import FreeSpace
+from jaxvortex.flow.domains import FreeSpace, Periodic
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import rates, velocity, velocity_gradient
 from jaxvortex.operators.base import Demand, Operator, Outcome, Step
@@ -13,10 +25,10 @@ from jaxvortex.operators.hairpins import RemoveHairpins
 from jaxvortex.operators.split import Split
 from jaxvortex.operators.volume import ConserveVolume
 from jaxvortex.state.segments import Segments
-from jaxvortex.state.shapes import filament, join, ring_bundle, segment_ring, vorton_ring
+from jaxvortex.state.shapes import filament, join, ring_bundle, segment_ring, subdivide, vorton_ring
 from jaxvortex.state.status import CapacityError, NonFiniteError, SimulationError, Status, StepLimitError
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.stepping.controls import MaxDisplacement
+from jaxvortex.stepping.controls import MaxDisplacement, MaxStretch
 from jaxvortex.stepping.integrators import RK4, Euler
 from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.simulate import simulate
@@ -38,9 +50,11 @@ __all__ = [
     "Flow",
     "FreeSpace",
     "MaxDisplacement",
+    "MaxStretch",
     "NonFiniteError",
     "Operator",
     "Outcome",
+    "Periodic",
     "RemoveHairpins",
     "Result",
     "Segments",
@@ -53,20 +67,41 @@ __all__ = [
     "Vortons",
     "centroid",
     "cores",
+    "crossing_times",
     "energy",
+    "energy_spectrum",
+    "entrainment_radius",
     "filament",
+    "hausdorff_dimension",
+    "hausdorff_sums",
     "impulse",
+    "interaction_energy",
+    "inviscid_dissipation",
     "join",
+    "material_volume",
+    "mean_cosine",
+    "mean_square_velocity",
+    "moments",
     "pair_sum",
     "plot",
+    "power_law_exponent",
     "rates",
     "ring_bundle",
+    "ring_modes",
+    "ring_radius",
     "ring_speed",
     "rsqrt_or_zero",
+    "sample_points",
     "segment_ring",
     "simulate",
+    "smoothed_rate",
+    "strength_spread",
+    "stretch_moments",
+    "structure_function",
+    "subdivide",
     "velocity",
     "velocity_gradient",
+    "vorticity_norms",
     "vorton_ring",
 ]
 

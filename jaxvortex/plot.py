@@ -1,17 +1,30 @@
 """Pictures of states. Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them."""
 
+from os import PathLike
+from pathlib import Path
 from typing import Any, Literal
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
+from jaxvortex.diagnostics.integrals import centroid
+from jaxvortex.diagnostics.series import power_law_exponent
+from jaxvortex.diagnostics.spectra import energy_spectrum
+from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.velocity import velocity
+from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.segments import Segments
+
+__all__ = ["animate", "spectrum", "state", "velocity_slice"]
 
 View = Literal["3d", "plan", "elevation", "side"]
 VIEW_AXES = {"3d": [0, 1, 2], "plan": [0, 1], "elevation": [0, 2], "side": [1, 2]}
@@ -62,6 +75,111 @@ def state(
         axes.figure.colorbar(drawn, ax=axes, label=label, shrink=0.75, pad=pad, format=ticks)
     _frame(axes, shown, _fitted_bounds(lines) if bounds is None else np.asarray(bounds))
     return axes
+
+
+def velocity_slice(
+    state: Elements,
+    flow: Flow,
+    ax: Axes | None = None,
+    *,
+    view: View = "elevation",
+    at: float | None = None,
+    bounds: Any = None,
+    resolution: int = 120,
+) -> Axes:
+    """Draw the speed in a plane, with the streamlines of the velocity's part in that plane.
+
+    Args:
+        view: "plan" (x, y), "elevation" (x, z) or "side" (y, z).
+        at: The plane's third coordinate. By default it passes through the centroid.
+        bounds: The lowest and the highest (x, y, z) to show. By default a cube around the state.
+        resolution: The number of samples along each side.
+    """
+    require_state(state)
+    if view not in VIEW_AXES or view == "3d":
+        raise ValueError(f"view is {view!r}. Choose one of {tuple(VIEW_AXES)[1:]}.")
+    shown, resolution = VIEW_AXES[view], inputs.whole_number("resolution", resolution, 2)
+    (hidden,) = {0, 1, 2} - set(shown)
+    if bounds is None:
+        fitted = _fitted_bounds(_lines(state))
+        bounds = fitted.mean(axis=0) + 0.8 * np.ptp(fitted, axis=0).max() * np.array([[-1], [1]])
+    corners, level = np.asarray(bounds, float), float(centroid(state)[hidden] if at is None else at)
+
+    across, up = (np.linspace(*corners[:, k], resolution) for k in shown)
+    points = np.full((resolution, resolution, 3), level)
+    points[..., shown] = np.stack(np.meshgrid(across, up), axis=2)
+    field = np.asarray(velocity(state, flow, points.reshape(-1, 3))).reshape(points.shape)
+    speed = np.linalg.norm(field, axis=2)
+
+    axes = ax or plt.figure(layout="constrained").add_subplot()
+    # A sample beside a singular element would take up the whole colour scale.
+    image = axes.pcolormesh(across, up, speed, shading="gouraud", vmin=0, vmax=np.percentile(speed, 99.5) or 1)
+    axes.streamplot(across, up, field[..., shown[0]], field[..., shown[1]], color="white", linewidth=0.6, arrowsize=0.7)
+    axes.figure.colorbar(
+        image, ax=axes, label=f"speed at {'xyz'[hidden]} = {round(level, 12) + 0:.3g}", extend="max", shrink=0.75
+    )
+    _frame(axes, shown, corners)
+    return axes
+
+
+def spectrum(
+    state: Elements, flow: Flow, k: Any, ax: Axes | None = None, *, fit: tuple[float, float] | None = None, **style: Any
+) -> Axes:
+    """Draw `energy_spectrum` on logarithmic axes. `fit` is a range of k over which to fit and draw a power law.
+
+    Other keywords, such as `label`, go to Matplotlib's `plot`.
+    """
+    k = np.ravel(inputs.numbers("k", k, None, "positive"))
+    energy = np.asarray(energy_spectrum(state, flow, k))
+    axes = ax or plt.figure(layout="constrained").add_subplot()
+    axes.loglog(k, energy, **style)
+    if fit is not None:
+        inside = (fit[0] <= k) & (k <= fit[1])
+        if inside.sum() < 2:
+            raise ValueError(f"fit is {fit}, which holds fewer than two of the k. Widen it, or give more k.")
+        exponent = power_law_exponent(k[inside], energy[inside])
+        law = k[inside] ** exponent * np.exp(np.log(energy[inside] / k[inside] ** exponent).mean())
+        axes.plot(k[inside], law, "k--", label=f"slope {exponent:.2f}")
+    axes.set(xlabel="wavenumber k", ylabel="E(k)")
+    if fit is not None or "label" in style:
+        axes.legend()
+    return axes
+
+
+def animate(states: Elements, path: str | PathLike[str], *, times: Any = None, fps: float = 15, **options: Any) -> Path:
+    """Write a GIF of a run, on fixed axes and colours, and return its path.
+
+    Args:
+        states: A stack of states: `result.observed`, from a run with `observe=lambda state: state`.
+        times: `result.times`. They become titles, and the frames that repeat the end of the run are left out.
+        options: As for `state`.
+    """
+    if not isinstance(states, Elements) or states.count.ndim != 1:
+        raise TypeError("states must be a stack of states. Run with observe=lambda state: state, and pass .observed.")
+    if Path(path).suffix.lower() != ".gif":
+        raise ValueError(f"path is {str(path)!r}. Give a name that ends in .gif.")
+    if times is not None and np.shape(times) != states.count.shape:
+        raise ValueError(
+            f"times has shape {np.shape(times)}. Give one time for each of the {len(states.count)} states."
+        )
+    shown = np.arange(len(states.count)) if times is None else np.flatnonzero(np.diff(times, prepend=-np.inf))
+    on_host = jax.device_get(states)
+    frames = [on_host.frame(int(i)) for i in shown]
+    options.setdefault("bounds", _fitted_bounds(np.concatenate([_lines(frame) for frame in frames])))
+    if color := options.setdefault("color", "strength"):
+        values = np.concatenate([np.asarray(_color_values(frame, color)) for frame in frames])
+        options.setdefault("color_range", (values.min(), values.max()) if values.size else None)
+
+    figure, writer = Figure(figsize=(5.5, 4.5)), PillowWriter(fps=fps)  # type: ignore[arg-type]
+    # Not `with writer.saving`, which upon an error would still write over any earlier file.
+    writer.setup(figure, Path(path), dpi=90)
+    for i, frame in zip(shown, frames, strict=True):
+        figure.clear()
+        axes = figure.add_subplot(projection="3d" if options.get("view", "3d") == "3d" else None)
+        state(frame, axes, **options).set_title("" if times is None else f"t = {times[i]:.3g}")
+        writer.grab_frame()
+    writer.finish()
+    return Path(path)
 
 
 def _lines(state: Elements) -> np.ndarray:

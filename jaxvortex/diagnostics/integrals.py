@@ -1,5 +1,7 @@
 """Integrals over all the vorticity. Each element counts as its strength a at its position or midpoint x."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -31,9 +33,7 @@ def impulse(state: Elements) -> Float[Array, "3"]:
 def centroid(state: Elements) -> Float[Array, "3"]:
     """The mean position, weighted by |a|. The origin for a state without strength."""
     require_state(state)
-    position, strength = live_sources(state)
-    weight = norm(ratio(strength, jax.lax.stop_gradient(jnp.abs(strength).max())))
-    return ratio((weight[:, None] * position).sum(axis=0), weight.sum())
+    return weighted_mean(state, live_sources(state)[0])
 
 
 def ring_speed(state: Elements, flow: Flow) -> Scalar:
@@ -45,6 +45,18 @@ def ring_speed(state: Elements, flow: Flow) -> Scalar:
 def live_sources(state: Elements) -> tuple[Array, Array]:
     position, strength = state.as_sources()
     return state.masked(position), state.masked(strength)
+
+
+def weighted_mean(state: Elements, rows: Array) -> Array:
+    _, strength = live_sources(state)
+    weight = norm(ratio(strength, jax.lax.stop_gradient(jnp.abs(strength).max())))
+    return ratio((weight[:, None] * rows).sum(axis=0), weight.sum())
+
+
+@eqx.filter_jit
+def rate_of(measure: Callable[[Elements], Array], state: Elements, flow: Flow) -> Array:
+    """The time derivative of a measurement, as the state follows the flow."""
+    return jax.jvp(lambda c: measure(state.with_coordinates(c)), (state.coordinates,), (rates(state, flow),))[1]
 
 
 def _potential_law(pair: Pair) -> tuple[Vector]:
@@ -60,5 +72,4 @@ def _energy(state: Elements, flow: Flow) -> Scalar:
 
 @eqx.filter_jit
 def _ring_speed(state: Elements, flow: Flow) -> Scalar:
-    _, drift = jax.jvp(lambda c: centroid(state.with_coordinates(c)), (state.coordinates,), (rates(state, flow),))
-    return dot(drift, unit(impulse(state)))
+    return dot(rate_of(centroid, state, flow), unit(impulse(state)))

@@ -9,10 +9,12 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxvortex.flow import gaussian
 from jaxvortex.state import inputs
+from jaxvortex.state.geometry import ratio
 from jaxvortex.summation import rsqrt_or_zero
 
 __all__ = ["Chorin", "Core", "Gaussian", "RosenheadMoore", "Singular", "WinckelmansLeonard"]
@@ -31,6 +33,10 @@ class Core(eqx.Module):
     def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
         """The smoothed 1/r, whose derivative is −q(ρ)/r². Only `energy` needs it."""
         raise TypeError(f"{type(self).__name__} has no Green's function. Give it green(distance_squared, radius).")
+
+    def transform(self, k: Scalar, radius: Scalar) -> Scalar:
+        """The factor on the velocity's Fourier transform, ∫ sin(kr)/(kr) dq. Only `energy_spectrum` needs it."""
+        raise TypeError(f"{type(self).__name__} has no Fourier transform. Give it transform(k, radius).")
 
     def rescaled(self, unit: Array) -> Self | None:
         """The same core for lengths measured in multiples of `unit`, or None if that is not known.
@@ -55,6 +61,9 @@ class Singular(_ScaleFree):
 
     def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
         return rsqrt_or_zero(distance_squared)
+
+    def transform(self, k: Scalar, radius: Scalar) -> Scalar:
+        return jnp.ones_like(radius)
 
 
 class Chorin(Core):
@@ -86,6 +95,13 @@ class Chorin(Core):
         omitted = (distance_squared > self.cutoff**2) | (distance_squared + radius**2 == 0)
         return jnp.where(omitted, 0, uncut(distance_squared) - at_cutoff)
 
+    def transform(self, k: Scalar, radius: Scalar) -> Scalar:
+        # q rises as ρ² to the edge of the core, or to the cut-off, where it drops to zero.
+        is_cut = jnp.isfinite(self.cutoff)
+        edge = jnp.minimum(radius, self.cutoff)
+        drop = jnp.where(is_cut, jnp.sinc(k * jnp.where(is_cut, self.cutoff, 1) / np.pi), 0)
+        return ratio(edge, radius, otherwise=1) ** 2 * (jnp.sinc(k * edge / (2 * np.pi)) ** 2 - drop)
+
     def rescaled(self, unit: Array) -> Self | None:
         return eqx.tree_at(lambda core: core.cutoff, self, self.cutoff * (1 / unit))
 
@@ -99,6 +115,9 @@ class RosenheadMoore(_ScaleFree):
     def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
         return rsqrt_or_zero(distance_squared + radius**2)
 
+    def transform(self, k: Scalar, radius: Scalar) -> Scalar:
+        return _bessel_decay(1, k * radius)
+
 
 class WinckelmansLeonard(_ScaleFree):
     """High-order algebraic core, q(ρ) = ρ³ (ρ² + 5/2) / (ρ² + 1)^(5/2), with the tail 1 − q ≈ 15/(8ρ⁴)."""
@@ -111,6 +130,9 @@ class WinckelmansLeonard(_ScaleFree):
         inverse = rsqrt_or_zero(distance_squared + radius**2)
         return inverse * (1 + 0.5 * radius**2 * inverse**2)
 
+    def transform(self, k: Scalar, radius: Scalar) -> Scalar:
+        return _bessel_decay(2, k * radius)
+
 
 class Gaussian(_ScaleFree):
     """Vorticity in proportion to exp(−ρ²/2), so that q(ρ) = erf(ρ/√2) − √(2/π) ρ exp(−ρ²/2)."""
@@ -120,3 +142,13 @@ class Gaussian(_ScaleFree):
 
     def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
         return gaussian.smoothed_inverse_power(1, distance_squared, radius)
+
+    def transform(self, k: Scalar, radius: Scalar) -> Scalar:
+        return jnp.exp(-((k * radius) ** 2) / 2)
+
+
+def _bessel_decay(order: int, x: Scalar) -> Scalar:
+    """xⁿ Kₙ(x) over its value at 0, from ∫ tⁿ⁻¹ exp(−t − x²/4t) dt. In ln t the trapezoidal rule is at round-off."""
+    t = np.exp(np.arange(-38, 4.6, 0.125))
+    weight = t**order * np.exp(-t)
+    return (jnp.asarray(weight / weight.sum(), x.dtype) * jnp.exp(-(x**2) * jnp.asarray(0.25 / t, x.dtype))).sum()

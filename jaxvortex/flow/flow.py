@@ -3,10 +3,11 @@
 from typing import Any, Literal, get_args
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvortex.flow.cores import Core
-from jaxvortex.flow.domains import Domain, FreeSpace
+from jaxvortex.flow.cores import Chorin, Core
+from jaxvortex.flow.domains import Domain, FreeSpace, Periodic
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.inputs import Numbers
@@ -47,11 +48,21 @@ class Flow(eqx.Module):
         inputs.require_instance("summation", summation, Direct, "jv.Direct()")
         if stretching not in get_args(Stretching):
             raise ValueError(f"stretching is {stretching!r}. Choose one of {get_args(Stretching)}.")
+        if isinstance(core, Chorin) and isinstance(domain, Periodic):
+            _require_one_image(core.cutoff, domain.size)
         self.core = inputs.cast_floats(core, inputs.float_dtype())
         self.domain = domain
         self.freestream = inputs.vector("freestream", freestream)
         self.stretching = stretching
         self.summation = summation
+
+
+def _require_one_image(cutoff: Array, size: Array) -> None:
+    if not inputs.is_traced((cutoff, size)) and (half := np.min(np.asarray(size)) / 2) < np.asarray(cutoff) < np.inf:
+        raise ValueError(
+            f"the core's cutoff is {cutoff:g}, which reaches more than the nearest image in a Periodic box. "
+            f"Give at most {half:g}, half its shortest side."
+        )
 
 
 def require_state_and_flow(state: Elements, flow: Any) -> None:

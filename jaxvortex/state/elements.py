@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxvortex.state import inputs
 
@@ -73,6 +73,29 @@ class Elements(eqx.Module):
             )
         return self.replace(**self.padded(self.rows(), capacity))
 
+    def select(self, which: Bool[ArrayLike, " capacity"] | slice) -> Self:
+        """Only the elements in the slots `which`, a mask or a slice, packed in order into the same capacity."""
+        require_state(self)
+        mask = jnp.zeros(self.capacity, bool).at[which].set(True) if isinstance(which, slice) else jnp.asarray(which)
+        if mask.dtype != bool or mask.shape != (self.capacity,):
+            raise ValueError(f"which is {mask.dtype} of shape {mask.shape}. Give a slice, or one boolean per slot.")
+        return self.compacted(mask & self.active, self.capacity)
+
+    def frame(self, index: ArrayLike) -> Self:
+        """One state of a stack, such as `result.observed` or the output of `vmap`; for many indices, a new stack."""
+        if not self.count.ndim:
+            raise ValueError("this is one state, not a stack. To pick some of its elements, use .select.")
+        if not inputs.is_traced(index) and not np.isin(index, range(-len(self.count), len(self.count))).all():
+            raise IndexError(f"index is {index}, but the stack has {len(self.count)} states.")
+        return jax.tree.map(lambda field: field[index], self)
+
+    def compacted(self, kept: Array, capacity: int) -> Self:
+        """The rows `kept`, live or not, as the live elements of a buffer of `capacity`, as far as they fit."""
+        (slots,) = jnp.nonzero(kept, size=capacity)
+        moved = self.renumbered(jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, -1))
+        rows = {name: array[slots] for name, array in moved.rows().items()}
+        return self.repacked(rows, jnp.minimum(kept.sum(), capacity))
+
     def rows(self) -> dict[str, Array]:
         """The fields that have a row for each slot."""
         return {name: array for name, array in _fields(self).items() if name != "count"}
@@ -83,11 +106,11 @@ class Elements(eqx.Module):
 
     def repacked(self, rows: dict[str, Array], count: Array) -> Self:
         """A state of which the first `count` of `rows` are live. The other rows become padding."""
-        state = self.replace(count=count.astype(jnp.int32))
+        state = self.replace(**rows, count=count.astype(jnp.int32))
         return state.replace(**{name: state.masked(row, self.padding.get(name, 0)) for name, row in rows.items()})
 
-    def renumbered(self, offset: Array) -> Self:
-        """The state with any references to its own slots moved up by `offset`."""
+    def renumbered(self, new_slot: Array) -> Self:
+        """The state with any reference to slot i changed to new_slot[i], which is -1 for an element that is gone."""
         return self
 
     @classmethod
@@ -145,5 +168,5 @@ def require_state(state: Any, name: str = "state") -> None:
     if state.count.ndim:
         raise ValueError(
             f"{name} is a stack of states, of shape {state.count.shape}. Use jax.vmap, or pick one with "
-            f"jax.tree.map(lambda x: x[i], {name})."
+            f"{name}.frame(i)."
         )

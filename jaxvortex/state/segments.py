@@ -87,8 +87,8 @@ class Segments(Elements):
     def as_sources(self) -> tuple[Float[Array, "capacity 3"], Float[Array, "capacity 3"]]:
         return (self.base + self.top) / 2, self.circulation[..., None] * (self.top - self.base)
 
-    def renumbered(self, offset: Array) -> Self:
-        return self.replace(next=jnp.where(self.linked, self.next + offset, NO_LINK))
+    def renumbered(self, new_slot: Array) -> Self:
+        return self.replace(next=jnp.where(self.linked, new_slot[self.next], NO_LINK))
 
     def _summary(self) -> list[str]:
         spans = [self._span("length", self.length), self._span("circulation", self.circulation)]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements, checked_capacity, require_state
@@ -119,24 +119,45 @@ def _lay_circle(radius: Array, center: Array, normal: Array, index: Array) -> tu
 
 
 def filament(
-    points: Numbers, circulation: Numbers, core_radius: Numbers, *, closed: bool = True, capacity: int | None = None
+    points: Numbers,
+    circulation: Numbers,
+    core_radius: Numbers,
+    *,
+    closed: bool = True,
+    period: Numbers | None = None,
+    capacity: int | None = None,
 ) -> Segments:
     """Linked segments through `points`, of shape (n, 3), with the vorticity in their order for positive circulation.
 
     A closed filament has n segments, the last of which returns to the first point: do not repeat that point. An open
-    one has n − 1. `circulation` and `core_radius` are one number each, or one per segment.
+    one has n − 1. `circulation` and `core_radius` are one number each, or one per segment. With a `period`, such as
+    (0, 0, 1), the filament closes through a `Periodic` box, on its first point moved by that vector.
     """
     nodes = inputs.vectors("points", points, inputs.float_dtype(points))
-    fewest = 3 if closed else 2
+    if period is not None and not closed:
+        raise ValueError("period says how a filament closes, but closed is False. Leave one of the two out.")
+    fewest, kind = (2, "an open") if not closed else (3, "a closed") if period is None else (1, "a periodic")
     if len(nodes) < fewest:
-        kind = "a closed" if closed else "an open"
         raise ValueError(f"points has {len(nodes)} rows, too few for {kind} filament. Give at least {fewest}.")
-    base, top = (nodes, jnp.roll(nodes, -1, axis=0)) if closed else (nodes[:-1], nodes[1:])
-    segments = Segments(base, top, circulation, core_radius, capacity=capacity)
+    if closed:
+        end = nodes[0] if period is None else nodes[0] + inputs.vector("period", period, nodes.dtype)
+        nodes = jnp.concatenate([nodes, end[None]])
+    segments = Segments(nodes[:-1], nodes[1:], circulation, core_radius, capacity=capacity)
     links = np.full(segments.capacity, NO_LINK, np.int32)
-    links[: len(nodes) - 1] = np.arange(1, len(nodes))
-    links[len(base) - 1] = 0 if closed else NO_LINK
+    links[: len(nodes) - 1] = [*range(1, len(nodes) - 1), 0 if closed else NO_LINK]
     return segments.replace(next=jnp.asarray(links))
+
+
+def subdivide(points: Numbers, max_length: float) -> Float[np.ndarray, "points 3"]:
+    """The path through `points`, with each leg cut into the fewest equal parts no longer than `max_length`."""
+    if inputs.is_traced((points, max_length)):
+        raise TypeError("points and max_length fix the number of nodes, so they cannot be traced. Subdivide first.")
+    corners = np.asarray(inputs.vectors("points", points, inputs.float_dtype(points)))
+    limit = np.asarray(inputs.scalar("max_length", max_length, "positive"))
+    # A leg that is a whole multiple of the limit must not gain a part from round-off.
+    parts = np.ceil(np.linalg.norm(np.diff(corners, axis=0), axis=1) / limit * (1 - 64 * np.finfo(corners.dtype).eps))
+    legs = [np.linspace(a, b, int(n), endpoint=False) for a, b, n in zip(corners, corners[1:], parts, strict=False)]
+    return np.concatenate([*legs, corners[-1:]], dtype=corners.dtype)
 
 
 def join(*states: State, capacity: int | None = None) -> State:
@@ -166,7 +187,7 @@ def _concatenate(states: tuple[State, ...]) -> State:
     rows = states[0].padded(states[0].rows(), sum(state.capacity for state in states))
     count = states[0].count
     for state in states[1:]:
-        more = state.renumbered(count).rows()
+        more = state.renumbered(count + jnp.arange(state.capacity, dtype=jnp.int32)).rows()
         rows = {name: lax.dynamic_update_slice_in_dim(rows[name], more[name], count, axis=0) for name in rows}
         count = count + state.count
-    return states[0].replace(**rows).repacked(rows, count)
+    return states[0].repacked(rows, count)

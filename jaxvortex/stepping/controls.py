@@ -3,7 +3,9 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxvortex.state import inputs
@@ -45,5 +47,35 @@ class MaxDisplacement(StepControl):
         self.distance = inputs.scalar("distance", distance, "positive")
 
     def step_size(self, state: Elements, rates: Coordinates) -> Scalar:
-        speed = jnp.stack([norm(velocity).max() for velocity in rates.points]).max()
-        return ratio(self.distance, speed, otherwise=jnp.inf)
+        return ratio(self.distance, _top_speed(rates), otherwise=jnp.inf)
+
+
+class MaxStretch(StepControl):
+    """Steps in which no element's strength vector changes by more than `fraction` of itself, by stretching or turning.
+
+    Singular vortons need this: their strengths can jump a thousandfold while they hardly move.
+
+    Args:
+        fraction: For example 0.02.
+        distance: Also a limit on how far anything moves, as in `MaxDisplacement`. Give one unless the strengths are
+            changing from the start.
+    """
+
+    fraction: Scalar
+    distance: Scalar
+
+    def __init__(self, fraction: ArrayLike, distance: ArrayLike = float("inf")) -> None:
+        self.fraction = inputs.scalar("fraction", fraction, "positive")
+        self.distance = inputs.scalar("distance", distance, "positive", infinite=True)
+
+    def step_size(self, state: Elements, rates: Coordinates) -> Scalar:
+        strength, change = jax.jvp(lambda c: state.with_coordinates(c).as_sources()[1], (state.coordinates,), (rates,))
+        size = lax.stop_gradient(jnp.abs(strength).max(axis=1, keepdims=True))
+        stretching = ratio(norm(ratio(change, size)), norm(ratio(strength, size))).max()
+        is_limited = jnp.isfinite(self.distance)
+        moving = jnp.where(is_limited, _top_speed(rates) / jnp.where(is_limited, self.distance, 1), 0)
+        return ratio(jnp.ones_like(moving), jnp.maximum(stretching / self.fraction, moving), otherwise=jnp.inf)
+
+
+def _top_speed(rates: Coordinates) -> Scalar:
+    return jnp.stack([norm(velocity).max() for velocity in rates.points]).max()

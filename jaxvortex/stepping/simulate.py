@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.flow.flow import Flow
 from jaxvortex.operators.base import Operator
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.raising import any_member
 from jaxvortex.state.status import Status
-from jaxvortex.stepping.controls import Fixed, StepControl
+from jaxvortex.stepping.arguments import checked_scheme
+from jaxvortex.stepping.controls import StepControl
 from jaxvortex.stepping.integrators import RK4, Integrator
 from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.step import Progress, Scheme
@@ -67,25 +68,6 @@ def simulate(
     steps, save_every = inputs.whole_number("steps", steps, 0), inputs.whole_number("save_every", save_every, 1)
     result = _simulate(state, scheme, observe, steps, save_every)
     return result.check() if throw else result
-
-
-def checked_scheme(
-    state: Elements, flow: Flow, dt: Any, until: Any, integrator: Any, operators: Any, key: Any
-) -> Scheme:
-    require_state_and_flow(state, flow)
-    inputs.require_instance("integrator", integrator, Integrator, "jv.RK4()")
-    if not isinstance(operators, Sequence):
-        raise TypeError(f"operators is of type {type(operators).__name__}. Give a list, like [jv.Split(0.05)].")
-    for i, operator in enumerate(operators):
-        inputs.require_instance(f"operators[{i}]", operator, Operator, "jv.ConserveVolume() or your own jv.Operator")
-        operator.require_kind(state)
-    if key is not None and not (
-        eqx.is_array(key) and (key.ndim == 1 or jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
-    ):
-        raise TypeError(f"key is {key!r}. Give a JAX random key, like jax.random.key(0).")
-    control = dt if isinstance(dt, StepControl) else Fixed(inputs.scalar("dt", dt, "positive", state.dtype))
-    until = None if until is None else inputs.scalar("until", until, "non-negative", state.dtype)
-    return inputs.cast_floats(Scheme(flow, control, until, integrator, tuple(operators), key), state.dtype)
 
 
 @eqx.filter_jit

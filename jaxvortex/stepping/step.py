@@ -51,7 +51,9 @@ class Scheme(eqx.Module):
 
     def advance(self, progress: Progress) -> Progress:
         """The run one step later, or unchanged if it has ended."""
-        state, number = progress.state, progress.steps + 1
+        # Under vmap a member that has ended is still stepped, and with no elements that costs nothing.
+        running, number = self.is_running(progress), progress.steps + 1
+        state = progress.state.replace(count=jnp.where(running, progress.state.count, 0))
         slope = rates(state, self.flow)
         dt, time = self._interval(progress, self.control.step_size(state, slope))
         moved = self.integrator.advance(
@@ -59,11 +61,12 @@ class Scheme(eqx.Module):
         )
         outcome, status = _operate(self, self._rejoined(state.with_coordinates(moved)), number, time, dt)
 
-        running = self.is_running(progress)
         tallies = jax.tree.map(jnp.add, progress.tallies, outcome.tallies)
         good = running & (status == 0)
         state, time, number, tallies = _where(
-            good, (outcome.state, time, number, tallies), (state, progress.time, progress.steps, progress.tallies)
+            good,
+            (outcome.state, time, number, tallies),
+            (progress.state, progress.time, progress.steps, progress.tallies),
         )
         status, demands = _where(running, (status, outcome.demands), (progress.status, progress.demands))
         return Progress(state, time, number, status, demands, tallies)

@@ -11,7 +11,7 @@ from jaxvortex.operators.hairpins.pieces import Pieces
 from jaxvortex.operators.hairpins.replay import differentiable_pieces
 from jaxvortex.operators.hairpins.search import Criteria, find_hairpins
 from jaxvortex.state import inputs
-from jaxvortex.state.segments import NO_LINK, Segments
+from jaxvortex.state.segments import Segments
 
 # The pool also holds the pieces that are paired again within the step, so it is larger than the buffer.
 POOL_FACTOR, POOL_SLACK = 3, 32
@@ -61,19 +61,14 @@ class RemoveHairpins(Operator):
 
     def apply(self, state: Segments, step: Step) -> Outcome:
         size, domain = POOL_FACTOR * state.capacity + POOL_SLACK, step.flow.domain
-        originals = Pieces(**state.padded(Pieces.of(state)._asdict(), size))
+        originals = Pieces.of(state.resize(size))
         criteria = Criteria(self.alpha * self.reference_radius**2, self.distance, self.beta, self.min_strength)
         pool = find_hairpins(*lax.stop_gradient((originals, state.count, criteria, domain)))
         pieces = differentiable_pieces(pool, originals, domain)
 
         survivors = pool.alive.sum(dtype=jnp.int32)
-        new_slot = jnp.where(pool.alive, jnp.cumsum(pool.alive, dtype=jnp.int32) - 1, NO_LINK)
-        (kept,) = jnp.nonzero(pool.alive, size=state.capacity)
-        links = jnp.pad(
-            jnp.where(state.linked, new_slot[state.next], NO_LINK), (0, size - state.capacity), constant_values=NO_LINK
-        )
-        rows = pieces.take(kept)._asdict() | {"next": links[kept]}
-        result = state.repacked(rows, jnp.minimum(survivors, state.capacity))
+        pooled = state.resize(size).replace(**pieces._asdict())
+        result = pooled.compacted(pool.alive, state.capacity)
 
         needed = jnp.maximum(survivors, jnp.where(pool.used > size, state.capacity + 1, 0))
         tallies = {"hairpins_removed": pool.hairpins, "length_lost": state.length.sum() - result.length.sum()}

@@ -49,7 +49,7 @@ INLINE vec gather(const real *column, int64_t width, int64_t first, int64_t end)
     return y;                                                      \
   }
 LANE_BY_LANE(cbrt) LANE_BY_LANE(exp2) LANE_BY_LANE(expm1) LANE_BY_LANE(log) LANE_BY_LANE(log1p)
-LANE_BY_LANE(sin) LANE_BY_LANE(cos) LANE_BY_LANE(tan) LANE_BY_LANE(asin) LANE_BY_LANE(acos) LANE_BY_LANE(atan)
+LANE_BY_LANE(tan) LANE_BY_LANE(asin) LANE_BY_LANE(acos) LANE_BY_LANE(atan)
 LANE_BY_LANE(sinh) LANE_BY_LANE(cosh) LANE_BY_LANE(tanh) LANE_BY_LANE(asinh) LANE_BY_LANE(acosh) LANE_BY_LANE(atanh)
 LANE_BY_LANE(erf) LANE_BY_LANE(erfc) LANE_BY_LANE(floor) LANE_BY_LANE(ceil) LANE_BY_LANE(round)
 LANE_BY_LANE_2(pow) LANE_BY_LANE_2(atan2)
@@ -114,3 +114,30 @@ INLINE vec v_exp(vec x) {
   vec half = v_rint(n * (real)0.5);
   return series * power_of_two(half) * power_of_two(n - half);
 }
+
+// sin(x + quarters * pi/2). With x = n pi/2 + r, it is a Taylor series of sin r or cos r, with a sign.
+// pi/2 comes in parts whose products with n are exact, up to a size of x from which the C library takes over.
+INLINE vec shifted_sine(vec x, int quarters) {
+  mask large = (mask)(v_abs(x) > BY_PRECISION(1e6, 4096.0f));
+  integer any_large = 0;
+  for (int i = 0; i < LANES; i++) any_large |= large[i];
+
+  vec n = v_rint(x * (real)0.6366197723675814);
+  vec r = BY_PRECISION(((x - n * 0x1.921fb544p0) - n * 0x1.0b4611a6p-34) - n * 0x1.3198a2e037073p-69,
+                       ((x - n * 0x1.92p0f) - n * 0x1.fb4p-12f) - n * 0x1.4442d2p-24f);
+  mask quadrant = (mask)(n + BY_PRECISION(0x1.8p52, 0x1.8p23f)) + quarters;
+  vec square = r * r, sine = splat(1), cosine = splat(1);
+#pragma GCC unroll 8
+  for (int k = BY_PRECISION(16, 10); k > 0; k -= 2) {
+    sine = 1 - sine * (square * (real)(1.0 / (k * (k + 1))));
+    cosine = 1 - cosine * (square * (real)(1.0 / (k * (k - 1))));
+  }
+  vec y = v_select((mask)((quadrant & 1) == 0), r * sine, cosine);
+  y = v_select((mask)((quadrant & 2) == 0), y, -y);
+  if (__builtin_expect(any_large != 0, 0))
+    for (int i = 0; i < LANES; i++)
+      if (large[i]) y[i] = quarters ? LIBM(cos)(x[i]) : LIBM(sin)(x[i]);
+  return y;
+}
+INLINE vec v_sin(vec x) { return shifted_sine(x, 0); }
+INLINE vec v_cos(vec x) { return shifted_sine(x, 1); }

@@ -1,0 +1,60 @@
+"""The shape of a ring, and the order among a state's strengths."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from jaxvortex.diagnostics.integrals import centroid, impulse, live_sources, weighted_mean
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Elements, require_state
+from jaxvortex.state.geometry import dot, norm, ratio, unit
+from jaxvortex.summation import sqrt_or_zero
+
+
+def ring_radius(state: Elements) -> Scalar:
+    """The root-mean-square distance, weighted by strength, from the line through the centroid along the impulse."""
+    outward, _ = _about_axis(state)
+    return sqrt_or_zero(weighted_mean(state, dot(outward, outward)[:, None])[0])
+
+
+def ring_modes(state: Elements, highest: int) -> Float[Array, " modes"]:
+    """The amplitude of the waves on a ring: entry m is for m wavelengths around it, from 0 to `highest`.
+
+    A ring displaced by ε cos mθ, radially or axially, has ε in entry m, for small ε. Entries 0 and 1 are zero, since
+    those modes only resize, shift or tilt the ring.
+    """
+    wavenumber = jnp.arange(inputs.whole_number("highest", highest, 0) + 1, dtype=state.dtype)
+    outward, axis = _about_axis(state)
+    strength, radial = live_sources(state)[1], unit(outward)
+    around = jnp.cross(axis, radial)
+    sine, cosine = dot(radial[:1], -around), dot(radial[:1], radial)
+    phase = wavenumber[:, None] * jnp.arctan2(sine, jnp.where((sine == 0) & (cosine == 0), 1, cosine))[None]
+
+    # A wave tilts the vorticity out of the ring's direction, by m ε / R.
+    tilts = [dot(strength, direction)[None] for direction in (radial, axis)]
+    scale = ratio(2 * ring_radius(state), dot(strength, around).sum())
+    parts = [scale * (wave(phase) * tilt).sum(axis=1) for wave in (jnp.cos, jnp.sin) for tilt in tilts]
+    return jnp.where(wavenumber < 2, 0, ratio(sqrt_or_zero((jnp.stack(parts) ** 2).sum(axis=0)), wavenumber))
+
+
+def strength_spread(state: Elements) -> Scalar:
+    """(largest − smallest) / mean of the live elements' |a|. It stays at round-off while a ring keeps its symmetry."""
+    require_state(state)
+    size = norm(live_sources(state)[1])
+    smallest = state.masked(size, jnp.inf).min(initial=lax.stop_gradient(size.max()))
+    return ratio((size.max() - smallest) * state.count.astype(state.dtype), size.sum())
+
+
+def mean_cosine(state: Elements) -> Scalar:
+    """The cosine of the angle between two elements' strengths, averaged over all pairs that have a strength."""
+    require_state(state)
+    direction = unit(live_sources(state)[1])
+    total, n = direction.sum(axis=0), (dot(direction, direction) > 0).sum(dtype=state.dtype)
+    return ratio(dot(total, total) - n, n * (n - 1))
+
+
+def _about_axis(state: Elements) -> tuple[Array, Array]:
+    """Each element's offset from the ring's axis, and that axis as one row."""
+    axis = unit(impulse(state))[None]
+    offset = live_sources(state)[0] - centroid(state)[None]
+    return offset - dot(offset, axis)[:, None] * axis, axis

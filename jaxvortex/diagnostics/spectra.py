@@ -1,0 +1,111 @@
+"""Energy by wavenumber, and the interaction energy of vortons (Aksman, Novikov & Orszag 1985, eqs. 8 to 11)."""
+
+from math import factorial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from jaxvortex.diagnostics.integrals import live_sources, rate_of
+from jaxvortex.flow.cores import Singular
+from jaxvortex.flow.domains import FreeSpace
+from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.flow.induction import Pair, induced
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Elements, require_state
+from jaxvortex.state.geometry import dot
+from jaxvortex.state.inputs import Numbers
+from jaxvortex.summation import Vector, pair_sum, rsqrt_or_zero
+
+# Power series in z² of (φ₁ − 2/3)/z² and φ₂/z², which are at round-off for z < 1. Their closed forms cancel there.
+_PHI_1 = [(-1) ** n * 4 * (n + 1) ** 2 / factorial(2 * n + 3) for n in range(1, 10)]
+_PHI_2 = [(-1) ** (n + 1) * 4 * n * (n + 1) / factorial(2 * n + 3) for n in range(1, 10)]
+
+
+def interaction_energy(vortons: Elements) -> Scalar:
+    """(1/8π) Σ over pairs of [a·b + (a·n)(b·n)] / r, where n is the direction between two elements.
+
+    This is the energy of singular elements in free space, less their infinite self-energy. It is not conserved.
+    """
+    require_state(vortons, "vortons")
+    return _interaction_energy(vortons)
+
+
+def inviscid_dissipation(vortons: Elements, flow: Flow) -> Scalar:
+    """The time derivative of `interaction_energy`, negative while stretching turns it into self-energy."""
+    require_state_and_flow(vortons, flow)
+    _require_free_space(flow, "inviscid_dissipation")
+    return rate_of(_interaction_energy, vortons, flow)
+
+
+def energy_spectrum(state: Elements, flow: Flow, k: Numbers) -> Float[Array, "*k"]:
+    """E(k) of the induced velocity, at wavenumbers `k` of any shape, such that ∫E dk = ½∫|u|² dV.
+
+    Singular elements level off at Σ|a|²/6π² for large k. A core smooths the velocity, so it enters E twice, whereas
+    it enters `energy` once: the integral of E is the smaller of the two.
+    """
+    require_state_and_flow(state, flow)
+    _require_free_space(flow, "energy_spectrum")
+    wavenumbers = inputs.numbers("k", k, state.dtype, "non-negative")
+    return _spectrum(state, inputs.cast_floats(flow, state.dtype), wavenumbers.ravel()).reshape(wavenumbers.shape)
+
+
+def _require_free_space(flow: Flow, name: str) -> None:
+    if not isinstance(flow.domain, FreeSpace):
+        kind = type(flow.domain).__name__
+        raise ValueError(f"{name} holds in free space only, but flow.domain is {kind}. Pass a flow in jv.FreeSpace().")
+
+
+def _interaction_law(pair: Pair) -> tuple[Vector]:
+    inverse = rsqrt_or_zero(pair.distance_squared)
+    direction = pair.separation * inverse
+    return ((pair.strength + direction * pair.strength.dot(direction)) * inverse,)
+
+
+@eqx.filter_jit
+def _interaction_energy(state: Elements) -> Scalar:
+    position, strength = live_sources(state)
+    (potential,) = induced(_interaction_law, (1,), state, Flow(Singular()), position, count=state.count)
+    return dot(strength, potential).sum() / 4
+
+
+def _shell_average(target: tuple[Vector, Vector], source: tuple[Vector, Vector]) -> Scalar:
+    """(φ₁ − 2/3) a·b + φ₂ (a·n)(b·n), for positions in units of 1/k."""
+    (x, a), (y, b) = target, source
+    z = x - y
+    square = z.dot(z)
+    is_near = square < 1
+    small, large = jnp.where(is_near, square, 0), jnp.where(is_near, 1, square)
+    inverse = lax.rsqrt(large)
+    sinc, cos = jnp.sin(large * inverse) * inverse, jnp.cos(large * inverse)
+    bessel = (sinc - cos) * inverse**2
+    first = jnp.where(is_near, small * _power_series(_PHI_1, small), sinc - bessel - 2 / 3)
+    second = jnp.where(is_near, _power_series(_PHI_2, small), (3 * bessel - sinc) * inverse**2)
+    return first * a.dot(b) + second * a.dot(z) * b.dot(z)
+
+
+def _power_series(coefficients: list[float], x: Scalar) -> Scalar:
+    total = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        total = total * x + coefficient
+    return total
+
+
+@eqx.filter_jit
+def _spectrum(state: Elements, flow: Flow, wavenumbers: Array) -> Array:
+    position, strength = live_sources(state)
+    position = position - lax.stop_gradient(position[:1])  # So that scaling by k rounds no distant origin in.
+
+    @jax.checkpoint
+    def at(k: Scalar) -> Scalar:
+        smoothed = strength * jax.vmap(lambda radius: flow.core.transform(k, radius))(state.core_radius)[:, None]
+        elements = k * position, smoothed
+        pairs = pair_sum(_shell_average, elements, elements, target_count=state.count, source_count=state.count)
+        # φ₁'s constant 2/3 is summed apart, as it cancels for closed loops and would drown what is left at small k.
+        total = smoothed.sum(axis=0)
+        return (2 / 3 * dot(total, total) + pairs.sum()) / (4 * np.pi**2)
+
+    return lax.map(at, wavenumbers)

@@ -1,0 +1,96 @@
+"""Statistics of stretched filaments (Chorin 1982).
+
+A segment of length l and stretch s is taken to have the cross-section 1/s, in units of the initial one, whatever its
+core radius.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Scalar
+
+from jaxvortex.diagnostics.series import Moments, moments
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Elements, require_state
+from jaxvortex.state.geometry import norm, ratio
+from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.segments import Segments
+from jaxvortex.summation import sqrt_or_zero
+
+
+class VorticityNorms(NamedTuple):
+    l1: Scalar
+    l2: Scalar
+
+
+def vorticity_norms(segments: Segments) -> VorticityNorms:
+    """∫|ω| dV = Σ |Γ| l, and (∫|ω|² dV)^½ = (Σ Γ² s l)^½."""
+    _require_segments(segments)
+    l1 = (jnp.abs(segments.circulation) * segments.length).sum()
+    return VorticityNorms(l1, sqrt_or_zero(_squared_vorticity(segments).sum()))
+
+
+def material_volume(segments: Segments) -> Scalar:
+    """Σ l/s, the volume that the vorticity fills. Stretching and splitting leave it unchanged."""
+    _require_segments(segments)
+    return ratio(segments.length, segments.stretch).sum()
+
+
+def stretch_moments(segments: Segments) -> Moments:
+    """The moments of ln s, with each segment counted once."""
+    _require_segments(segments)
+    counted = segments.stretch > 0
+    return moments(jnp.log(jnp.where(counted, segments.stretch, 1)), where=counted)
+
+
+def entrainment_radius(state: Elements) -> Scalar:
+    """The mean distance of the bases, or of the vortons, from the vertical line through their mean position."""
+    require_state(state)
+    horizontal, count = state.masked(state.coordinates.points[0].at[:, 2].set(0)), state.count.astype(state.dtype)
+    return ratio(state.masked(norm(horizontal - ratio(horizontal.sum(axis=0, keepdims=True), count))).sum(), count)
+
+
+def hausdorff_sums(segments: Segments, dimensions: Numbers, epsilon: ArrayLike = 0.1) -> Float[Array, "*dimensions"]:
+    """S(D) = Σ l s^((1 − D)/2) over the ε-support: the most stretched segments, that hold 1 − ε of ∫|ω|² dV.
+
+    The segment at the support's edge counts in part. As a vortex stretches, S(D) grows for D below the dimension of
+    the support, and falls for D above it.
+    """
+    _require_segments(segments)
+    exponent = (1 - inputs.numbers("dimensions", dimensions, segments.dtype)) / 2
+    left_out = inputs.scalar("epsilon", epsilon, "non-negative", segments.dtype)
+    if not inputs.is_traced(epsilon) and np.asarray(epsilon) >= 1:
+        raise ValueError(f"epsilon is {epsilon}, which leaves no support. Give a share below 1, such as 0.1.")
+
+    order = jnp.argsort(-segments.stretch)
+    length, stretch, held = segments.length[order], segments.stretch[order], _squared_vorticity(segments)[order]
+    share = jnp.clip(ratio((1 - left_out) * held.sum() - (jnp.cumsum(held) - held), held), 0, 1)
+    terms = (share * length)[None] * jnp.where(stretch > 0, stretch, 1)[None] ** exponent.reshape(-1, 1)
+    return terms.sum(axis=1).reshape(exponent.shape)
+
+
+def hausdorff_dimension(dimensions: Numbers, sums: Numbers) -> float:
+    """The D at which S(D) neither grows nor falls, or NaN if the `dimensions`, in rising order, do not enclose it.
+
+    `sums` has one row of `hausdorff_sums` for each of several successive steps. The trend for each D is the
+    least-squares slope of ln S(D) over the rows. This works on the host, after a run.
+    """
+    tried, table = np.asarray(dimensions, float), np.asarray(sums, float)
+    if table.ndim != 2 or table.shape[1:] != tried.shape or min(table.shape) < 2 or not (table > 0).all():
+        raise ValueError(f"sums has shape {table.shape}. Give positive sums for two or more steps and each dimension.")
+    trend = np.polyfit(np.arange(len(table)), np.log(table), 1)[0]
+    (turns,) = np.nonzero((trend[:-1] > 0) & (trend[1:] <= 0))
+    if not len(turns):
+        return float("nan")
+    i = turns[0]
+    return float(tried[i] + (tried[i + 1] - tried[i]) * trend[i] / (trend[i] - trend[i + 1]))
+
+
+def _squared_vorticity(segments: Segments) -> Array:
+    return segments.circulation**2 * segments.stretch * segments.length
+
+
+def _require_segments(segments: Segments) -> None:
+    inputs.require_instance("segments", segments, Segments, "jv.filament(...), since vortons record no stretch")
+    require_state(segments, "segments")

@@ -1,0 +1,56 @@
+"""From the arguments of a run to a `Scheme`, with an error for each mistake."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.operators.base import Operator
+from jaxvortex.state import inputs
+from jaxvortex.state.elements import Elements
+from jaxvortex.state.segments import Segments
+from jaxvortex.stepping.controls import Fixed, StepControl
+from jaxvortex.stepping.integrators import Integrator
+from jaxvortex.stepping.step import Scheme
+
+
+def checked_scheme(
+    state: Elements, flow: Flow, dt: Any, until: Any, integrator: Any, operators: Any, key: Any
+) -> Scheme:
+    require_state_and_flow(state, flow)
+    _require_joined(state, flow)
+    inputs.require_instance("integrator", integrator, Integrator, "jv.RK4()")
+    if not isinstance(operators, Sequence):
+        raise TypeError(f"operators is of type {type(operators).__name__}. Give a list, like [jv.Split(0.05)].")
+    for i, operator in enumerate(operators):
+        inputs.require_instance(f"operators[{i}]", operator, Operator, "jv.ConserveVolume() or your own jv.Operator")
+        operator.require_kind(state)
+    if key is not None and not (
+        eqx.is_array(key) and (key.ndim == 1 or jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
+    ):
+        raise TypeError(f"key is {key!r}. Give a JAX random key, like jax.random.key(0).")
+    control = dt if isinstance(dt, StepControl) else Fixed(inputs.scalar("dt", dt, "positive", state.dtype))
+    until = None if until is None else inputs.scalar("until", until, "non-negative", state.dtype)
+    return inputs.cast_floats(Scheme(flow, control, until, integrator, tuple(operators), key), state.dtype)
+
+
+def _require_joined(state: Elements, flow: Flow) -> None:
+    """A step sets each linked top to the next base, which would silently close a gap between them."""
+    if not isinstance(state, Segments) or inputs.is_traced(
+        (state.base, state.top, state.next, state.count, flow.domain)
+    ):
+        return
+    count = int(state.count)
+    base, top, links = (np.asarray(field)[:count] for field in (state.base, state.top, state.next))
+    with jax.ensure_compile_time_eval():
+        gap = np.abs(np.asarray(flow.domain.image_near(base[links], top)) - top).max(axis=1, initial=0)
+    apart = (links >= 0) & (gap > 64 * np.finfo(state.dtype).eps * np.abs(top).max(initial=0))
+    if apart.any():
+        raise ValueError(
+            f"state has segment {apart.argmax()} linked to one that starts {gap[apart.argmax()]:.3g} from its top. "
+            "A filament with a period needs a flow in a jv.Periodic box of that size; otherwise move both ends alike."
+        )
