@@ -35,7 +35,7 @@ def state(
     state: Elements,
     ax: Axes | None = None,
     *,
-    view: View = "3d",
+    view: View | None = None,
     color: str | None = "strength",
     color_range: tuple[float, float] | None = None,
     bounds: Any = None,
@@ -44,12 +44,14 @@ def state(
     """Draw the live elements with equal axes: segments as lines, and vortons as dots with a tick along their strength.
 
     Args:
-        view: "3d", or a projection: "plan" (x, y), "elevation" (x, z) or "side" (y, z).
+        view: "3d", or a projection: "plan" (x, y), "elevation" (x, z) or "side" (y, z). By default it is
+            "3d", or "plan" on flat axes.
         color: "strength", "stretch" (segments only), "core_radius", or None for one colour.
         color_range: The values at the two ends of the colour scale, which is logarithmic if they are far apart.
         bounds: The lowest and the highest (x, y, z) to show. By default it fits the state.
     """
     require_state(state)
+    view = view or ("3d" if ax is None or ax.name == "3d" else "plan")
     if view not in VIEW_AXES:
         raise ValueError(f"view is {view!r}. Choose one of {tuple(VIEW_AXES)}.")
     values, lines, shown = _color_values(state, color), _lines(state), VIEW_AXES[view]
@@ -70,7 +72,7 @@ def state(
         axes.scatter(*lines.mean(axis=1)[:, shown].T, s=8 * width**2, c=drawn.to_rgba(values) if color else "C0")
     if color and colorbar:
         is_log = isinstance(drawn.norm, LogNorm)
-        ticks = LogFormatter(minor_thresholds=(2, 0.5)) if is_log and drawn.norm.vmin >= 1 else None
+        ticks = LogFormatter(minor_thresholds=(2, 0.5)) if is_log and drawn.norm.vmin >= 0.1 else None
         label, pad = color.replace("_", " "), 0.12 if view == "3d" else 0.04
         axes.figure.colorbar(drawn, ax=axes, label=label, shrink=0.75, pad=pad, format=ticks)
     _frame(axes, shown, _fitted_bounds(lines) if bounds is None else np.asarray(bounds))
@@ -175,7 +177,7 @@ def animate(states: Elements, path: str | PathLike[str], *, times: Any = None, f
     writer.setup(figure, Path(path), dpi=90)
     for i, frame in zip(shown, frames, strict=True):
         figure.clear()
-        axes = figure.add_subplot(projection="3d" if options.get("view", "3d") == "3d" else None)
+        axes = figure.add_subplot(projection="3d" if options.get("view") in (None, "3d") else None)
         state(frame, axes, **options).set_title("" if times is None else f"t = {times[i]:.3g}")
         writer.grab_frame()
     writer.finish()
@@ -221,7 +223,7 @@ def _fitted_bounds(lines: np.ndarray) -> np.ndarray:
 def _frame(axes: Any, shown: list[int], bounds: np.ndarray) -> None:
     for name, k in zip("xyz", shown, strict=False):
         axes.set(**{f"{name}lim": tuple(bounds[:, k]), f"{name}label": "xyz"[k]})
-        getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(3 if len(shown) == 3 else 4))
+        getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(4, prune="upper" if len(shown) == 3 else None))
     if len(shown) == 3:
         axes.set_box_aspect(bounds[1] - bounds[0], zoom=0.88)
         axes.set_facecolor("none")  # It would hide the labels of the axes beside it.

@@ -25,8 +25,9 @@ class Moments(NamedTuple):
 
 def moments(values: Numbers, *, where: ArrayLike = True) -> Moments:
     """The mean, standard deviation, skewness and flatness of all values. Equal values give 0 for the last two."""
-    counted = jnp.broadcast_to(where, jnp.shape(jnp.asarray(values)))
-    sample = jnp.where(counted, inputs.numbers("values", values, None), 0)
+    given = jnp.asarray(values)
+    counted = jnp.broadcast_to(where, given.shape)
+    sample = inputs.numbers("values", jnp.where(counted, given, 0), None)
     size = counted.sum(dtype=sample.dtype)
     mean = ratio(sample.sum(), size)
     offset = jnp.where(counted, sample - mean, 0)

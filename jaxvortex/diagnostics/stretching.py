@@ -66,7 +66,9 @@ def hausdorff_sums(segments: Segments, dimensions: Numbers, epsilon: ArrayLike =
     order = jnp.argsort(-segments.stretch)
     length, stretch, held = segments.length[order], segments.stretch[order], _squared_vorticity(segments)[order]
     share = jnp.clip(ratio((1 - left_out) * held.sum() - (jnp.cumsum(held) - held), held), 0, 1)
-    terms = (share * length)[None] * jnp.where(stretch > 0, stretch, 1)[None] ** exponent.reshape(-1, 1)
+    terms = (share * length)[None] * jnp.exp(
+        jnp.log(jnp.where(stretch > 0, stretch, 1))[None] * exponent.reshape(-1, 1)
+    )
     return terms.sum(axis=1).reshape(exponent.shape)
 
 

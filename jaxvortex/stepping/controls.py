@@ -57,23 +57,21 @@ class MaxStretch(StepControl):
 
     Args:
         fraction: For example 0.02.
-        distance: Also a limit on how far anything moves, as in `MaxDisplacement`. Give one unless the strengths are
-            changing from the start.
+        distance: The limit on how far anything moves, as in `MaxDisplacement`, which rules until stretching sets in.
     """
 
     fraction: Scalar
     distance: Scalar
 
-    def __init__(self, fraction: ArrayLike, distance: ArrayLike = float("inf")) -> None:
+    def __init__(self, fraction: ArrayLike, distance: ArrayLike) -> None:
         self.fraction = inputs.scalar("fraction", fraction, "positive")
-        self.distance = inputs.scalar("distance", distance, "positive", infinite=True)
+        self.distance = inputs.scalar("distance", distance, "positive")
 
     def step_size(self, state: Elements, rates: Coordinates) -> Scalar:
         strength, change = jax.jvp(lambda c: state.with_coordinates(c).as_sources()[1], (state.coordinates,), (rates,))
         size = lax.stop_gradient(jnp.abs(strength).max(axis=1, keepdims=True))
         stretching = ratio(norm(ratio(change, size)), norm(ratio(strength, size))).max()
-        is_limited = jnp.isfinite(self.distance)
-        moving = jnp.where(is_limited, _top_speed(rates) / jnp.where(is_limited, self.distance, 1), 0)
+        moving = _top_speed(rates) / self.distance
         return ratio(jnp.ones_like(moving), jnp.maximum(stretching / self.fraction, moving), otherwise=jnp.inf)
 
 

@@ -105,6 +105,15 @@ def test_a_perfect_hairpin_vanishes_and_cuts_its_filament_open():
     assert live(after, "next").tolist() == [-1, -1, 3, -1]
 
 
+def test_a_run_tallies_the_hairpins_and_the_length_lost():
+    state = from_table(random_table(0))
+    table, pairs, _ = sequentially(state)
+    result = jv.simulate(state, jv.Flow(jv.cores.Chorin()), dt=1e-15, steps=1, operators=[REMOVE])
+    assert result.tallies["hairpins_removed"] == pairs
+    remaining = np.linalg.norm(table[:, 3:6] - table[:, :3], axis=1).sum()
+    assert result.tallies["length_lost"] == pytest.approx(float(state.length.sum()) - remaining)
+
+
 def test_weak_segments_are_dropped():
     state = from_table([[0, 0, 0, 1, 0, 0, 9e-4, 0.1], [0, 5, 0, 0, 5, 0, 1, 0.1], [0, 9, 0, 1, 9, 0, 2e-3, 0.1]])
     np.testing.assert_array_equal(rows(REMOVE(state)), rows(state)[2:])

@@ -94,6 +94,27 @@ def test_a_bundle_surrounds_its_displaced_first_filament():
     assert_links_hold(ring)
 
 
+def test_selection_packs_elements_and_cuts_links_to_the_rest():
+    square = jv.filament(SQUARE, [1, 2, 3, 4], 0.1, capacity=6)
+    for chosen in (square.select(square.circulation != 2), square.select(np.arange(6) != 1)):
+        assert chosen.circulation.tolist() == [1, 3, 4, 0, 0, 0]
+        assert chosen.next.tolist() == [-1, 2, 0, -1, -1, -1]
+    assert live(square.select(slice(2, None)), "circulation").tolist() == [3, 4]
+
+
+def test_a_frame_is_one_state_of_a_stack():
+    rings = [jv.vorton_ring(radius, 1, 4) for radius in (1, 2)]
+    stack = jax.tree.map(lambda *x: jnp.stack(x), *rings)
+    assert eqx.tree_equal(stack.frame(-1), rings[1])
+    with pytest.raises(IndexError, match="index is 2, but the stack has 2 states"):
+        stack.frame(2)
+
+
+def test_each_leg_is_subdivided_into_the_fewest_parts():
+    points = jv.subdivide([[0.1, 0, 0], [0.4, 0, 0], [0.4, 0.15, 0]], 0.1)
+    assert_close(points[:, :2], [[0.1, 0], [0.2, 0], [0.3, 0], [0.4, 0], [0.4, 0.075], [0.4, 0.15]], 1e-15)
+
+
 def test_repr_summarises_the_live_elements():
     square = jv.filament(SQUARE, [1, 1, 2, 3], 0.1, capacity=16)
     expected = "Segments(count=4, capacity=16, float64, linked=4, length=1, circulation=1 to 3, core_radius=0.1)"

@@ -82,6 +82,19 @@ def test_the_fastest_point_moves_by_max_displacement_whatever_the_padding():
     assert not moves[:, 9:].any()
 
 
+@pytest.mark.parametrize("make", [jv.Vortons, lambda x, a, radius: jv.Segments(x, x + 0.1 * a, 1, radius)])
+def test_max_stretch_bounds_the_change_of_strength_or_else_the_move(make):
+    state = make(*reference.cloud(9)).resize(12)
+
+    def step(control):
+        return jv.simulate(state, flow_with("Singular"), dt=control, steps=1, integrator=jv.Euler()).final
+
+    before, after = (np.asarray(s.as_sources()[1][:9]) for s in (state, step(jv.MaxStretch(0.01, distance=9))))
+    assert (np.linalg.norm(after - before, axis=1) / np.linalg.norm(before, axis=1)).max() == pytest.approx(0.01)
+    moves = np.subtract(step(jv.MaxStretch(0.01, distance=1e-6)).coordinates.points, state.coordinates.points)
+    assert np.linalg.norm(moves, axis=2).max() == pytest.approx(1e-6)
+
+
 @pytest.mark.parametrize(("until", "steps"), [(None, 3), (2.0, 1)])
 def test_a_run_may_start_with_no_elements(until, steps):
     operators = [jv.ConserveVolume(), jv.Split(1), jv.RemoveHairpins(1, 1, reference_radius=1)] if until else []

@@ -117,6 +117,13 @@ def test_roots_and_exponentials_reach_full_precision_over_their_whole_range(buil
     np.testing.assert_allclose(actual, np.exp(exponent.astype(float)), rtol=2 * eps)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_sines_are_at_round_off_for_small_and_large_angles(build, dtype):
+    angle = np.concatenate([np.linspace(-20, 20, 4001), np.geomspace(1e-9, 1e9, 4001)]).astype(dtype)
+    actual = jv.pair_sum(lambda t, s: (jnp.sin(t), jnp.cos(t)), angle, angle[:1])
+    reference.assert_close(actual, [f(angle.astype(float)) for f in (np.sin, np.cos)], 2 * np.finfo(dtype).eps)
+
+
 def test_threads_do_not_change_a_single_bit(use_backend):
     use_backend("simd")
     state, flow = jv.Vortons(*reference.cloud(3000)), reference.flow_with("RosenheadMoore")
