@@ -107,7 +107,7 @@ def velocity_slice(
         bounds = fitted.mean(axis=0) + 0.8 * np.ptp(fitted, axis=0).max() * np.array([[-1], [1]])
     corners, level = np.asarray(bounds, float), float(centroid(state)[hidden] if at is None else at)
 
-    across, up = (np.linspace(*corners[:, k], resolution) for k in shown)
+    across, up = (np.linspace(corners[0, k], corners[1, k], resolution) for k in shown)
     points = np.full((resolution, resolution, 3), level)
     points[..., shown] = np.stack(np.meshgrid(across, up), axis=2)
     field = np.asarray(velocity(state, flow, points.reshape(-1, 3))).reshape(points.shape)

@@ -23,7 +23,7 @@ __all__ = ["Chorin", "Core", "Gaussian", "RosenheadMoore", "Singular", "Winckelm
 class Core(eqx.Module):
     """Subclass this for a core of your own. Its methods are JAX functions of scalars, and its fields get gradients.
 
-    Both must stay finite at r = 0, where an element meets itself; `rsqrt_or_zero` helps with that.
+    They must stay finite at r = 0, where an element meets itself; `rsqrt_or_zero` helps with that.
     """
 
     @abc.abstractmethod
@@ -46,11 +46,16 @@ class Core(eqx.Module):
         return None
 
 
+def _is_built_in(core: Core) -> bool:
+    """A subclass may have added a length that `rescaled` knows nothing of."""
+    return type(core).__module__ == __name__
+
+
 class _ScaleFree(Core):
     """A core with no length in it but the radius."""
 
     def rescaled(self, unit: Array) -> Self | None:
-        return self
+        return self if _is_built_in(self) else None
 
 
 class Singular(_ScaleFree):
@@ -103,7 +108,7 @@ class Chorin(Core):
         return ratio(edge, radius, otherwise=1) ** 2 * (jnp.sinc(k * edge / (2 * np.pi)) ** 2 - drop)
 
     def rescaled(self, unit: Array) -> Self | None:
-        return eqx.tree_at(lambda core: core.cutoff, self, self.cutoff * (1 / unit))
+        return eqx.tree_at(lambda core: core.cutoff, self, self.cutoff * (1 / unit)) if _is_built_in(self) else None
 
 
 class RosenheadMoore(_ScaleFree):

@@ -68,3 +68,5 @@ def _require_one_image(cutoff: Array, size: Array) -> None:
 def require_state_and_flow(state: Elements, flow: Any) -> None:
     require_state(state)
     inputs.require_instance("flow", flow, Flow, "jv.Flow(jv.cores.RosenheadMoore())")
+    if flow.freestream.ndim > 1:
+        raise ValueError(f"flow is a stack of flows, of shape {flow.freestream.shape[:-1]}. Use jax.vmap.")

@@ -27,8 +27,14 @@ class Step(eqx.Module):
     time: Scalar
     """At the end of the step."""
     dt: Scalar
-    key: PRNGKeyArray | None
-    """New for each step and operator, or None if the run was given no key."""
+    _key: PRNGKeyArray | None
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        """A random key, new for each step and operator."""
+        if self._key is None:
+            raise ValueError("key is missing, but an operator draws random numbers. Pass key=jax.random.key(0).")
+        return self._key
 
 
 class Demand(eqx.Module):
@@ -68,11 +74,11 @@ class Operator(eqx.Module):
     def apply(self, state: Any, step: Step) -> Elements | Outcome:
         """The new state, of the same capacity, or an `Outcome` that holds it. It is traced, so it must be pure."""
 
-    def __call__(self, state: State, flow: Flow | None = None) -> State:
+    def __call__(self, state: State, flow: Flow | None = None, *, key: PRNGKeyArray | None = None) -> State:
         """Apply the operator once, outside a run. A full buffer raises `CapacityError`."""
         require_state(state)
         self.require_kind(state)
-        outcome = _apply_once(self, state, flow or Flow(Singular()))
+        outcome = _apply_once(self, state, flow or Flow(Singular()), key)
         return raise_if(
             jnp.any(jnp.array([demand.unmet for demand in outcome.demands], bool)),
             lambda demands: next(demand for demand in demands if demand.unmet).error(),
@@ -97,7 +103,7 @@ class Operator(eqx.Module):
                 f"{type(self).__name__}.apply must return a state of the kind and capacity that it was given. "
                 "Build it with state.replace(...)."
             )
-        return inputs.cast_floats(outcome, state.dtype)
+        return inputs.cast_floats(jax.tree.map(jnp.asarray, outcome), state.dtype)
 
 
 def _shapes(state: Elements) -> list[tuple[int, ...]]:
@@ -105,6 +111,6 @@ def _shapes(state: Elements) -> list[tuple[int, ...]]:
 
 
 @eqx.filter_jit
-def _apply_once(operator: Operator, state: Elements, flow: Flow) -> Outcome:
+def _apply_once(operator: Operator, state: Elements, flow: Flow, key: PRNGKeyArray | None) -> Outcome:
     zero = jnp.zeros((), state.dtype)
-    return operator.outcome(state, Step(inputs.cast_floats(flow, state.dtype), jnp.int32(0), zero, zero, None))
+    return operator.outcome(state, Step(inputs.cast_floats(flow, state.dtype), jnp.int32(0), zero, zero, key))

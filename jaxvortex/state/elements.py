@@ -57,8 +57,21 @@ class Elements(eqx.Module):
     def with_coordinates(self, coordinates: Coordinates) -> Self:
         return self.replace(**_fields(coordinates))
 
-    def replace(self, **fields: Array) -> Self:
-        """A copy with other values in some fields, which are padded to the capacity like those they replace."""
+    def replace(self, **fields: inputs.Numbers) -> Self:
+        """A copy with other values in some fields: for each, one number, or an array padded to the capacity."""
+        present, fitted = _fields(self), {}
+        for name, value in fields.items():
+            if name not in present:
+                raise TypeError(f"{type(self).__name__} has no field {name!r}. Choose from {', '.join(present)}.")
+            array, shape = jnp.asarray(value, present[name].dtype), present[name].shape
+            if array.shape not in ((), shape):
+                raise ValueError(
+                    f"{name} has shape {array.shape}. Give one number, or shape {shape}, padding included."
+                )
+            fitted[name] = jnp.broadcast_to(array, shape) if array.shape != shape else array
+        return self._with_fields(fitted)
+
+    def _with_fields(self, fields: dict[str, Array]) -> Self:
         return eqx.tree_at(lambda state: [getattr(state, name) for name in fields], self, list(fields.values()))
 
     def resize(self, capacity: int) -> Self:
@@ -71,7 +84,7 @@ class Elements(eqx.Module):
                 f"capacity {capacity:,} is below the present {self.capacity:,}, and the count is not known while "
                 "tracing, so elements could be lost. Shrink the state outside jit and vmap."
             )
-        return self.replace(**self.padded(self.rows(), capacity))
+        return self._with_fields(self.padded(self.rows(), capacity))
 
     def select(self, which: Bool[ArrayLike, " capacity"] | slice) -> Self:
         """Only the elements in the slots `which`, a mask or a slice, packed in order into the same capacity."""
@@ -106,7 +119,7 @@ class Elements(eqx.Module):
 
     def repacked(self, rows: dict[str, Array], count: Array) -> Self:
         """A state of which the first `count` of `rows` are live. The other rows become padding."""
-        state = self.replace(**rows, count=count.astype(jnp.int32))
+        state = self._with_fields(rows | {"count": count.astype(jnp.int32)})
         return state.replace(**{name: state.masked(row, self.padding.get(name, 0)) for name, row in rows.items()})
 
     def renumbered(self, new_slot: Array) -> Self:

@@ -1,7 +1,7 @@
 """Raising an error that depends on values, whether or not they are being traced."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -26,30 +26,30 @@ def _any_member_of_batch(_size: int, _batched: Any, condition: Array) -> tuple[A
     return any_member(condition.any()), False
 
 
-def raise_if(failed: Bool[Array, ""], error: Callable[[Any], Exception], evidence: PyTree[Array], result: T) -> T:
-    """Return `result`, unless `failed`: then raise `error(evidence)`.
+def raise_if(failed: Bool[Array, "*batch"], error: Callable[[Any], Exception], evidence: PyTree[Array], result: T) -> T:
+    """Return `result`, unless `failed`: then raise `error(evidence)`, for the first member of a batch that did.
 
     In traced code the host is called only upon failure, and JAX wraps the error in one of its own.
     """
-    evidence = lax.stop_gradient(evidence) if is_traced(evidence) else evidence
-    if not is_traced(failed) and not failed:
-        return result
-    if not is_traced((failed, evidence)):
-        raise error(evidence)
 
-    def on_host(failed: np.ndarray, evidence: PyTree[np.ndarray]) -> np.ndarray:
-        members = np.argwhere(failed)
-        raised = error(jax.tree.map(lambda x: np.asarray(x)[tuple(members[0])], evidence))
-        if np.ndim(failed):
-            where = ", ".join(map(str, members[0]))
-            raised.args = (f"Member {where} of the batch: {raised} With throw=False the other members go on.",)
+    def on_host(failed: Array, evidence: PyTree[Array]) -> NoReturn:
+        member = tuple(np.argwhere(np.asarray(failed))[0])
+        raised = error(jax.tree.map(lambda x: np.asarray(x)[member], evidence))
+        if member:
+            raised.args = (f"Member {', '.join(map(str, member))} of the batch: {raised}",)
         raise raised
+
+    if not is_traced(failed) and not np.asarray(failed).any():
+        return result
+    evidence = lax.stop_gradient(evidence) if is_traced(evidence) else evidence
+    if not is_traced((failed, evidence)):
+        on_host(failed, evidence)
 
     def call_host() -> Array:
         return jax.pure_callback(on_host, jax.ShapeDtypeStruct((), bool), failed, evidence, vmap_method="broadcast_all")
 
     # Every output depends on the callback, so that it is not dropped as dead code.
-    passed = lax.cond(any_member(jnp.asarray(failed)), call_host, lambda: jnp.array(True))
+    passed = lax.cond(any_member(jnp.any(failed)), call_host, lambda: jnp.array(True))
     return jax.tree.map(lambda x: _depending_on(passed, x) if eqx.is_array(x) else x, result)
 
 

@@ -108,9 +108,9 @@ def _circle(radius: Numbers, n: int, center: Numbers, normal: Numbers, dtype: np
 
 @jax.jit
 def _lay_circle(radius: Array, center: Array, normal: Array, index: Array) -> tuple[Array, Array]:
-    # The shortest turn from ±z to the normal carries x and ±y with it. Starting from the nearer pole keeps it smooth.
+    # The shortest turn from ±z to the normal carries x and ±y with it. It is singular at the opposite pole.
     x, y, z = unit(normal)
-    pole = jnp.where(z < 0, -1, 1).astype(z.dtype)
+    pole = jnp.where(z < -0.95, -1, 1).astype(z.dtype)
     first = jnp.stack([1 - x * x / (1 + pole * z), -x * y / (1 + pole * z), -pole * x])[None]
     second = jnp.cross(jnp.stack([x, y, z])[None], first)
     step = 2 * np.pi / len(index)
@@ -176,9 +176,8 @@ def join(*states: State, capacity: int | None = None) -> State:
     if not inputs.is_traced(counts):
         total = sum(map(int, counts))
         checked_capacity(capacity, total)
-        with jax.ensure_compile_time_eval():
-            known = jnp.asarray(total, jnp.int32)
-        joined = joined.replace(count=known)
+        with jax.ensure_compile_time_eval():  # The count stays known under jit.
+            joined = joined.replace(count=total)
     return joined if capacity is None else joined.resize(capacity)
 
 

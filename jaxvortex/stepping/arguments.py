@@ -47,7 +47,9 @@ def _require_joined(state: Elements, flow: Flow) -> None:
     count = int(state.count)
     base, top, links = (np.asarray(field)[:count] for field in (state.base, state.top, state.next))
     with jax.ensure_compile_time_eval():
-        gap = np.abs(np.asarray(flow.domain.image_near(base[links], top)) - top).max(axis=1, initial=0)
+        gap = np.abs(np.asarray(flow.domain.image_near(jnp.asarray(base[links]), jnp.asarray(top))) - top).max(
+            axis=1, initial=0
+        )
     apart = (links >= 0) & (gap > 64 * np.finfo(state.dtype).eps * np.abs(top).max(initial=0))
     if apart.any():
         raise ValueError(

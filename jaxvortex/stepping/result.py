@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from jaxvortex.operators.base import Demand
@@ -41,8 +40,6 @@ class Result(eqx.Module):
 
     def check(self) -> Self:
         """Return the result if the run succeeded, and otherwise raise as `throw=True` does."""
-        if self.status.ndim:
-            return jax.vmap(Result.check)(self)
         try:
             return raise_if(~self.ok, _error, (self.status, self.steps, self.time, self.demands), self)
         except SimulationError as error:

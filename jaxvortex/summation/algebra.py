@@ -32,6 +32,12 @@ class Vector:
 
     __rmul__ = __mul__
 
+    def __truediv__(self, divisor: ArrayLike) -> "Vector":
+        return self * jnp.divide(1, divisor)
+
+    def __neg__(self) -> "Vector":
+        return Vector(-self.x, -self.y, -self.z)
+
     def dot(self, other: "Vector") -> Array:
         return self.x * other.x + self.y * other.y + self.z * other.z
 

@@ -74,7 +74,10 @@ def _size(name: str, elements: PyTree[Array]) -> int:
     arrays = jax.tree.leaves(elements)
     shapes = [jnp.shape(array) for array in arrays]
     if not shapes or any(not shape or shape[0] != shapes[0][0] or shape[1:] not in ((), (3,)) for shape in shapes):
-        raise ValueError(f"{name} must be arrays of shape (n,) or (n, 3) with the same n, but has shapes {shapes}.")
+        raise ValueError(
+            f"{name} must be arrays of shape (n,) or (n, 3) with the same n, but has shapes {sorted(set(shapes))}. "
+            "A list counts as a PyTree here: convert a list of numbers with jnp.asarray."
+        )
     if not all(eqx.is_inexact_array(array) for array in arrays):
         raise TypeError(f"{name} must be floating-point arrays. Convert them with jnp.asarray(x, dtype=float).")
     return shapes[0][0]

@@ -71,3 +71,13 @@ def test_a_users_core_runs_and_its_parameters_get_gradients(backend, dtype, tole
     assert_close([slopes.floor, *slopes.weights], differences, tolerance)
     with pytest.raises(TypeError, match="Blend has no Green's function"):
         jv.energy(state, flow)
+
+
+@pytest.mark.parametrize("parent", [jv.cores.RosenheadMoore, jv.cores.Chorin])
+def test_a_subclass_with_a_length_of_its_own_is_not_rescaled_in_float32(parent):
+    class Wide(parent):
+        def velocity_factor(self, distance_squared, radius):
+            return (distance_squared + 3.0**2) ** -1.5
+
+    vorton = jv.Vortons(np.float32([[-4, 0, 0]]), [[0, 0, 4 * np.pi]])
+    assert_close(jv.velocity(vorton, jv.Flow(Wide()), [[0, 0, 0]]), [[0, 4 / 5**3, 0]], 1e-6)

@@ -129,6 +129,10 @@ def test_a_problem_in_other_units_gives_the_scaled_answer(core, dtype, tolerance
         (lambda: jv.cores.Chorin(cutoff=0), "cutoff is 0. Give a positive number"),
         (lambda: jv.velocity(jv.Vortons(*SOURCES), jv.cores.Gaussian(), PROBES), "flow is of type Gaussian"),
         (lambda: jv.velocity(jv.Vortons(*SOURCES), flow_with("Chorin"), np.ones((2, 2, 3))), "points .* Use .reshape"),
+        (
+            lambda: jv.rates(jv.Vortons(*SOURCES), jax.tree.map(lambda x: x[None], flow_with("Chorin"))),
+            "stack of flows",
+        ),
         (lambda: jv.rates(POSITION, flow_with("Chorin")), "state is of type ndarray"),
     ],
 )

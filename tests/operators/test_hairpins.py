@@ -154,6 +154,14 @@ def test_first_and_second_derivatives_go_through_pieces_that_are_paired_again():
     assert_close(curvature, central_difference(lambda x: gradient(x)[0], table, direction, 1e-8), 1e-6)
 
 
+def test_reverse_mode_works_when_only_one_field_varies():
+    def height(circulation):
+        ends = [[0, 0, 0], [1.25, 0.1, 0]], [[1, 0, 0], [0.25, 0.1, 0]]
+        return REMOVE(jv.Segments(*ends, [circulation, 1.0], [0.08, 0.06], capacity=3)).base[0, 1]
+
+    assert jax.jit(jax.grad(height))(3.0) == pytest.approx(-0.1 / 4**2)  # They meet at y = 0.1 / (circulation + 1).
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -32,6 +32,13 @@ def test_lists_and_integers_become_floats_and_float32_stays():
     assert jv.vorton_ring(np.float32(1), 1.0, 8).dtype == np.float32
 
 
+def test_replaced_fields_keep_their_shape_and_dtype():
+    state = jv.Vortons(np.float32(POSITION), np.float32(STRENGTH)).replace(
+        core_radius=2, position=STRENGTH, count=np.int64(3)
+    )
+    assert (state.core_radius.tolist(), state.position.dtype, state.count.dtype) == ([2] * 5, np.float32, np.int32)
+
+
 def test_resizing_keeps_elements_and_links():
     square = jv.filament(SQUARE, 2.0, 0.1)
     assert square.resize(9).next.tolist() == [1, 2, 3, 0, -1, -1, -1, -1, -1]
@@ -82,7 +89,8 @@ def test_a_ring_lies_on_its_circle_with_its_impulse_along_the_normal(normal):
     assert_links_hold(ring)
 
 
-def test_a_ring_tilts_smoothly_from_the_default_normal():
+def test_a_ring_tilts_smoothly_from_the_axes():
+    assert_close(*(jv.vorton_ring(1, 1, 3, normal=(1, 0, z)).position for z in (1e-9, -1e-9)), 1e-8)
     slope = jax.jacfwd(lambda x: jv.vorton_ring(1, 1, 4, normal=(x, 0, 1)).position[0])(0.0)
     assert_close(slope, [0, 0, -1], 1e-15)
 
@@ -140,6 +148,8 @@ MISTAKES = [
     (lambda: jv.Vortons(POSITION, STRENGTH, capacity=4), "capacity is 4, but there are 5 elements. Give at least 5"),
     (lambda: jv.Vortons(POSITION, STRENGTH, capacity=8.0), "capacity is 8.0. Give an int"),
     (lambda: jv.Segments(POSITION, STRENGTH, np.inf, 0.1), "circulation is inf"),
+    (lambda: VORTONS.replace(position=POSITION), r"position has shape \(5, 3\). Give one number, or shape \(8, 3\)"),
+    (lambda: VORTONS.replace(radius=1), "Vortons has no field 'radius'. Choose from"),
     (lambda: VORTONS.resize(3), "capacity is 3, but there are 5 elements"),
     (lambda: jax.jit(lambda state: state.resize(6))(VORTONS), "Shrink the state outside jit"),
     (lambda: jv.join(VORTONS, VORTONS, capacity=9), "capacity is 9, but there are 10"),

@@ -82,5 +82,7 @@ def test_each_member_of_a_batch_has_its_own_status():
     assert result.status.tolist() == [jv.Status.OK, jv.Status.FULL, jv.Status.NON_FINITE]
     assert result.steps.tolist() == [6, 2, 0]
     np.testing.assert_allclose(result.final.length.sum(axis=1), [1.1**6, 4, 1])
+    with pytest.raises(jv.CapacityError, match=f"Member 1 of the batch: {FULL}"):
+        result.check()
     with pytest.raises(Exception, match=f"Member 1 of the batch: {FULL}"):
-        jax.block_until_ready(result.check())
+        jax.block_until_ready(jax.vmap(jv.Result.check)(result))

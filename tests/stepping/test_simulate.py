@@ -124,7 +124,7 @@ class Kick(jv.Operator):
     def apply(self, state, step):
         is_due = step.number % 2 == 0
         push = self.size * jax.random.normal(step.key, state.position.shape, state.dtype)
-        tallies = {"kicks": is_due.astype(jnp.int32), "elapsed": step.dt}
+        tallies = {"kicks": is_due.astype(jnp.int32), "elapsed": step.dt, "calls": 1}
         return jv.Outcome(state.replace(position=state.position + jnp.where(is_due, push, 0)), tallies=tallies)
 
 
@@ -136,7 +136,7 @@ def test_a_users_operator_gets_steps_keys_tallies_and_gradients():
 
     result = run(0.1)
     pushes = np.diff(result.observed) - 0.5
-    assert (result.tallies["kicks"], result.tallies["elapsed"]) == (3, 3.0)
+    assert result.tallies == {"kicks": 3, "elapsed": 3.0, "calls": 6}
     assert (np.abs(pushes) > 1e-9).tolist() == [False, True] * 3
     assert len(set(pushes[1::2].round(9))) == 3
     assert eqx.tree_equal(run(0.1), result)
@@ -185,6 +185,7 @@ class Grow(jv.Operator):
         ({"operators": jv.Split(1)}, "operators is of type Split. Give a list"),
         ({"operators": [jv.ConserveVolume]}, r"operators\[0\] is the class ConserveVolume"),
         ({"operators": [Grow()]}, "Grow.apply must return a state of the kind and capacity"),
+        ({"operators": [Kick(0.1)]}, "key is missing, but an operator draws random numbers"),
         ({"observe": "energy"}, "observe is of type str"),
         ({"key": 0}, r"key is 0. Give a JAX random key"),
     ],

@@ -96,6 +96,11 @@ def test_counts_outside_the_arrays_are_clipped(backend):
     assert not engine(*ARGUMENTS, -1, -5).any()
 
 
+def test_vectors_have_the_usual_algebra():
+    actual = jv.pair_sum(lambda t, s: -t.cross(s) / t.dot(t) + 2 * (t - s), X, Y[:1])
+    assert_close(actual, -np.cross(X, Y[:1]) / (X**2).sum(axis=1, keepdims=True) + 2 * (X - Y[:1]), 1e-14)
+
+
 def test_empty_arrays_give_zeros():
     assert engine(X[:0], Y, W, ARGUMENTS[3]).shape == (0, 3)
     np.testing.assert_array_equal(engine(X, Y[:0], W[:0], ARGUMENTS[3]), np.zeros((37, 3)))

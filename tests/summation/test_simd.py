@@ -124,6 +124,14 @@ def test_sines_are_at_round_off_for_small_and_large_angles(build, dtype):
     reference.assert_close(actual, [f(angle.astype(float)) for f in (np.sin, np.cos)], 2 * np.finfo(dtype).eps)
 
 
+def test_the_derivative_of_each_operation_takes_the_simd_path(use_backend):
+    use_backend("simd")
+    x, y = np.array([0.3, -0.7, 1.6]), np.array([0.5])
+    actual = jax.jit(lambda x: jax.jvp(lambda x: jv.pair_sum(operations, x, y), (x,), (x,))[1])(x)
+    expected = jax.jit(lambda x: jax.jvp(lambda x: jax.vmap(operations, (0, None))(x, y[0]), (x,), (x,))[1])(x)
+    np.testing.assert_allclose(actual, expected, rtol=1e-12)
+
+
 def test_threads_do_not_change_a_single_bit(use_backend):
     use_backend("simd")
     state, flow = jv.Vortons(*reference.cloud(3000)), reference.flow_with("RosenheadMoore")

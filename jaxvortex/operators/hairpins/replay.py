@@ -11,12 +11,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from jaxvortex.flow.domains import Domain
 from jaxvortex.operators.hairpins.pieces import Pieces, cancel
 from jaxvortex.operators.hairpins.search import Pool
 
-Linear = Callable[[Pieces], Pieces]
+Linear = Callable[[Array], Array]
 
 
 @partial(jax.checkpoint, prevent_cse=False)
@@ -25,17 +26,27 @@ def differentiable_pieces(pool: Pool, originals: Pieces, domain: Domain) -> Piec
     thin, fat, which = pool.origin.T
     is_made = pool.generation > 0
 
-    def residual(pieces: Pieces) -> Pieces:
-        remade = jax.vmap(lambda a, b, k: cancel(a, b, domain).take(k))(pieces.take(thin), pieces.take(fat), which)
-        return jax.tree.map(lambda x, new, old: x - jax.vmap(jnp.where)(is_made, new, old), pieces, remade, originals)
+    def remake(thin: Array, fat: Array, which: Array) -> Array:
+        return _to_table(cancel(_from_table(thin), _from_table(fat), domain))[which]
 
-    def sweep(matrix: Linear, right: Pieces) -> Pieces:
-        def improve(_: int, guess: Pieces) -> Pieces:
-            return jax.tree.map(lambda x, b, ax: b + (x - ax), guess, right, matrix(guess))
+    def residual(table: Array) -> Array:
+        return table - jnp.where(
+            is_made[:, None], jax.vmap(remake)(table[thin], table[fat], which), _to_table(originals)
+        )
 
-        return lax.fori_loop(jnp.int32(0), pool.generation.max(), improve, right)
+    def sweep(matrix: Linear, right: Array) -> Array:
+        return lax.fori_loop(jnp.int32(0), pool.generation.max(), lambda _, x: right + (x - matrix(x)), right)
 
-    def solve_tangent(matrix: Linear, right: Pieces) -> Pieces:
+    def solve_tangent(matrix: Linear, right: Array) -> Array:
         return lax.custom_linear_solve(matrix, right, solve=sweep, transpose_solve=sweep)
 
-    return lax.custom_root(residual, pool.pieces, lambda _, solution: solution, solve_tangent)
+    return _from_table(lax.custom_root(residual, _to_table(pool.pieces), lambda _, solution: solution, solve_tangent))
+
+
+# One array for all fields, since JAX cannot transpose a linear solve in which only some leaves have tangents.
+def _to_table(pieces: Pieces) -> Array:
+    return jnp.column_stack(pieces)
+
+
+def _from_table(table: Array) -> Pieces:
+    return Pieces(table[..., :3], table[..., 3:6], *jnp.unstack(table[..., 6:], axis=-1))

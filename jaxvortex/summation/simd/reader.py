@@ -83,7 +83,12 @@ class _Reader:
     def equation(self, equation: JaxprEqn, arguments: list[np.ndarray]) -> list[np.ndarray]:
         name, params = equation.primitive.name, equation.params
         if name in CALLS:
-            return self.evaluate(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], arguments)
+            called = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
+            # Newer JAX writes the derivative of erf with this function, which works on the bits of its argument.
+            if getattr(called, "jaxpr", called).debug_info.func_name == "exp_neg_sq":
+                apply = self.graph.apply
+                return [_each(lambda x: apply("exp", apply("neg", apply("mul", x, x))), *arguments)]
+            return self.evaluate(called, arguments)
         if name in REARRANGEMENTS:
             return self.rearrange(equation, arguments)
         if name == "reduce_sum":
