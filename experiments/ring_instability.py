@@ -45,6 +45,7 @@ for row, sigma in zip(axes, tqdm(RADII, "rings"), strict=True):
         "largest other amplitude": np.sort(modes[-1])[-2],
         "with noise, the strongest other wavenumbers": wavenumbers[strongest],
         "their mean amplitudes": seeded[strongest],
+        f"the strongest below {NODES}": wavenumbers[seeded[wavenumbers < NODES].argmax()],
     }
     for ax, step in zip(row, np.searchsorted(times, np.array([0, 0.375, 0.75, 1]) * times[-1]), strict=False):
         options = {"color_range": (1, 20), "bounds": ([-0.32] * 3, [0.32] * 3), "colorbar": ax is row[3]}

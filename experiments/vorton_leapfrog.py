@@ -92,7 +92,7 @@ axes[1, 2].plot(times[: jumped + 1], seen["dissipation"][: jumped + 1])
 axes[1, 2].set(title=f"Fig. 3c: n = {SIZES[-1]}", xlabel="time", ylabel="dE_int/dt")
 study.save(figure, "figures")
 frames = np.searchsorted(times, np.linspace(0, times[broken], 4 if study.quick else 120))
-jv.plot.animate(seen["state"].frame(frames), study.path("_rings.gif"), times=times[frames], view="elevation")
+jv.plot.animate(seen["state"].frame(frames), study.path("_rings.gif"), times=times[frames], follow=True)
 
 head_on, seen = run(two_rings(12, second_sense=-1), until=1)
 numbers["head on, n = 12, at t = 1"] = {

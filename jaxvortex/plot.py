@@ -148,12 +148,21 @@ def spectrum(
     return axes
 
 
-def animate(states: Elements, path: str | PathLike[str], *, times: Any = None, fps: float = 15, **options: Any) -> Path:
-    """Write a GIF of a run, on fixed axes and colours, and return its path.
+def animate(
+    states: Elements,
+    path: str | PathLike[str],
+    *,
+    times: Any = None,
+    follow: bool = False,
+    fps: float = 15,
+    **options: Any,
+) -> Path:
+    """Write a GIF of a run, at one scale of size and colour, and return its path.
 
     Args:
         states: A stack of states: `result.observed`, from a run with `observe=lambda state: state`.
         times: `result.times`. They become titles, and the frames that repeat the end of the run are left out.
+        follow: Whether the view travels with the centroid. Any `bounds` are then relative to it.
         options: As for `state`.
     """
     if not isinstance(states, Elements) or states.count.ndim != 1:
@@ -167,7 +176,9 @@ def animate(states: Elements, path: str | PathLike[str], *, times: Any = None, f
     shown = np.arange(len(states.count)) if times is None else np.flatnonzero(np.diff(times, prepend=-np.inf))
     on_host = jax.device_get(states)
     frames = [on_host.frame(int(i)) for i in shown]
-    options.setdefault("bounds", _fitted_bounds(np.concatenate([_lines(frame) for frame in frames])))
+    centers = [np.asarray(centroid(frame)) if follow else np.zeros(3) for frame in frames]
+    if (bounds := options.pop("bounds", None)) is None:
+        bounds = _fitted_bounds(np.concatenate([_lines(f) - c for f, c in zip(frames, centers, strict=True)]))
     if color := options.setdefault("color", "strength"):
         values = np.concatenate([np.asarray(_color_values(frame, color)) for frame in frames])
         options.setdefault("color_range", (values.min(), values.max()) if values.size else None)
@@ -175,10 +186,10 @@ def animate(states: Elements, path: str | PathLike[str], *, times: Any = None, f
     figure, writer = Figure(figsize=(5.5, 4.5)), PillowWriter(fps=fps)  # type: ignore[arg-type]
     # Not `with writer.saving`, which upon an error would still write over any earlier file.
     writer.setup(figure, Path(path), dpi=90)
-    for i, frame in zip(shown, frames, strict=True):
+    for i, frame, center in zip(shown, frames, centers, strict=True):
         figure.clear()
         axes = figure.add_subplot(projection="3d" if options.get("view") in (None, "3d") else None)
-        state(frame, axes, **options).set_title("" if times is None else f"t = {times[i]:.3g}")
+        state(frame, axes, bounds=center + bounds, **options).set_title("" if times is None else f"t = {times[i]:.3g}")
         writer.grab_frame()
     writer.finish()
     return Path(path)
@@ -223,7 +234,10 @@ def _fitted_bounds(lines: np.ndarray) -> np.ndarray:
 def _frame(axes: Any, shown: list[int], bounds: np.ndarray) -> None:
     for name, k in zip("xyz", shown, strict=False):
         axes.set(**{f"{name}lim": tuple(bounds[:, k]), f"{name}label": "xyz"[k]})
-        getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(4, prune="upper" if len(shown) == 3 else None))
+        # Foreshortened sides have room for few labels, and those at the corners would collide.
+        is_short = len(shown) == 3 and np.ptp(bounds[:, k]) < 0.7 * np.ptp(bounds, axis=0).max()
+        ticks = MaxNLocator(3 if is_short else 4, steps=[1, 2, 5, 10], prune="upper" if len(shown) == 3 else None)
+        getattr(axes, f"{name}axis").set_major_locator(ticks)
     if len(shown) == 3:
         axes.set_box_aspect(bounds[1] - bounds[0], zoom=0.88)
         axes.set_facecolor("none")  # It would hide the labels of the axes beside it.
