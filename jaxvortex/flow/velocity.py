@@ -111,11 +111,13 @@ def _segment_rates(state: Segments, flow: Flow) -> SegmentCoordinates:
     # Every node is summed once: all the bases, and then any tops that are no other segment's base.
     free = state.active & ~state.linked
     at_bases = state.masked(_velocity(state, flow, state.base, state.count))
-    at_tops = state.masked(at_bases[state.next])
+
+    def at_linked_tops() -> Array:
+        return state.masked(at_bases[state.next])
 
     def with_free_tops() -> Array:
         rank = jnp.cumsum(free, dtype=jnp.int32) - 1
         tops = jnp.zeros_like(state.top).at[jnp.where(free, rank, state.capacity)].set(state.top, mode="drop")
-        return jnp.where(free[:, None], _velocity(state, flow, tops, rank[-1] + 1)[rank], at_tops)
+        return jnp.where(free[:, None], _velocity(state, flow, tops, rank[-1] + 1)[rank], at_linked_tops())
 
-    return SegmentCoordinates(at_bases, lax.cond(any_member(free.any()), with_free_tops, lambda: at_tops))
+    return SegmentCoordinates(at_bases, lax.cond(any_member(free.any()), with_free_tops, at_linked_tops))

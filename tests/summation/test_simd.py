@@ -112,6 +112,9 @@ def test_roots_and_exponentials_reach_full_precision_over_their_whole_range(buil
     eps = np.finfo(dtype).eps
     for root in roots[:2]:
         np.testing.assert_allclose(root, x.astype(float) ** -0.5, rtol=2 * eps)
+    moderate = np.cbrt(x)
+    cubes = jv.pair_sum(lambda t, s: jv.rsqrt_or_zero(t * s) ** 3, moderate, np.ones(1, dtype))
+    np.testing.assert_allclose(cubes, moderate.astype(float) ** -1.5, rtol=5 * eps)
     exponent = np.linspace(-2.3 * decades, 2.3 * decades, 4001).astype(dtype)
     actual = jv.pair_sum(lambda t, s: jnp.exp(t), exponent, x[:1])
     np.testing.assert_allclose(actual, np.exp(exponent.astype(float)), rtol=2 * eps)

@@ -1,6 +1,7 @@
 """Scalar expressions, simplified as they are built. Equal expressions are one node."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 from jaxvortex.summation.pair_function import Role
@@ -139,12 +140,25 @@ class Graph:
         return None
 
 
-def needed_for(results: list[Node], *, stop_at: frozenset[Node] = frozenset()) -> list[Node]:
-    """The nodes that `results` depend on, in an order of evaluation, looking no further back than `stop_at`."""
+def needed_for(results: list[Node]) -> list[Node]:
+    """The nodes that `results` depend on, in an order of evaluation."""
     found, pending = set(), list(results)
     while pending:
         node = pending.pop()
         if node not in found:
             found.add(node)
-            pending.extend(() if node in stop_at else node.arguments)
+            pending.extend(node.arguments)
     return sorted(found, key=lambda node: node.index)
+
+
+def lone_cubes(results: list[Node]) -> dict[Node, Node]:
+    """Each rsqrt_or_zero(x)³ whose root and square serve nothing else, with its x."""
+    nodes = needed_for(results)
+    uses = Counter([*results, *(argument for node in nodes for argument in node.arguments)])
+    cubes = {}
+    for node in (node for node in nodes if node.operation == "mul"):
+        root, square = node.arguments
+        is_cube = root.operation == "rsqrt_or_zero" and (square.operation, square.arguments) == ("mul", (root, root))
+        if is_cube and (uses[root], uses[square]) == (3, 1):
+            cubes[node] = root.arguments[0]
+    return cubes

@@ -10,7 +10,7 @@ from functools import cache
 from importlib.resources import files
 
 from jaxvortex.summation.pair_function import PairFunction, Role
-from jaxvortex.summation.simd.graph import CONDITIONS, Node, needed_for
+from jaxvortex.summation.simd.graph import CONDITIONS, Node, lone_cubes, needed_for
 from jaxvortex.summation.simd.reader import read
 
 LONG_LOOP = 120
@@ -38,6 +38,7 @@ class _Printer:
         self.function = function
         self.results = read(function)
         nodes = needed_for(self.results)
+        self.cubes = lone_cubes(self.results)
         # Numbered afresh, so that dead code leaves no trace in the source, and so in the cache key.
         self.names = {node: f"v{i}" for i, node in enumerate(nodes)}
         self.in_loop = [node for node in nodes if node.per_pair]
@@ -123,6 +124,8 @@ class _Printer:
             operand, column, width = self.location(node)
             start = f"operand[{operand}] + {column}"
             value = f"gather({start}, {width}, first, end)" if node.roles else f"splat(*({start}))"
+        elif node in self.cubes:  # The C compiler drops the root and the square.
+            value = f"v_rsqrt_cubed_or_zero({name(self.cubes[node])})"
         elif node.operation in INFIX:
             value = f" {INFIX[node.operation]} ".join(arguments)
         elif node.operation in PREFIX:

@@ -80,9 +80,16 @@ INLINE vec v_rsqrt(vec x) {
 }
 
 // Infinity gives NaN here, not 0: a squared distance that overflows is a blow-up, and this saves an instruction.
-INLINE vec v_rsqrt_or_zero(vec x) {
+INLINE vec estimate_or_zero(vec x) {
   int nonzero = AVX512(cmp, 512_mask)(x, splat(0), UNEQUAL_OR_NAN, ALL_LANES, CURRENT_ROUNDING);
-  return refine_rsqrt(x, AVX512(rsqrt14, 512_mask)(x, splat(0), nonzero));
+  return AVX512(rsqrt14, 512_mask)(x, splat(0), nonzero);
+}
+INLINE vec v_rsqrt_or_zero(vec x) { return refine_rsqrt(x, estimate_or_zero(x)); }
+
+// The cube alone, by the series of (1 - e)^(-3/2), in one instruction fewer and a shorter chain.
+INLINE vec v_rsqrt_cubed_or_zero(vec x) {
+  vec y = estimate_or_zero(x), square = y * y, e = 1 - x * square;
+  return square * y * (1 + e * BY_PRECISION((1.5 + e * (1.875 + e * 2.1875)), 1.5f));
 }
 #else
 // Adding 2^(mantissa bits) pushes the fraction out.
@@ -97,6 +104,10 @@ LANE_BY_LANE(sqrt)  // Compilers turn this one back into a vector instruction.
 #if !defined(__AVX512F__)
 INLINE vec v_rsqrt(vec x) { return 1 / v_sqrt(x); }
 INLINE vec v_rsqrt_or_zero(vec x) { return v_select((mask)(x == 0), splat(0), v_rsqrt(x)); }
+INLINE vec v_rsqrt_cubed_or_zero(vec x) {
+  vec y = v_rsqrt_or_zero(x);
+  return y * y * y;
+}
 #endif
 
 // 2^n for whole n in the range of normal numbers: the sum leaves n plus the bias in the lowest bits.
