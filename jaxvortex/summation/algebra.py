@@ -52,8 +52,11 @@ class Vector:
 @jax.custom_jvp
 def rsqrt_or_zero(x: Array) -> Array:
     """1/√x, except that at x = 0 the value and all its derivatives are zero."""
-    is_zero = x == 0
-    return jnp.where(is_zero, 0, lax.rsqrt(jnp.where(is_zero, 1, x)))
+    return lax.platform_dependent(
+        x,
+        cpu=lambda x: jnp.sqrt(x) / jnp.where(x == 0, 1, x),  # On a CPU, XLA's rsqrt takes twice as long as this.
+        default=lambda x: jnp.where(x == 0, 0, lax.rsqrt(jnp.where(x == 0, 1, x))),
+    )
 
 
 @rsqrt_or_zero.defjvp

@@ -16,11 +16,13 @@ class Tiling(NamedTuple):
     sources: int
     reduce_each: bool
     """Whether each tile is summed over its sources at once, or tiles are added up entry by entry and summed last."""
+    unroll: int = 1
+    """Tiles of sources in one pass of the loop."""
 
 
 ACCELERATOR = Tiling(4096, 4096, reduce_each=True)
-# XLA's CPU backend fuses and vectorises a reduction of several arrays in JAX 0.7, but no longer does in 0.10.
-CPU = Tiling(1024, 256, reduce_each=True) if jax.__version_info__ < (0, 8) else Tiling(1024, 64, reduce_each=False)
+# XLA's CPU backend does not vectorise a reduction of several arrays, but does well with sums entry by entry.
+CPU = Tiling(2048, 32, reduce_each=False, unroll=2)
 
 
 def tiled_sum(
@@ -35,6 +37,7 @@ def tiled_sum(
     batch = max(len(array) for array in (target_count, source_count, *operands))
     source_tile = min(tiling.sources, sizes[1])
     target_tile = min(max(tiling.targets * tiling.sources // (batch * source_tile), 16), sizes[0])
+    unroll = tiling.unroll if source_tile < sizes[1] else 1
     tile = (batch, source_tile, target_tile)
     roles = [operand.role for operand in function.operands]
     columns = [list(jnp.unstack(operand, axis=2)) for operand in operands]
@@ -55,8 +58,13 @@ def tiled_sum(
             values = [jnp.where(live, value, 0) for value in _all_pairs(function, rows, tile)]
             return _add(sums, _over_sources(values) if tiling.reduce_each else values)
 
+        def add_pass(j: Array, sums: list[Array]) -> list[Array]:
+            for k in range(unroll):
+                sums = add_sources(j * unroll + k, sums)
+            return sums
+
         zeros = [jnp.zeros(tile[::2] if tiling.reduce_each else tile, function.dtype)] * len(totals)
-        sums = lax.fori_loop(jnp.int32(0), -(-source_count.max() // source_tile), add_sources, zeros)
+        sums = lax.fori_loop(jnp.int32(0), -(-source_count.max() // (unroll * source_tile)), add_pass, zeros)
         sums = sums if tiling.reduce_each else [total.sum(axis=1) for total in sums]
         return [lax.dynamic_update_slice_in_dim(t, s, first_target, axis=1) for t, s in zip(totals, sums, strict=True)]
 

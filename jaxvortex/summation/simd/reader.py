@@ -89,6 +89,11 @@ class _Reader:
                 apply = self.graph.apply
                 return [_each(lambda x: apply("exp", apply("neg", apply("mul", x, x))), *arguments)]
             return self.evaluate(called, arguments)
+        # The branches of `platform_dependent` are equivalent. The last is its default, not one tuned for XLA.
+        if name == "platform_index":
+            return [self.constant(0)]
+        if name == "cond" and params.get("branches_platforms"):
+            return self.evaluate(params["branches"][-1], arguments[1:])
         if name in REARRANGEMENTS:
             return self.rearrange(equation, arguments)
         if name == "reduce_sum":
