@@ -29,9 +29,8 @@ def checked_scheme(
     for i, operator in enumerate(operators):
         inputs.require_instance(f"operators[{i}]", operator, Operator, "jv.ConserveVolume() or your own jv.Operator")
         operator.require_kind(state)
-    if key is not None and not (
-        eqx.is_array(key) and (key.ndim == 1 or jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
-    ):
+    is_key = eqx.is_array(key) and (key.ndim == 1 or jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
+    if key is not None and not is_key:
         raise TypeError(f"key is {key!r}. Give a JAX random key, like jax.random.key(0).")
     control = dt if isinstance(dt, StepControl) else Fixed(inputs.scalar("dt", dt, "positive", state.dtype))
     until = None if until is None else inputs.scalar("until", until, "non-negative", state.dtype)
@@ -40,16 +39,12 @@ def checked_scheme(
 
 def _require_joined(state: Elements, flow: Flow) -> None:
     """A step sets each linked top to the next base, which would silently close a gap between them."""
-    if not isinstance(state, Segments) or inputs.is_traced(
-        (state.base, state.top, state.next, state.count, flow.domain)
-    ):
+    if not isinstance(state, Segments) or inputs.is_traced((state.coordinates, state.next, state.count, flow.domain)):
         return
-    count = int(state.count)
-    base, top, links = (np.asarray(field)[:count] for field in (state.base, state.top, state.next))
+    top, links = (np.asarray(field)[: int(state.count)] for field in (state.top, state.next))
     with jax.ensure_compile_time_eval():
-        gap = np.abs(np.asarray(flow.domain.image_near(jnp.asarray(base[links]), jnp.asarray(top))) - top).max(
-            axis=1, initial=0
-        )
+        shared = flow.domain.image_near(state.base[state.next], state.top)
+    gap = np.abs(np.asarray(shared)[: len(top)] - top).max(axis=1, initial=0)
     apart = (links >= 0) & (gap > 64 * np.finfo(state.dtype).eps * np.abs(top).max(initial=0))
     if apart.any():
         raise ValueError(

@@ -114,7 +114,6 @@ def _simulate(state: Elements, scheme: Scheme, observe: Observe | None, steps: i
         return jnp.concatenate([first[None], later[: steps // save_every]])
 
     times, observed = jax.tree.map(stack, (start.time, seen), saved)
-    status = (
-        end.status if scheme.until is None else jnp.where(scheme.is_running(end), int(Status.STEP_LIMIT), end.status)
-    )
+    cut_short = scheme.until is not None and scheme.is_running(end)
+    status = jnp.where(cut_short, int(Status.STEP_LIMIT), end.status)
     return Result(end.state, end.time, end.steps, times, observed, status, end.tallies, end.demands)

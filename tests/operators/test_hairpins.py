@@ -131,6 +131,13 @@ def test_too_little_room_for_the_pieces_is_an_error():
         REMOVE(state)
 
 
+def test_a_search_that_outgrows_its_working_space_is_an_error():
+    dense = random_table(1)
+    dense[:, :6] -= 0.9 * np.tile(dense[:, :3], 2)
+    with pytest.raises(jv.CapacityError, match="working space needs 257 or more slots, but the capacity is 256"):
+        jv.RemoveHairpins(2, 0.15, reference_radius=0.1)(from_table(dense))
+
+
 def test_each_member_of_a_batch_is_treated_as_if_alone():
     states = [from_table(random_table(seed, n)) for seed, n in ((0, 80), (1, 5), (3, 60))]
     batch = jax.vmap(lambda state: REMOVE(state))(jax.tree.map(lambda *x: jnp.stack(x), *states))

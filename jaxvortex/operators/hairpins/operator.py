@@ -60,16 +60,18 @@ class RemoveHairpins(Operator):
             raise ValueError(f"beta is {given:g}, which pairs segments that do not overlap. Give at most 0.5.")
 
     def apply(self, state: Segments, step: Step) -> Outcome:
-        size, domain = POOL_FACTOR * state.capacity + POOL_SLACK, step.flow.domain
-        originals = Pieces.of(state.resize(size))
+        pooled, domain = state.resize(POOL_FACTOR * state.capacity + POOL_SLACK), step.flow.domain
+        originals = Pieces.of(pooled)
         criteria = Criteria(self.alpha * self.reference_radius**2, self.distance, self.beta, self.min_strength)
         pool = find_hairpins(*lax.stop_gradient((originals, state.count, criteria, domain)))
         pieces = differentiable_pieces(pool, originals, domain)
+        result = pooled.replace(**pieces._asdict()).compacted(pool.alive, state.capacity)
 
-        survivors = pool.alive.sum(dtype=jnp.int32)
-        pooled = state.resize(size).replace(**pieces._asdict())
-        result = pooled.compacted(pool.alive, state.capacity)
-
-        needed = jnp.maximum(survivors, jnp.where(pool.used > size, state.capacity + 1, 0))
+        # A search that ran out of pool was cut short, so all that is known is that this capacity is too small.
+        to_finish = (pool.used > pooled.capacity).astype(jnp.int32) * (state.capacity + 1)
+        demands = (
+            Demand("hairpin removal's working space", "or more slots", to_finish, state.capacity),
+            Demand("hairpin removal", "segments", pool.alive.sum(dtype=jnp.int32), state.capacity),
+        )
         tallies = {"hairpins_removed": pool.hairpins, "length_lost": state.length.sum() - result.length.sum()}
-        return Outcome(result, (Demand("hairpin removal", "segments", needed, state.capacity),), tallies)
+        return Outcome(result, demands, tallies)
