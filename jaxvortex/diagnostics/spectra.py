@@ -18,11 +18,11 @@ from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import dot
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.summation import Vector, pair_sum, rsqrt_or_zero
+from jaxvortex.summation import Vector, pair_sum, polynomial, rsqrt_or_zero
 
 # Power series in z² of (φ₁ − 2/3)/z² and φ₂/z², which are at round-off for z < 1. Their closed forms cancel there.
-_PHI_1 = [(-1) ** n * 4 * (n + 1) ** 2 / factorial(2 * n + 3) for n in range(1, 10)]
-_PHI_2 = [(-1) ** (n + 1) * 4 * n * (n + 1) / factorial(2 * n + 3) for n in range(1, 10)]
+_PHI_1 = tuple((-1) ** n * 4 * (n + 1) ** 2 / factorial(2 * n + 3) for n in range(1, 10))
+_PHI_2 = tuple((-1) ** (n + 1) * 4 * n * (n + 1) / factorial(2 * n + 3) for n in range(1, 10))
 
 
 def interaction_energy(vortons: Elements) -> Scalar:
@@ -82,16 +82,9 @@ def _shell_average(target: tuple[Vector, Vector], source: tuple[Vector, Vector])
     inverse = lax.rsqrt(large)
     sinc, cos = jnp.sin(large * inverse) * inverse, jnp.cos(large * inverse)
     bessel = (sinc - cos) * inverse**2
-    first = jnp.where(is_near, small * _power_series(_PHI_1, small), sinc - bessel - 2 / 3)
-    second = jnp.where(is_near, _power_series(_PHI_2, small), (3 * bessel - sinc) * inverse**2)
+    first = jnp.where(is_near, small * polynomial(_PHI_1, small), sinc - bessel - 2 / 3)
+    second = jnp.where(is_near, polynomial(_PHI_2, small), (3 * bessel - sinc) * inverse**2)
     return first * a.dot(b) + second * a.dot(z) * b.dot(z)
-
-
-def _power_series(coefficients: list[float], x: Scalar) -> Scalar:
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(coefficients):
-        total = total * x + coefficient
-    return total
 
 
 @eqx.filter_jit

@@ -5,16 +5,15 @@ w = 1/√(r² + cσ²) and the polynomial P interpolates their power series. Far
 """
 
 import math
-from functools import cache, partial, reduce
+from functools import cache
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
-from numpy.polynomial import chebyshev, polynomial
+from numpy.polynomial import chebyshev
 
-from jaxvortex.summation import rsqrt_or_zero
+from jaxvortex.summation import polynomial, rsqrt_or_zero
 
 
 class Fit(NamedTuple):
@@ -34,7 +33,7 @@ def smoothed_inverse_power(power: int, distance_squared: Scalar, radius: Scalar)
     near = distance_squared < fit.reach * radius**2
     inverse = rsqrt_or_zero(jnp.where(near, distance_squared + fit.shift * radius**2, distance_squared))
     argument = (radius**2 / half_width) * inverse**2 - middle / half_width
-    return inverse**power * jnp.where(near, _horner(coefficients, argument), 1)
+    return inverse**power * jnp.where(near, polynomial(coefficients, argument), 1)
 
 
 @cache
@@ -57,21 +56,3 @@ def _series(power: int, rho_squared: float) -> float:
     for k in range(1, 200):
         terms.append(terms[-1] * rho_squared / (2 * k + power))
     return math.sqrt(2 / math.pi) * math.exp(-rho_squared / 2) * math.fsum(terms)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _horner(coefficients: tuple[float, ...], x: Scalar) -> Scalar:
-    # The even and the odd terms form two chains, which a processor can work on side by side.
-    square = x * x
-    even, odd = (
-        reduce(lambda total, c: total * square + c, coefficients[i::2][::-1], jnp.zeros_like(x)) for i in (0, 1)
-    )
-    return even + odd * x
-
-
-@_horner.defjvp
-def _horner_jvp(
-    coefficients: tuple[float, ...], primals: tuple[Scalar], tangents: tuple[Scalar]
-) -> tuple[Scalar, Scalar]:
-    slope = _horner(tuple(polynomial.polyder(coefficients).tolist()), *primals)
-    return _horner(coefficients, *primals), slope * tangents[0]

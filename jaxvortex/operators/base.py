@@ -49,12 +49,15 @@ class Demand(eqx.Module):
     def unmet(self) -> Array:
         return self.needed > self.capacity
 
-    def error(self, when: str = "") -> CapacityError:
-        needed = int(self.needed)
-        return CapacityError(
-            f"{self.activity} needs {needed:,} {self.buffer}{when}, but the capacity is {self.capacity:,}. "
-            f"Start from state.resize({1 << needed.bit_length()}) or larger."
-        )
+
+def capacity_error(demands: tuple[Demand, ...], when: str = "") -> CapacityError:
+    """The error for the first of the demands that is unmet."""
+    demand = next(demand for demand in demands if demand.unmet)
+    needed = int(demand.needed)
+    return CapacityError(
+        f"{demand.activity} needs {needed:,} {demand.buffer}{when}, but the capacity is {demand.capacity:,}. "
+        f"Start from state.resize({1 << needed.bit_length()}) or larger."
+    )
 
 
 class Outcome(eqx.Module):
@@ -81,7 +84,7 @@ class Operator(eqx.Module):
         outcome = _apply_once(self, state, flow or Flow(Singular()), key)
         return raise_if(
             jnp.any(jnp.array([demand.unmet for demand in outcome.demands], bool)),
-            lambda demands: next(demand for demand in demands if demand.unmet).error(),
+            capacity_error,
             outcome.demands,
             outcome.state,
         )

@@ -5,7 +5,7 @@ from typing import Any, Self
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
-from jaxvortex.operators.base import Demand
+from jaxvortex.operators.base import Demand, capacity_error
 from jaxvortex.state.inputs import is_traced
 from jaxvortex.state.raising import raise_if
 from jaxvortex.state.status import NonFiniteError, SimulationError, Status, StepLimitError
@@ -58,7 +58,7 @@ def _error(evidence: tuple[Array, Array, Array, tuple[Demand, ...]]) -> Simulati
     status, steps, time, demands = evidence
     when = f" at step {int(steps) + 1:,} (from t = {float(time):.6g})"
     if int(status) & Status.FULL:
-        return next(demand for demand in demands if demand.unmet).error(when)
+        return capacity_error(demands, when)
     if int(status) & Status.NON_FINITE:
         cause = (
             "Use a smaller dt or a larger core radius" if steps else "Check the initial state, dt and the core radius"

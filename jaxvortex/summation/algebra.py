@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
+from numpy.polynomial.polynomial import polyder
 
 
 @jax.tree_util.register_dataclass
@@ -70,3 +72,22 @@ def sqrt_or_zero(x: Array) -> Array:
     """√x, with derivatives of zero at x = 0."""
     is_zero = x == 0
     return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, x)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Σ coefficients[k] · xᵏ."""
+    # The even and the odd terms form two chains, which a processor can work on side by side.
+    square = x * x
+    even, odd = (
+        reduce(lambda total, c: total * square + c, coefficients[i::2][::-1], jnp.zeros_like(x)) for i in (0, 1)
+    )
+    return even + odd * x
+
+
+@polynomial.defjvp
+def _polynomial_jvp(
+    coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    slope = polynomial(tuple(polyder(coefficients).tolist()), *primals)
+    return polynomial(coefficients, *primals), slope * tangents[0]
