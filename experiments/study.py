@@ -1,4 +1,4 @@
-"""What every study shares: its options, float64, and the writing of its figures and numbers."""
+"""What every study shares: its options, float64, the cache, and the writing of its figures and numbers."""
 
 import argparse
 import json
@@ -10,6 +10,8 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+
+import jaxvortex as jv
 
 
 class Study:
@@ -35,6 +37,7 @@ class Study:
         except OSError as error:
             parser.error(f"cannot write to {self.out} ({error.strerror}). Give another --out.")
         jax.config.update("jax_enable_x64", True)
+        jv.enable_cache()
         plt.switch_backend("agg")
         plt.rcParams |= {"figure.constrained_layout.use": True, "legend.fontsize": "small", "axes.titlesize": "medium"}
 

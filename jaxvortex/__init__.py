@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxvortex.caching import enable_cache
 from jaxvortex.calibration import Calibration, CalibrationWarning, calibrate
 from jaxvortex.diagnostics.integrals import centroid, energy, enstrophy, helicity, impulse, ring_speed
 from jaxvortex.diagnostics.loops import loop_count, loop_labels
@@ -19,6 +20,7 @@ from jaxvortex.diagnostics.stretching import (
     vorticity_norms,
 )
 from jaxvortex.flow import cores
+from jaxvortex.flow.background import Unsteady
 from jaxvortex.flow.domains import FreeSpace, Periodic, Wall
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.motion import rates
@@ -27,7 +29,7 @@ from jaxvortex.io.filaments import read_filaments
 from jaxvortex.io.snapshots import load_snapshots
 from jaxvortex.io.states import load, save
 from jaxvortex.io.vtk import write_vtk, write_vtk_grid
-from jaxvortex.operators.base import Operator, Outcome, Step
+from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.diffusion import CoreSpreading, RandomWalk
 from jaxvortex.operators.exchange import StrengthExchange
 from jaxvortex.operators.hairpins import RemoveHairpins
@@ -37,20 +39,20 @@ from jaxvortex.operators.relaxation import Relax
 from jaxvortex.operators.remesh import Remesh
 from jaxvortex.operators.split import Split
 from jaxvortex.operators.volume import ConserveVolume
+from jaxvortex.running import run
 from jaxvortex.state.conversion import to_vortons
-from jaxvortex.state.demands import Demand
+from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.shapes import filament, join, ring_bundle, segment_ring, subdivide, vorton_ring
 from jaxvortex.state.status import CapacityError, NonFiniteError, SimulationError, Status, StepLimitError
 from jaxvortex.state.thick_ring import thick_ring
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.stepping.cfl import CFL
 from jaxvortex.stepping.controls import MaxDisplacement, MaxStretch
-from jaxvortex.stepping.host import run
 from jaxvortex.stepping.integrators import RK4, Euler
 from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.simulate import simulate
 from jaxvortex.summation import Cells, Direct, FallbackWarning, Tree, Vector, pair_sum, rsqrt_or_zero, spread_members
+from jaxvortex.wall.cfl import CFL
 from jaxvortex.wall.layer import BoundaryLayer
 from jaxvortex.wall.setup import flat_plate
 
@@ -97,12 +99,14 @@ __all__ = [
     "StepLimitError",
     "StrengthExchange",
     "Tree",
+    "Unsteady",
     "Vector",
     "Vortons",
     "Wall",
     "calibrate",
     "centroid",
     "cores",
+    "enable_cache",
     "energy",
     "energy_spectrum",
     "enstrophy",

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.flow.flow import Flow, require_finite_vorticity, require_state_and_flow
-from jaxvortex.flow.induction import Pair, Summed, as_acting, induced
+from jaxvortex.flow.induction import Pair, as_acting, induced
 from jaxvortex.flow.laws import blob_law, velocity_law
 from jaxvortex.flow.motion import summed_rates
+from jaxvortex.state.demands import Summed
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import dot, norm, ratio, unit
 from jaxvortex.summation import Vector

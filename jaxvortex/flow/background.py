@@ -1,27 +1,55 @@
-"""A velocity that is given as a function of position, not induced."""
+"""A velocity that is given as a function of position, and perhaps of time, not induced."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.state import inputs
+
+
+class Unsteady(eqx.Module):
+    """A background flow that changes in time, as in `Flow(core, background=Unsteady(function))`.
+
+    Args:
+        function: A JAX function of one point, of shape (3,), and the time, which returns the velocity there. A run
+            calls it with the time of each stage of a step. Outside a run, `flow.at(time)` sets the time.
+    """
+
+    function: Callable[[Float[Array, "3"], Scalar], Any]
+
+    def __check_init__(self) -> None:
+        if not callable(self.function) or not _takes(self.function, 2):
+            raise TypeError(
+                "Unsteady needs a function of a point and the time, as in lambda position, time: position * time. "
+                "Give a steady one to Flow as it is."
+            )
 
 
 class Background(eqx.Module):
     """A user's velocity field. Its arrays, if it is a PyTree, are leaves, and all else about it is static."""
 
     arrays: Any
+    time: Scalar | None
+    """None for a steady one."""
     rest: Any = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[Array], Any]) -> None:
+    def __init__(self, given: Callable[[Array], Any] | Unsteady) -> None:
+        function: Any = given.function if isinstance(given, Unsteady) else given
+        self.time = inputs.scalar("time", 0.0) if isinstance(given, Unsteady) else None
         if not callable(function):
             raise TypeError(
                 f"background is of type {type(function).__name__}. Give a function of one point (x, y, z), or for a "
                 "uniform velocity use freestream."
+            )
+        if self.time is None and not _takes(function, 1):
+            raise TypeError(
+                "background cannot be called with one point alone. If it takes the time too, give "
+                "background=jv.Unsteady(function)."
             )
         self.arrays, rest = eqx.partition(inputs.cast_floats(function, inputs.float_dtype()), eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
@@ -30,7 +58,8 @@ class Background(eqx.Module):
     def __call__(self, point: Float[Array, "3"]) -> Float[Array, "3"]:
         leaves, structure = self.rest
         function = eqx.combine(inputs.cast_floats(self.arrays, point.dtype), jax.tree.unflatten(structure, leaves))
-        speed = jnp.asarray(function(point), point.dtype)
+        time = () if self.time is None else (self.time.astype(point.dtype),)
+        speed = jnp.asarray(function(point, *time), point.dtype)
         if speed.shape != (3,):
             raise ValueError(
                 f"background returned shape {speed.shape}. It gets one point, of shape (3,), and must return (u, v, w)."
@@ -42,6 +71,16 @@ class Background(eqx.Module):
 
     def gradient(self, points: Float[Array, "n 3"], count: ArrayLike | None = None) -> Float[Array, "n 3 3"]:
         return jax.vmap(jax.jacfwd(self))(_live(points, count))
+
+
+def _takes(function: Callable[..., Any], arguments: int) -> bool:
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*[None] * arguments)
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature to go by.
+        pass
+    return True
 
 
 def _live(points: Array, count: ArrayLike | None) -> Array:

@@ -1,13 +1,13 @@
 """`Flow`: everything that decides the motion of a state, other than the state itself."""
 
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxvortex.flow.background import Background
+from jaxvortex.flow.background import Background, Unsteady
 from jaxvortex.flow.cores import Chorin, Core, Singular
 from jaxvortex.flow.domains import Domain, FreeSpace, Periodic, Wall
 from jaxvortex.state import inputs
@@ -29,6 +29,7 @@ class Flow(eqx.Module):
         freestream: A uniform velocity, added everywhere. Beside a `Wall` it must be parallel to it.
         background: A JAX function from one point, of shape (3,), to a velocity that is added there. It carries and
             stretches the elements, which do not change it. It should have no divergence, and not cross a `Wall`.
+            For one that changes in time, give `Unsteady(function)`.
         stretching: How a vorton's strength a changes. "classical" is (a·∇)u. "transposed" is (∇u)ᵀa, which conserves
             the total strength when all cores are equal. "mixed" is their mean. Segments stretch by their ends alone.
         formulation: With "classical", a vorton keeps its core radius. With "reformulated", the method of Alvarez &
@@ -52,7 +53,7 @@ class Flow(eqx.Module):
         *,
         domain: Domain = FreeSpace(),
         freestream: Numbers = (0, 0, 0),
-        background: Callable[[Float[Array, "3"]], Numbers] | None = None,
+        background: Callable[[Float[Array, "3"]], Numbers] | Unsteady | None = None,
         stretching: Stretching = "classical",
         formulation: Formulation = "classical",
         gauss_points: int = 1,
@@ -80,6 +81,12 @@ class Flow(eqx.Module):
         self.formulation = formulation
         self.gauss_points = inputs.whole_number("gauss_points", gauss_points, 1)
         self.summation = summation
+
+    def at(self, time: ArrayLike) -> Self:
+        """The flow with its `Unsteady` background at a time, for `velocity` and the like. At first it is 0."""
+        if self.background is None or self.background.time is None:
+            return self
+        return eqx.tree_at(lambda flow: flow.background.time, self, inputs.scalar("time", time))
 
 
 def _require_one_image(cutoff: Array, size: Array) -> None:
@@ -111,11 +118,15 @@ def _require_above_wall(state: Elements) -> None:
             )
 
 
-def require_state_and_flow(state: Elements, flow: Any) -> None:
-    require_state(state)
+def require_flow(flow: Any) -> None:
     inputs.require_instance("flow", flow, Flow, "jv.Flow(jv.cores.RosenheadMoore())")
     if flow.freestream.ndim > 1:
         raise ValueError(f"flow is a stack of flows, of shape {flow.freestream.shape[:-1]}. Use jax.vmap.")
+
+
+def require_state_and_flow(state: Elements, flow: Any) -> None:
+    require_state(state)
+    require_flow(flow)
     if flow.formulation == "reformulated" and not isinstance(state, Vortons):
         raise ValueError(
             'flow.formulation is "reformulated", which is a law for vortons. For segments leave it out, and thin their '

@@ -14,7 +14,7 @@ from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.flow import Flow
 from jaxvortex.state import inputs
 from jaxvortex.state.conversion import to_vortons
-from jaxvortex.state.demands import Demand, unless_full
+from jaxvortex.state.demands import Demand, Summed
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import Kernel, Side, Vector
@@ -36,16 +36,6 @@ class Pair(NamedTuple):
     @property
     def distance_squared(self) -> Scalar:
         return self.separation.dot(self.separation)
-
-
-class Summed(NamedTuple):
-    """What came of some sums, and the room that they needed. If they lacked any, it is NaN."""
-
-    value: Any
-    demands: tuple[Demand, ...]
-
-    def checked(self) -> Any:
-        return unless_full(*self)
 
 
 def as_acting(state: Elements, flow: Flow) -> Elements:

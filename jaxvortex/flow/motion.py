@@ -5,20 +5,19 @@ from typing import cast, overload
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Scalar
 
 from jaxvortex.flow.flow import Flow, require_state_and_flow
-from jaxvortex.flow.induction import Summed, induced
+from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import gradient_law, velocity_law, vorton_law
 from jaxvortex.flow.velocity import velocity_at, with_given_flow
-from jaxvortex.state.demands import Demand
+from jaxvortex.state.base import Motion
+from jaxvortex.state.buffer import rows_at
+from jaxvortex.state.demands import Summed
 from jaxvortex.state.elements import Coordinates, Elements
 from jaxvortex.state.geometry import dot, ratio, unit
-from jaxvortex.state.raising import any_member
 from jaxvortex.state.segments import SegmentCoordinates, Segments
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
-from jaxvortex.summation import Direct
 
 THINNING = 1 / 5
 """The g of Alvarez & Ning, with f = 0: a spherical element then keeps its angular momentum."""
@@ -39,13 +38,30 @@ def rates(state: Elements, flow: Flow) -> Coordinates:
     return summed_rates(state, flow).checked()
 
 
-def summed_rates(state: Elements, flow: Flow) -> Summed:
-    if isinstance(state, Vortons):
-        return _vorton_rates(state, flow)
-    return _segment_rates(cast(Segments, state), flow)
-
-
 @eqx.filter_jit
+def summed_rates(state: Elements, flow: Flow) -> Summed:
+    motion = motion_of(state, flow)
+    slope, demands = motion.derivative(motion.start, None)
+    return Summed(motion.rates(slope), demands)
+
+
+def motion_of(state: Elements, flow: Flow) -> Motion:
+    """Its derivative takes None for the time that the flow is at."""
+    if isinstance(state, Segments):
+        return _segment_motion(state, flow)
+
+    def derivative(coordinates: Coordinates, time: Scalar | None) -> Summed:
+        return _vorton_rates(cast(Vortons, state.with_coordinates(coordinates)), _at(flow, time))
+
+    return Motion(
+        state.coordinates, derivative, lambda slope: slope, lambda y: flow.domain.confined(state.with_coordinates(y))
+    )
+
+
+def _at(flow: Flow, time: Scalar | None) -> Flow:
+    return flow if time is None else flow.at(time)
+
+
 def _vorton_rates(state: Vortons, flow: Flow) -> Summed:
     (speed, stretching), demands = _induced_rates(state, flow)
     speed = state.masked(with_given_flow(speed, flow, state.position, state.count))
@@ -75,26 +91,28 @@ def _induced_rates(state: Vortons, flow: Flow) -> Summed:
     return Summed((speed, forms[flow.stretching]), demands)
 
 
-@eqx.filter_jit
-def _segment_rates(state: Segments, flow: Flow) -> Summed:
-    # Every node is summed once: all the bases, and then any tops that are no other segment's base.
-    free = state.active & ~state.linked
+def _segment_motion(state: Segments, flow: Flow) -> Motion:
+    """What moves is the nodes, each once: all the bases, and then any tops that are no other segment's base."""
+    capacity, is_free = state.capacity, state.active & ~state.linked
+    row = state.count + jnp.cumsum(is_free, dtype=jnp.int32) - 1
+    slot, count = jnp.arange(2 * capacity, dtype=jnp.int32), row[-1] + 1
+    end_in_row = slot.at[jnp.where(is_free, row, len(slot))].set(slot[capacity:], mode="drop")
+    row_of_top = jnp.where(is_free, row, jnp.maximum(state.next, 0))
+    start = rows_at(jnp.concatenate([state.base, state.top]), end_in_row)
+    gap = state.top - rows_at(start, row_of_top)  # A period, for a link through a periodic box.
 
-    def with_free_tops() -> tuple[Array, Array, tuple[Demand, ...]]:
-        row = state.count + jnp.cumsum(free, dtype=jnp.int32) - 1
-        nodes = (
-            jnp.concatenate([state.base] * 2).at[jnp.where(free, row, 2 * state.capacity)].set(state.top, mode="drop")
+    def derivative(nodes: Array, time: Scalar | None) -> Summed:
+        moved = state.replace(base=nodes[:capacity], top=rows_at(nodes, row_of_top) + gap)
+        return velocity_at(moved, _at(flow, time), nodes, count)
+
+    def rates(speed: Array) -> SegmentCoordinates:
+        return SegmentCoordinates(state.masked(speed[:capacity]), state.masked(rows_at(speed, row_of_top)))
+
+    def state_at(nodes: Array) -> Segments:
+        shared = rows_at(nodes, row_of_top)
+        base, top = nodes[:capacity], flow.domain.image_near(shared, shared + gap)
+        return flow.domain.confined(
+            state.replace(base=state.masked(base, state.base), top=state.masked(top, state.top))
         )
-        speed, demands = velocity_at(state, flow, nodes, row[-1] + 1)
-        return state.masked(speed[: state.capacity]), state.masked(speed[jnp.where(free, row, state.next)]), demands
 
-    def all_linked() -> tuple[Array, Array, tuple[Demand, ...]]:
-        speed, demands = velocity_at(state, flow, state.base, state.count)
-        return state.masked(speed), state.masked(speed[state.next]), demands
-
-    # The branch saves passes over the buffer, which matter only beside a small direct sum. A fast sum compiles slowly.
-    if isinstance(flow.summation, Direct):
-        at_bases, at_tops, demands = lax.cond(any_member(free.any()), with_free_tops, all_linked)
-    else:
-        at_bases, at_tops, demands = with_free_tops()
-    return Summed(SegmentCoordinates(at_bases, at_tops), demands)
+    return Motion(start, derivative, rates, state_at)

@@ -5,22 +5,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvortex.flow.flow import Flow, require_state_and_flow
-from jaxvortex.flow.induction import Summed, induced
+from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import curl_law, gradient_law, velocity_law
 from jaxvortex.state import inputs
-from jaxvortex.state.elements import Compound, Elements
+from jaxvortex.state.base import State
+from jaxvortex.state.demands import Summed
+from jaxvortex.state.elements import Compound, Elements, elements_of
 from jaxvortex.state.inputs import Numbers
 
 
-def velocity(state: Elements | Compound, flow: Flow, points: Numbers) -> Float[Array, "points 3"]:
+def velocity(state: State, flow: Flow, points: Numbers) -> Float[Array, "points 3"]:
     """u(x) = freestream + background(x) + Σ q(ρ) a × r / (4π r³) at `points`, of shape (m, 3).
 
     For a `BoundaryLayer`, the tiles' velocity is added at the points that are inside the layer.
     """
     if isinstance(state, Compound):
         return state.velocity(flow, points)
-    require_state_and_flow(state, flow)
-    return velocity_at(state, flow, inputs.vectors("points", points, state.dtype)).checked()
+    require_state_and_flow(elements := elements_of(state), flow)
+    return velocity_at(elements, flow, inputs.vectors("points", points, elements.dtype)).checked()
 
 
 def velocity_gradient(state: Elements, flow: Flow, points: Numbers) -> Float[Array, "points 3 3"]:

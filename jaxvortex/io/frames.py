@@ -9,10 +9,8 @@ import jax
 import numpy as np
 
 from jaxvortex.state import inputs
-from jaxvortex.state.elements import Elements
-from jaxvortex.wall.layer import BoundaryLayer, elements_of
+from jaxvortex.state.base import State
 
-State = Elements | BoundaryLayer
 States = State | Iterable[State]
 
 _KINDS = "Give a state, a list of states, or the .observed of a run with observe=lambda state: state."
@@ -57,7 +55,7 @@ def _one_by_one(states: Any) -> tuple[Iterable[Any], int | None]:
             raise TypeError(f"states is of type {type(states).__name__}. {_KINDS}")
         return states, len(states) if isinstance(states, Sized) else None
     _require_values(states, "states")
-    shape = np.shape(elements_of(states).count)
+    shape = np.shape(states.elements.count)
     if len(shape) > 1:
         raise ValueError(f"states is a stack of shape {shape}. Pick one run of the ensemble with states.frame(i).")
     if not shape:
@@ -70,9 +68,9 @@ def _checked_kind(state: Any, name: str) -> str:
     if not isinstance(state, State):
         raise TypeError(f"{name} is of type {type(state).__name__}. {_KINDS}")
     _require_values(state, name)
-    if np.ndim(elements_of(state).count):
+    if np.ndim(state.elements.count):
         raise ValueError(f"{name} is itself a stack. Give that stack alone, or pick a state with .frame(i).")
-    return f"{type(state).__name__} in {state.dtype}"
+    return f"{type(state).__name__} in {state.elements.dtype}"
 
 
 def _require_values(state: State, name: str) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import curl, velocity, vorticity
-from jaxvortex.io.frames import State
 from jaxvortex.state import inputs
-from jaxvortex.wall.layer import BoundaryLayer
+from jaxvortex.state.base import State
+from jaxvortex.state.elements import Elements
 
 
 class Grid(NamedTuple):
@@ -45,10 +45,10 @@ def checked_grid(low: inputs.Numbers, high: inputs.Numbers, shape: int | Sequenc
 
 def sampled_fields(state: State, flow: Flow, grid: Grid) -> dict[str, np.ndarray]:
     """Velocity and vorticity, each of shape (nx, ny, nz, 3)."""
-    if not isinstance(state, BoundaryLayer):
+    if isinstance(state, Elements):
         fields = {"velocity": velocity(state, flow, grid.nodes()), "vorticity": vorticity(state, flow, grid.nodes())}
         return {name: np.asarray(field).reshape(*grid.shape, 3) for name, field in fields.items()}
-    # A difference across a plane needs a second one beside it.
+    # Only plain elements have an exact curl. A difference across a plane needs a second one beside it.
     thick = grid._replace(shape=tuple(max(n, 2) for n in grid.shape))
     speed = np.asarray(velocity(state, flow, thick.nodes())).reshape(*thick.shape, 3)
     gradient = np.stack(np.gradient(speed, *grid.spacing.tolist(), axis=(0, 1, 2)), axis=-1)

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.hdf5 import attribute, reading, writing
-from jaxvortex.io.states import State, load, write_state
+from jaxvortex.io.states import load, write_state
+from jaxvortex.state.base import State
 
 
 class Snapshots(Sequence[State]):

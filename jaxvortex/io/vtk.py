@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.flow import Flow, require_flow
 from jaxvortex.io.atomic import AnyPath, replacing
 from jaxvortex.io.frames import States, timed_frames
 from jaxvortex.io.grids import checked_grid, sampled_fields
-from jaxvortex.io.meshes import Mesh, mesh_of
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.meshes import Mesh
 
 _TOPOLOGIES = {"Vertices": 1, "Lines": 2, "Polygons": 3, "Strips": 4}
 """With the fewest points in a cell. VTK misreads a file that lacks one of them, even an empty one."""
@@ -38,7 +38,7 @@ def write_vtk(path: AnyPath, states: States, times: Numbers | None = None) -> Pa
     """
     with _series(path, "PolyData") as series:
         for time, state in timed_frames(states, times):
-            _add_mesh(series, series.add_step(time), mesh_of(state))
+            _add_mesh(series, series.add_step(time), state.mesh())
     return Path(path).expanduser()
 
 
@@ -55,7 +55,8 @@ def write_vtk_grid(
     """Write `velocity` and `vorticity` on a regular grid as a time series of VTKHDF ImageData, and return the path.
 
     The fields are those of `velocity` and `vorticity`. The tiles of a `BoundaryLayer` have no exact curl, so its
-    vorticity comes from differences of the sampled velocity, and is only as fine as the grid.
+    vorticity comes from differences of the sampled velocity, and is only as fine as the grid. An `Unsteady`
+    background is taken at the `times`.
 
     Args:
         path, states, times: As for `write_vtk`.
@@ -63,6 +64,7 @@ def write_vtk_grid(
         shape: The numbers of nodes along x, y and z, or one number for all. A 1, where low equals high, gives a plane.
     """
     grid = checked_grid(low, high, shape)
+    require_flow(flow)
     with _series(path, "ImageData") as series:
         extent = np.array([(0, n - 1) for n in grid.shape], np.int64).ravel()
         series.root.attrs.update(WholeExtent=extent, Origin=grid.origin, Spacing=grid.spacing)
@@ -70,7 +72,7 @@ def write_vtk_grid(
         frames = timed_frames(states, times)
         first = list(itertools.islice(frames, 2))
         for time, state in itertools.chain(first, frames):
-            _add_image(series, time, sampled_fields(state, flow, grid), is_alone=len(first) == 1)
+            _add_image(series, time, sampled_fields(state, flow.at(time), grid), is_alone=len(first) == 1)
     return Path(path).expanduser()
 
 

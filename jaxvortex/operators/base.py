@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, Scalar
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.flow import Flow, require_state_and_flow
 from jaxvortex.state import inputs
-from jaxvortex.state.demands import Demand, unless_full
+from jaxvortex.state.demands import Outcome, unless_full
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
 
@@ -43,14 +43,6 @@ class Step(eqx.Module):
         if self._key is None:
             raise ValueError("key is missing, but an operator draws random numbers. Pass key=jax.random.key(0).")
         return self._key
-
-
-class Outcome(eqx.Module):
-    """An operator's new state, with the room that it needed and any numbers to be summed over the run."""
-
-    state: Any
-    demands: tuple[Demand, ...] = ()
-    tallies: dict[str, Array] = eqx.field(default_factory=dict)
 
 
 class Operator(eqx.Module):

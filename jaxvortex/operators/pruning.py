@@ -7,9 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxvortex.operators.base import Operator, Outcome, Step
+from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.rewiring import Wiring, same_circulation
 from jaxvortex.state import inputs
+from jaxvortex.state.demands import Outcome
 from jaxvortex.state.geometry import dot, unit
 from jaxvortex.state.links import filaments, previous, returns_to_start
 from jaxvortex.state.segments import NO_LINK, Segments

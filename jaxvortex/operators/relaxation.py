@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Scalar
 from jaxvortex.flow.flow import Flow, require_finite_vorticity
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import curl_law
-from jaxvortex.operators.base import Outcome, Step
+from jaxvortex.operators.base import Step
 from jaxvortex.operators.scheduled import Scheduled
 from jaxvortex.state import inputs
+from jaxvortex.state.demands import Outcome
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.geometry import dot, unit
 from jaxvortex.state.vortons import Vortons

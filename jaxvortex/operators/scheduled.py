@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxvortex.operators.base import Operator, Outcome, Step
+from jaxvortex.operators.base import Operator, Step
+from jaxvortex.state.demands import Outcome
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.raising import any_member
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, Scalar
 
-from jaxvortex.operators.base import Operator, Outcome, Step
+from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state import inputs
 from jaxvortex.state.buffer import MOST_ROWS, rows_needed
-from jaxvortex.state.demands import Demand
+from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.segments import NO_LINK, Segments
 
 

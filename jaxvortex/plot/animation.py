@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from jaxvortex.diagnostics.integrals import centroid
 from jaxvortex.plot.states import color_values, extent_of, state
 from jaxvortex.plot.views import fitted_bounds
-from jaxvortex.state.elements import Elements
-from jaxvortex.wall.layer import BoundaryLayer, elements_of
+from jaxvortex.state.base import State
+from jaxvortex.state.elements import Elements, elements_of
 
 
 def animate(
-    states: Elements | BoundaryLayer | Sequence[Elements | BoundaryLayer],
+    states: State | Sequence[State],
     path: str | PathLike[str],
     *,
     times: Any = None,

@@ -13,12 +13,12 @@ from jaxvortex.flow.velocity import velocity
 from jaxvortex.plot.states import element_lines
 from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes
 from jaxvortex.state import inputs
-from jaxvortex.state.elements import Elements, require_state
-from jaxvortex.wall.layer import BoundaryLayer, elements_of
+from jaxvortex.state.base import State
+from jaxvortex.state.elements import Elements, elements_of, require_state
 
 
 def velocity_slice(
-    state: Elements | BoundaryLayer,
+    state: State,
     flow: Flow,
     ax: Axes | None = None,
     *,
@@ -40,12 +40,7 @@ def velocity_slice(
         raise ValueError(f"view is {view!r}. Choose one of {tuple(VIEW_AXES)[1:]}.")
     shown, resolution = VIEW_AXES[view], inputs.whole_number("resolution", resolution, 2)
     (hidden,) = {0, 1, 2} - set(shown)
-    if isinstance(state, BoundaryLayer):
-        box = np.array([np.zeros(3), np.append(state.plate.size, 2 * state.plate.thickness)])
-        middle = box[1] * [0.5, 0.5, 0.1]
-    else:
-        fitted, middle = fitted_bounds(element_lines(state)), np.asarray(centroid(state))
-        box = fitted.mean(axis=0) + 0.8 * np.ptp(fitted, axis=0).max() * np.array([[-1], [1]])
+    box, middle = state.region() or _around(state.elements)
     corners, level = np.asarray(box if bounds is None else bounds, float), float(middle[hidden] if at is None else at)
 
     across, up = (np.linspace(corners[0, k], corners[1, k], resolution) for k in shown)
@@ -64,6 +59,12 @@ def velocity_slice(
     )
     frame_axes(axes, shown, corners)
     return axes
+
+
+def _around(state: Elements) -> tuple[np.ndarray, np.ndarray]:
+    fitted = fitted_bounds(element_lines(state))
+    cube = fitted.mean(axis=0) + 0.8 * np.ptp(fitted, axis=0).max() * np.array([[-1], [1]])
+    return cube, np.asarray(centroid(state))
 
 
 def spectrum(

@@ -11,15 +11,15 @@ from matplotlib.ticker import LogFormatter
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes
-from jaxvortex.state.elements import Elements, require_state
+from jaxvortex.state.base import State
+from jaxvortex.state.elements import Elements, elements_of, require_state
 from jaxvortex.state.segments import Segments
-from jaxvortex.wall.layer import BoundaryLayer, elements_of
 
 COLORS = ("strength", "stretch", "core_radius")
 
 
 def state(
-    state: Elements | BoundaryLayer,
+    state: State,
     ax: Axes | None = None,
     *,
     view: View | None = None,
@@ -39,8 +39,8 @@ def state(
         color_range: The values at the two ends of the colour scale, which is logarithmic if they are far apart.
         bounds: The lowest and the highest (x, y, z) to show. By default it fits the state.
     """
-    whole, state = state, elements_of(state)
-    require_state(state)
+    require_state(elements_of(state))
+    whole, state = state, state.elements
     view = view or ("3d" if ax is None or ax.name == "3d" else "plan")
     if view not in VIEW_AXES:
         raise ValueError(f"view is {view!r}. Choose one of {tuple(VIEW_AXES)}.")
@@ -53,9 +53,8 @@ def state(
     if values is not None:
         style = {"array": values, "cmap": "viridis", "norm": _color_scale(values, color_range)}
     width = float(np.clip(25 / np.sqrt(len(lines) + 1), 0.3, 1.8))
-    if isinstance(whole, BoundaryLayer):
-        _add_lines(axes, _tile_lines(whole), shown, colors="0.8", linewidths=0.3)
-        _add_lines(axes, _plate_lines(whole), shown, colors="0.3", linewidths=1)
+    for ends, lightness, line_width in whole.backdrop():
+        _add_lines(axes, ends, shown, colors=str(lightness), linewidths=line_width)
     drawn = _add_lines(axes, lines, shown, linewidths=width, **style)
     if not isinstance(state, Segments) and len(lines):
         axes.scatter(*lines.mean(axis=1)[:, shown].T, s=8 * width**2, c=drawn.to_rgba(values) if color else "C0")
@@ -75,21 +74,9 @@ def _add_lines(axes: Any, lines: np.ndarray, shown: list[int], **style: Any) -> 
     return axes.add_collection(LineCollection(list(lines[..., shown]), **style))
 
 
-def extent_of(state: Elements | BoundaryLayer) -> np.ndarray:
+def extent_of(state: State) -> np.ndarray:
     """All the lines that are drawn for a state."""
-    if isinstance(state, BoundaryLayer):
-        return np.concatenate([_plate_lines(state), _tile_lines(state), element_lines(state.loops)])
-    return element_lines(state)
-
-
-def _plate_lines(layer: BoundaryLayer) -> np.ndarray:
-    corners = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]) * np.append(layer.plate.size, 0)
-    return np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)
-
-
-def _tile_lines(layer: BoundaryLayer) -> np.ndarray:
-    center, side = (np.asarray(field)[: int(layer.tiles.count)] for field in (layer.tiles.center, layer.tiles.side))
-    return np.stack([center - side / 2, center + side / 2], axis=1)
+    return np.concatenate([*(lines.ends for lines in state.backdrop()), element_lines(state.elements)])
 
 
 def element_lines(state: Elements) -> np.ndarray:

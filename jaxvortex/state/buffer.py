@@ -13,6 +13,7 @@ from jaxvortex.state import inputs
 
 MOST_ROWS = 2**30
 """Counts stop here, so that a runaway demand for room cannot overflow 32-bit integers."""
+VECTOR, SCALAR, INDEX, FLAG = ((3,), "f"), ((), "f"), ((), "i"), ((), "b")
 
 
 class Buffer(eqx.Module):
@@ -22,6 +23,8 @@ class Buffer(eqx.Module):
 
     padding: ClassVar[dict[str, int]] = {}
     """What empty slots hold, for the fields where that is not zero."""
+    layout: ClassVar[dict[str, tuple[tuple[int, ...], str]]]
+    """The shape and the kind of number of a row of each field, which a file is checked against."""
 
     @property
     def capacity(self) -> int:
@@ -47,12 +50,17 @@ class Buffer(eqx.Module):
         for name, value in fields.items():
             if name not in present:
                 raise TypeError(f"{type(self).__name__} has no field {name!r}. Choose from {', '.join(present)}.")
-            array, shape = jnp.asarray(value, present[name].dtype), present[name].shape
+            dtype, shape = present[name].dtype, present[name].shape
+            if isinstance(value, jax.Array) and (value.shape, value.dtype, value.weak_type) == (shape, dtype, False):
+                fitted[name] = value
+                continue
+            xp = inputs.namespace(value)
+            array = xp.asarray(value, dtype)
             if array.shape not in ((), shape):
                 raise ValueError(
                     f"{name} has shape {array.shape}. Give one number, or shape {shape}, padding included."
                 )
-            fitted[name] = jnp.broadcast_to(array, shape) if array.shape != shape else array
+            fitted[name] = inputs.on_device(xp.broadcast_to(array, shape))
         return self._with_fields(fitted)
 
     @classmethod
@@ -64,7 +72,7 @@ class Buffer(eqx.Module):
         return buffer
 
     def _with_fields(self, fields: dict[str, Array]) -> Self:
-        return eqx.tree_at(lambda state: [getattr(state, name) for name in fields], self, list(fields.values()))
+        return self.from_fields(fields_of(self) | fields)
 
     def resize(self, capacity: int) -> Self:
         """The same elements in a buffer of another size."""
@@ -80,11 +88,14 @@ class Buffer(eqx.Module):
 
     def frame(self, index: ArrayLike) -> Self:
         """One state of a stack, such as `result.observed` or the output of `vmap`; for many indices, a new stack."""
+        self.require_frame(index)
+        return jax.tree.map(lambda field: field[index], self)
+
+    def require_frame(self, index: ArrayLike) -> None:
         if not self.count.ndim:
             raise ValueError("this is one state, not a stack. To pick some of its elements, use .select.")
         if not inputs.is_traced(index) and not np.isin(index, range(-len(self.count), len(self.count))).all():
             raise IndexError(f"index is {index}, but the stack has {len(self.count)} states.")
-        return jax.tree.map(lambda field: field[index], self)
 
     def compacted(self, kept: Array, capacity: int) -> Self:
         """The rows `kept`, live or not, as the live elements of a buffer of `capacity`, as far as they fit."""
@@ -117,11 +128,12 @@ class Buffer(eqx.Module):
 
     @classmethod
     def padded(cls, rows: dict[str, Array], capacity: int) -> dict[str, Array]:
-        def pad(name: str, array: Array) -> Array:
+        def pad(array: Array, fill: int) -> Array:
             widths = [(0, max(capacity - len(array), 0)), *[(0, 0)] * (array.ndim - 1)]
-            return jnp.pad(array[:capacity], widths, constant_values=cls.padding.get(name, 0))
+            xp = inputs.namespace(array)
+            return inputs.on_device(xp.pad(xp.asarray(array)[:capacity], widths, constant_values=fill))
 
-        return {name: pad(name, array) for name, array in rows.items()}
+        return {name: pad(array, cls.padding.get(name, 0)) for name, array in rows.items()}
 
     def _fill(self, rows: dict[str, Array], capacity: int | None) -> None:
         """Set all fields, from within a constructor."""
@@ -152,6 +164,11 @@ class Buffer(eqx.Module):
 
 def fields_of(module: eqx.Module) -> dict[str, Any]:
     return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+
+
+def rows_at(array: Array, index: Int[Array, " n"]) -> Array:
+    """`array[index]`, for indices that are in range. Without the guards, it and its derivatives compile sooner."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def rows_needed(sizes: Int[Array, " n"]) -> Int[Array, ""]:

@@ -1,11 +1,14 @@
 """Reports of the room needed in a buffer, and the error for one that is too small."""
 
-from typing import TypeVar
+import operator
+from functools import reduce
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 from jaxtyping import Array, Int
 
+from jaxvortex.state.inputs import is_traced
 from jaxvortex.state.raising import raise_if
 from jaxvortex.state.status import CapacityError
 
@@ -31,6 +34,24 @@ class Demand(eqx.Module):
         return not self.argument.endswith("capacity")
 
 
+class Summed(NamedTuple):
+    """What came of some sums, and the room that they needed. If they lacked any, it is NaN."""
+
+    value: Any
+    demands: tuple[Demand, ...]
+
+    def checked(self) -> Any:
+        return unless_full(*self)
+
+
+class Outcome(eqx.Module):
+    """An operator's new state, with the room that it needed and any numbers to be summed over the run."""
+
+    state: Any
+    demands: tuple[Demand, ...] = ()
+    tallies: dict[str, Array] = eqx.field(default_factory=dict)
+
+
 def shortage(demands: tuple[Demand, ...], when: str = "") -> str:
     """What the first of the demands that is unmet lacks."""
     demand = first_unmet(demands)
@@ -40,7 +61,7 @@ def shortage(demands: tuple[Demand, ...], when: str = "") -> str:
 
 
 def first_unmet(demands: tuple[Demand, ...]) -> Demand:
-    return next(demand for demand in demands if demand.unmet)
+    return next(demand for demand in demands if int(demand.needed) > demand.capacity)
 
 
 def capacity_error(demands: tuple[Demand, ...], when: str = "") -> CapacityError:
@@ -61,4 +82,5 @@ def unless_full(result: T, demands: tuple[Demand, ...]) -> T:
     """The result, or a `CapacityError` if it did not fit."""
     if not demands:
         return result
-    return raise_if(jnp.stack([demand.unmet for demand in demands]).any(), capacity_error, demands, result)
+    known = demands if is_traced(demands) else jax.device_get(demands)
+    return raise_if(reduce(operator.or_, (demand.unmet for demand in known)), capacity_error, demands, result)

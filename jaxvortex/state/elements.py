@@ -4,11 +4,13 @@ import abc
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxvortex.state import inputs
+from jaxvortex.state.base import Record, State
 from jaxvortex.state.buffer import Buffer, fields_of
 
 
@@ -21,7 +23,7 @@ class Coordinates(eqx.Module):
         """Those of the fields that are positions."""
 
 
-class Elements(Buffer):
+class Elements(Buffer, State):
     """Vortex elements, in a padded buffer."""
 
     core_radius: Float[Array, " capacity"]
@@ -52,18 +54,42 @@ class Elements(Buffer):
             raise ValueError(f"which is {mask.dtype} of shape {mask.shape}. Give a slice, or one boolean per slot.")
         return self.compacted(mask & self.active, self.capacity)
 
+    @property
+    def elements(self) -> Self:
+        return self
+
+    def with_elements(self, elements: Any) -> Self:
+        return elements
+
+    @property
+    def buffers(self) -> dict[str, Buffer]:
+        return {"capacity": self}
+
+    def stored(self) -> Self:
+        return self
+
+    @classmethod
+    def restored(cls, record: Record) -> Self:
+        return record.buffer(cls)
+
     def _summary(self) -> list[str]:
         return [self._span("core_radius", self.core_radius)]
 
 
-class Compound(eqx.Module):
+class Compound(State):
     """A state that is more than one buffer of elements, and so has a law of velocity of its own."""
-
-    loops: eqx.AbstractVar[Elements]
 
     @property
     def dtype(self) -> np.dtype:
-        return self.loops.dtype
+        return self.elements.dtype
+
+    def with_elements(self, elements: Elements) -> Self:
+        return eqx.tree_at(lambda state: state.elements, self, elements)
+
+    def frame(self, index: ArrayLike) -> Self:
+        """One state of a stack, such as `result.observed` or the output of `vmap`."""
+        self.elements.require_frame(index)
+        return jax.tree.map(lambda field: field[index], self)
 
     @abc.abstractmethod
     def velocity(self, flow: Any, points: inputs.Numbers) -> Float[Array, "points 3"]:
@@ -72,10 +98,16 @@ class Compound(eqx.Module):
 
 def require_state(state: Any, name: str = "state") -> None:
     if isinstance(state, Compound):
-        raise TypeError(f"{name} is a {type(state).__name__}, but this takes plain elements. Pass {name}.loops.")
+        field = next((key for key, value in fields_of(state).items() if value is state.elements), "elements")
+        raise TypeError(f"{name} is a {type(state).__name__}, but this takes plain elements. Pass {name}.{field}.")
     inputs.require_instance(name, state, Elements, "jv.Vortons(...), jv.Segments(...) or a result's .final")
     if state.count.ndim:
         raise ValueError(
             f"{name} is a stack of states, of shape {state.count.shape}. Use jax.vmap, or pick one with "
             f"{name}.frame(i)."
         )
+
+
+def elements_of(state: Any) -> Any:
+    """For checks of input: what is no state is left for `require_state` to name."""
+    return state.elements if isinstance(state, State) else state

@@ -23,6 +23,21 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def namespace(*values: Any) -> Any:
+    """NumPy, which compiles nothing, for known values outside `jit`, and otherwise `jax.numpy`.
+
+    Under `jit`, what NumPy made of them would be written into the program as a constant, padding and all.
+    """
+    return jnp if is_traced((values, jax.device_put(np.int32(0)))) else np
+
+
+def on_device(array: Any) -> Array:
+    """`jnp.asarray`, which for a NumPy array would compile a program for each new shape."""
+    if isinstance(array, jax.Array):
+        return array
+    return jax.device_put(np.array(array)) if namespace() is np else jnp.asarray(array)
+
+
 def float_dtype(*values: Any) -> np.dtype:
     """The precision of the floating-point arrays among `values`. Python numbers and integers have no say."""
     arrays = [leaf for leaf in jax.tree.leaves(values) if eqx.is_inexact_array(leaf)]
@@ -38,8 +53,9 @@ def cast_floats(tree: T, dtype: np.dtype) -> T:
 
 
 def _cast(value: Any, dtype: np.dtype) -> Array:
-    ready = isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type
-    return value if ready else jnp.asarray(value, dtype)
+    if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
+        return value
+    return jnp.asarray(value, dtype) if isinstance(value, jax.Array) else on_device(np.asarray(value, dtype))
 
 
 def numbers(name: str, value: Any, dtype: np.dtype | None, sign: Sign = "any", *, infinite: bool = False) -> Array:
@@ -108,7 +124,7 @@ def per_element(name: str, value: Any, dtype: np.dtype, n: int, sign: Sign = "an
     array = numbers(name, value, dtype, sign)
     if array.shape not in ((), (n,)):
         raise ValueError(f"{name} has shape {array.shape}. Give one number, or one per element in shape ({n},).")
-    return jnp.broadcast_to(array, (n,))
+    return namespace(array).broadcast_to(array, (n,))
 
 
 def whole_number(name: str, value: Any, minimum: int) -> int:
@@ -127,7 +143,7 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
 def known_count(count: int) -> Array:
     """Concrete even under jit, so that `resize` and `join` can still check a new capacity against it."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(count, jnp.int32)
+        return on_device(np.int32(count))
 
 
 def require_instance(name: str, value: Any, kind: type, example: str) -> None:

@@ -1,16 +1,17 @@
 """Raising an error that depends on values, whether or not they are being traced."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxvortex.state.inputs import is_traced
+from jaxvortex.summation import fail
 
 T = TypeVar("T")
 
@@ -26,30 +27,32 @@ def _any_member_of_batch(_size: int, _batched: Any, condition: Array) -> tuple[A
     return any_member(condition.any()), False
 
 
-def raise_if(failed: Bool[Array, "*batch"], error: Callable[[Any], Exception], evidence: PyTree[Array], result: T) -> T:
+def raise_if(
+    failed: Bool[ArrayLike, "*batch"], error: Callable[[Any], Exception], evidence: PyTree[Array], result: T
+) -> T:
     """Return `result`, unless `failed`: then raise `error(evidence)`, for the first member of a batch that did.
 
     In traced code the host is called only upon failure, and JAX wraps the error in one of its own.
     """
 
-    def on_host(failed: Array, evidence: PyTree[Array]) -> NoReturn:
+    def explain(failed: Any, evidence: PyTree[Any]) -> Exception:
         member = tuple(np.argwhere(np.asarray(failed))[0])
         raised = error(jax.tree.map(lambda x: np.asarray(x)[member], evidence))
         if member:
             raised.args = (f"Member {', '.join(map(str, member))} of the batch: {raised}",)
-        raise raised
+        return raised
 
     if not is_traced(failed) and not np.asarray(failed).any():
         return result
     evidence = lax.stop_gradient(evidence) if is_traced(evidence) else evidence
     if not is_traced((failed, evidence)):
-        on_host(failed, evidence)
+        raise explain(failed, evidence)
 
-    def call_host() -> Array:
-        return jax.pure_callback(on_host, jax.ShapeDtypeStruct((), bool), failed, evidence, vmap_method="broadcast_all")
+    def raise_it() -> Array:
+        return fail(explain, error.__qualname__, jnp.asarray(failed), evidence)
 
-    # Every output depends on the callback, so that it is not dropped as dead code.
-    passed = lax.cond(any_member(jnp.any(failed)), call_host, lambda: jnp.array(True))
+    # Every output depends on the branch, so that it is not dropped as dead code.
+    passed = lax.cond(any_member(jnp.any(failed)), raise_it, lambda: jnp.array(True))
     return jax.tree.map(lambda x: _depending_on(passed, x) if eqx.is_array(x) else x, result)
 
 

@@ -1,14 +1,18 @@
 """Segments: short straight pieces of vortex tube, which may be linked into filaments."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxvortex.state import inputs
+from jaxvortex.state.base import State
+from jaxvortex.state.buffer import INDEX, SCALAR, VECTOR
 from jaxvortex.state.elements import Coordinates, Elements
 from jaxvortex.state.geometry import norm, ratio
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.meshes import Mesh, live_rows, segment_mesh
 
 NO_LINK = -1
 
@@ -22,6 +26,7 @@ class SegmentCoordinates(Coordinates):
         return self.base, self.top
 
 
+@State.savable
 class Segments(Elements):
     """Vortex segments. Each acts as a strength of circulation × (top − base) at its midpoint, and its ends move.
 
@@ -46,6 +51,9 @@ class Segments(Elements):
     core_length: Float[Array, " capacity"]
 
     padding: ClassVar[dict[str, int]] = {"next": NO_LINK}
+    layout: ClassVar = {"base": VECTOR, "top": VECTOR, "next": INDEX} | dict.fromkeys(
+        ("circulation", "core_radius", "rest_length", "core_length"), SCALAR
+    )
 
     def __init__(
         self, base: Numbers, top: Numbers, circulation: Numbers, core_radius: Numbers, *, capacity: int | None = None
@@ -53,13 +61,14 @@ class Segments(Elements):
         dtype = inputs.float_dtype(base, top)
         base = inputs.vectors("base", base, dtype)
         top = inputs.vectors("top", top, dtype, like=("base", len(base)))
-        length = norm(top - base)
+        xp = inputs.namespace(base, top)
+        length = norm(top - base) if xp is jnp else np.linalg.norm(np.asarray(top) - np.asarray(base), axis=1)
         rows = {
             "base": base,
             "top": top,
             "circulation": inputs.per_element("circulation", circulation, dtype, len(base)),
             "core_radius": inputs.per_element("core_radius", core_radius, dtype, len(base), "non-negative"),
-            "next": jnp.full(len(base), NO_LINK, jnp.int32),
+            "next": np.full(len(base), NO_LINK, np.int32),
             "rest_length": length,
             "core_length": length,
         }
@@ -100,6 +109,26 @@ class Segments(Elements):
 
     def renumbered(self, new_slot: Array) -> Self:
         return self.replace(next=jnp.where(self.linked, new_slot[self.next], NO_LINK))
+
+    def require_runnable(self, flow: Any, key: PRNGKeyArray | None) -> None:
+        """A step sets each linked top to the next base, which would silently close a gap between them."""
+        if inputs.is_traced((self.coordinates, self.next, self.count, flow.domain)):
+            return
+        base, top, links = (np.asarray(field)[: int(self.count)] for field in (self.base, self.top, self.next))
+        offset = base[links] - top
+        if flow.domain.period is not None:
+            offset -= np.asarray(flow.domain.period) * np.round(offset / np.asarray(flow.domain.period))
+        gap = np.abs(offset).max(axis=1, initial=0)
+        apart = (links >= 0) & (gap > 64 * np.finfo(self.dtype).eps * np.abs(top).max(initial=0))
+        if apart.any():
+            raise ValueError(
+                f"state has segment {apart.argmax()} linked to one that starts {gap[apart.argmax()]:.3g} from its top. "
+                "A filament with a period needs a flow in a jv.Periodic box of that size; otherwise move both ends "
+                "alike."
+            )
+
+    def mesh(self) -> Mesh:
+        return segment_mesh(live_rows(self))
 
     def _summary(self) -> list[str]:
         spans = [self._span("length", self.length), self._span("circulation", self.circulation)]

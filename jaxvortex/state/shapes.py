@@ -1,5 +1,6 @@
 """Initial states: rings, filaments, and several states joined into one."""
 
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -35,7 +36,8 @@ def vorton_ring(
     """
     dtype = inputs.float_dtype(radius, circulation, core_radius, center, normal)
     points, tangents = _circle(radius, inputs.whole_number("n", n, 2), center, normal, dtype)
-    strength = inputs.per_element("circulation", circulation, dtype, n)[:, None] * tangents
+    circulations = inputs.per_element("circulation", circulation, dtype, n)
+    strength = circulations[:, None] * inputs.namespace(circulations, tangents).asarray(tangents)
     return Vortons(points, strength, core_radius, capacity=capacity)
 
 
@@ -84,17 +86,20 @@ def ring_bundle(
     )
     if not inputs.is_traced((radius, spread)) and np.asarray(spread) >= np.asarray(radius):
         raise ValueError(f"spread is {spread}, which reaches the ring's centre. Give less than radius, {radius}.")
-    share, first_angle = (
-        inputs.scalar("circulation", circulation, dtype=dtype) / filaments,
-        inputs.scalar("angle", angle, dtype=dtype),
-    )
-
-    circle, _ = _circle(1.0, n, (0, 0, 0), (0, 0, 1), dtype)
-    curves = [(size * circle).at[0].add(inputs.vector("perturbation", perturbation, dtype))]
-    for k in range(filaments - 1):
-        turn = first_angle + 2 * np.pi * k / (filaments - 1)
-        curves.append(((size + offset * jnp.sin(turn)) * circle).at[:, 2].add(offset * jnp.cos(turn)))
+    total = inputs.scalar("circulation", circulation, dtype=dtype)
+    share = inputs.namespace(total).asarray(total) / filaments
+    turn, push = inputs.scalar("angle", angle, dtype=dtype), inputs.vector("perturbation", perturbation, dtype)
+    curves = _lay_bundle(_circle(1.0, n, (0, 0, 0), (0, 0, 1), dtype)[0], size, offset, turn, push, filaments)
     return join(*(filament(curve, share, core_radius) for curve in curves), capacity=capacity)
+
+
+@partial(jax.jit, static_argnames="filaments")
+def _lay_bundle(circle: Array, radius: Array, spread: Array, angle: Array, push: Array, filaments: int) -> list[Array]:
+    curves = [(radius * circle).at[0].add(push)]
+    for k in range(filaments - 1):
+        turn = angle + 2 * np.pi * k / (filaments - 1)
+        curves.append(((radius + spread * jnp.sin(turn)) * circle).at[:, 2].add(spread * jnp.cos(turn)))
+    return curves
 
 
 def ring_placement(radius: Numbers, center: Numbers, normal: Numbers, dtype: np.dtype) -> tuple[Array, Array, Array]:
@@ -151,13 +156,15 @@ def filament(
     fewest, kind = (2, "an open") if not closed else (3, "a closed") if period is None else (1, "a periodic")
     if len(nodes) < fewest:
         raise ValueError(f"points has {len(nodes)} rows, too few for {kind} filament. Give at least {fewest}.")
+    shift = None if period is None else inputs.vector("period", period, nodes.dtype)
+    xp = inputs.namespace(nodes, shift)
+    nodes = xp.asarray(nodes)
     if closed:
-        end = nodes[0] if period is None else nodes[0] + inputs.vector("period", period, nodes.dtype)
-        nodes = jnp.concatenate([nodes, end[None]])
+        nodes = xp.concatenate([nodes, nodes[:1] if shift is None else nodes[:1] + xp.asarray(shift)[None]])
     segments = Segments(nodes[:-1], nodes[1:], circulation, core_radius, capacity=capacity)
     links = np.full(segments.capacity, NO_LINK, np.int32)
     links[: len(nodes) - 1] = [*range(1, len(nodes) - 1), 0 if closed else NO_LINK]
-    return segments.replace(next=jnp.asarray(links))
+    return segments.replace(next=links)
 
 
 def subdivide(points: Numbers, max_length: float) -> Float[np.ndarray, "points 3"]:

@@ -1,11 +1,17 @@
 """Vortons: points that carry a strength vector."""
 
+from typing import ClassVar
+
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvortex.state import inputs
+from jaxvortex.state.base import State
+from jaxvortex.state.buffer import SCALAR, VECTOR
 from jaxvortex.state.elements import Coordinates, Elements
 from jaxvortex.state.geometry import norm
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.meshes import Mesh, live_rows
 
 
 class VortonCoordinates(Coordinates):
@@ -18,6 +24,7 @@ class VortonCoordinates(Coordinates):
         return (self.position,)
 
 
+@State.savable
 class Vortons(Elements):
     """Vortex particles. One of strength a at y induces u(x) = a × (x − y) / (4π |x − y|³) far from its core.
 
@@ -30,6 +37,8 @@ class Vortons(Elements):
 
     position: Float[Array, "capacity 3"]
     strength: Float[Array, "capacity 3"]
+
+    layout: ClassVar = {"position": VECTOR, "strength": VECTOR, "core_radius": SCALAR}
 
     def __init__(
         self, position: Numbers, strength: Numbers, core_radius: Numbers = 0.0, *, capacity: int | None = None
@@ -49,6 +58,11 @@ class Vortons(Elements):
 
     def as_sources(self) -> tuple[Float[Array, "capacity 3"], Float[Array, "capacity 3"]]:
         return self.position, self.strength
+
+    def mesh(self) -> Mesh:
+        fields = live_rows(self)
+        points = fields.pop("position")
+        return Mesh(points, np.arange(len(points))[:, None], fields, {})
 
     def _summary(self) -> list[str]:
         return [self._span("|strength|", norm(self.strength)), *super()._summary()]

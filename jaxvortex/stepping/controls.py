@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxvortex.state import inputs
+from jaxvortex.state.base import State
 from jaxvortex.state.elements import Coordinates, Elements
 from jaxvortex.state.geometry import norm, ratio
 
@@ -27,13 +28,16 @@ class StepControl(eqx.Module):
         """The control for the steps that follow step `number`, which was shortened to end at `time`."""
         return self
 
+    def suited_to(self, state: State) -> "StepControl":
+        """The control for a run from this state."""
+        return self
+
 
 class Fixed(StepControl):
     """What a number given as `dt` stands for."""
 
     dt: Scalar
     origin: tuple[Array, Scalar] | None = None
-    """The number and end of the last shortened step, from which whole steps are counted."""
 
     def step_size(self, state: Elements, rates: Coordinates) -> Scalar:
         return self.dt

@@ -2,49 +2,64 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, PyTree, Scalar
 
-from jaxvortex.flow.induction import Summed
+from jaxvortex.state.base import Motion
+from jaxvortex.state.demands import Demand
 
-Y = TypeVar("Y")
-Derivative = Callable[[Y], Summed]
+Y = PyTree[Array]
+
+
+class Interval(NamedTuple):
+    dt: Scalar
+    end: Scalar
+    """The time at which the step ends, which is free of the round-off in adding dt."""
+
+
+class Advance(NamedTuple):
+    y: Y
+    interval: Interval
+    demands: tuple[Demand, ...]
+    """The most room that any stage needed."""
 
 
 class Integrator(eqx.Module):
     @abc.abstractmethod
-    def advance(self, derivative: Derivative, y: Y, slope: Summed, dt: Scalar) -> Summed:
-        """y after dt, and the most room that any stage needed.
-
-        `slope` is derivative(y), which the choice of dt has needed already.
-        """
+    def advance(self, motion: Motion, time: Scalar, choose: Callable[[Y], Interval]) -> Advance:
+        """One step from `time`, whose length `choose` gives from the derivative at its start."""
 
 
 class Euler(Integrator):
     """The forward Euler method: first order, one sum a step."""
 
-    def advance(self, derivative: Derivative, y: Y, slope: Summed, dt: Scalar) -> Summed:
-        return Summed(_moved(y, slope.value, dt), slope.demands)
+    def advance(self, motion: Motion, time: Scalar, choose: Callable[[Y], Interval]) -> Advance:
+        slope, demands = motion.derivative(motion.start, time)
+        interval = choose(slope)
+        return Advance(_moved(motion.start, slope, interval.dt), interval, demands)
 
 
 class RK4(Integrator):
     """The classical Runge–Kutta method: fourth order, four sums a step."""
 
-    def advance(self, derivative: Derivative, y: Y, slope: Summed, dt: Scalar) -> Summed:
-        # A loop over the later stages, so that the derivative is compiled once for all three.
-        def stage(carry: tuple[Y, Summed], row: Array) -> tuple[tuple[Y, Summed], None]:
-            (previous, total), (reach, weight) = carry, row
-            current, demands = derivative(_moved(y, previous, reach * dt))
-            most = jax.tree.map(jnp.maximum, total.demands, demands)
-            return (current, Summed(_moved(total.value, current, weight), most)), None
+    def advance(self, motion: Motion, time: Scalar, choose: Callable[[Y], Interval]) -> Advance:
+        # A loop over the stages, so that the derivative is traced and compiled once for all four.
+        def stage(carry: tuple[Y, Y, Interval], row: Array) -> tuple[tuple[Y, Y, Interval], Any]:
+            (previous, total, interval), (reach, weight) = carry, jnp.unstack(row)
+            ahead = reach * interval.dt
+            slope, demands = motion.derivative(_moved(motion.start, previous, ahead), time + ahead)
+            interval = jax.tree.map(lambda new, old: lax.select(reach == 0, new, old), choose(slope), interval)
+            return (slope, _moved(total, slope, weight), interval), demands
 
-        (_, total), _ = lax.scan(stage, (slope.value, slope), jnp.array([[0.5, 2], [0.5, 2], [1, 1]], dt.dtype))
-        return Summed(_moved(y, total.value, dt / 6), total.demands)
+        zero, table = jax.tree.map(jnp.zeros_like, motion.start), [[0, 1], [0.5, 2], [0.5, 2], [1, 1]]
+        start = zero, zero, Interval(jnp.zeros_like(time), time)
+        (_, total, interval), demands = lax.scan(stage, start, jnp.array(table, time.dtype))
+        return Advance(_moved(motion.start, total, interval.dt / 6), interval, jax.tree.map(jnp.max, demands))
 
 
 def _moved(y: Y, slope: Y, dt: Scalar) -> Y:

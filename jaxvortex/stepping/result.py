@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from jaxvortex.state.demands import Demand, capacity_error
@@ -41,8 +42,9 @@ class Result(eqx.Module):
 
     def check(self) -> Self:
         """Return the result if the run succeeded, and otherwise raise as `throw=True` does."""
+        status = self.status if is_traced(self.status) else np.asarray(self.status)
         try:
-            return raise_if(~self.ok, _error, (self.status, self.steps, self.time, self.demands), self)
+            return raise_if(status != 0, _error, (self.status, self.steps, self.time, self.demands), self)
         except SimulationError as error:
             error.result = None if is_traced(self) else self
             raise

@@ -1,23 +1,27 @@
 """One step: choose dt, integrate, apply the operators, and keep the result only if it is sound."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxvortex.flow.flow import Flow
-from jaxvortex.flow.motion import summed_rates
-from jaxvortex.operators.base import Operator, Outcome
-from jaxvortex.state.demands import Demand
-from jaxvortex.state.elements import Elements
-from jaxvortex.state.segments import Segments
+from jaxvortex.flow.motion import motion_of
+from jaxvortex.operators.base import Operator
+from jaxvortex.state.base import State
+from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.stepping.controls import StepControl
-from jaxvortex.stepping.integrators import Integrator
-from jaxvortex.stepping.operating import State, finiteness, map_buffers, operate
-from jaxvortex.wall.advance import interface_probes
-from jaxvortex.wall.layer import BoundaryLayer, elements_of
+from jaxvortex.stepping.integrators import Integrator, Interval
+from jaxvortex.stepping.operating import finiteness, map_buffers, operate
+
+
+class Origin(NamedTuple):
+    """The number and the end of the last shortened step, from which whole steps are counted."""
+
+    steps: Int[Array, ""]
+    time: Scalar
 
 
 class Progress(eqx.Module):
@@ -26,6 +30,7 @@ class Progress(eqx.Module):
     state: Any
     time: Scalar
     steps: Int[Array, ""]
+    origin: Origin
     status: Int[Array, ""]
     demands: tuple[Demand, ...]
     tallies: dict[str, Array]
@@ -36,72 +41,69 @@ class Scheme(eqx.Module):
 
     flow: Flow
     control: StepControl
-    until: Scalar | None
+    stops: Float[Array, " stops"]
+    """The times that steps are shortened to land on, in order. The last ends the run, and may be infinite."""
     integrator: Integrator
     operators: tuple[Operator, ...]
     key: PRNGKeyArray | None
 
     def start(self, state: State) -> Progress:
-        time, steps = jnp.zeros((), state.dtype), jnp.int32(0)
-        outcome, _, _ = eqx.filter_eval_shape(self._attempt, state, steps, time)
+        time, steps = jnp.zeros((), self.stops.dtype), jnp.int32(0)
+        outcome, _, _ = eqx.filter_eval_shape(_attempt, self, state, steps, time, Origin(steps, time))
         demands, tallies = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (outcome.demands, outcome.tallies))
-        return Progress(state, time, steps, finiteness(state), demands, tallies)
+        return Progress(state, time, steps, Origin(steps, time), finiteness(state), demands, tallies)
 
     def is_running(self, progress: Progress) -> Bool[Array, ""]:
-        healthy = progress.status == 0
-        return healthy if self.until is None else healthy & ~(progress.time >= self.until)
+        return (progress.status == 0) & ~(progress.time >= self.stops[-1])
 
-    def advance(self, progress: Progress) -> Progress:
+    def next_stop(self, time: Scalar) -> Int[Array, ""]:
+        # A step that lands takes its stop's time to the last bit, so this comparison is free of round-off.
+        return (self.stops[:-1] <= time).sum(dtype=jnp.int32)
+
+    def stop_after(self, time: Scalar) -> Scalar:
+        return self.stops[0] if len(self.stops) == 1 else self.stops[self.next_stop(time)]
+
+    def advance(self, before: Progress) -> Progress:
         """The run one step later, or unchanged if it has ended."""
         # Under vmap a member that has ended is still stepped, and with no elements that costs nothing.
-        running, number = self.is_running(progress), progress.steps + 1
-        state = map_buffers(lambda buffer: buffer.replace(count=jnp.where(running, buffer.count, 0)), progress.state)
-        outcome, status, time = self._attempt(state, progress.steps, progress.time)
+        running, number = self.is_running(before), before.steps + 1
+        state = map_buffers(lambda buffer: buffer.replace(count=jnp.where(running, buffer.count, 0)), before.state)
+        outcome, status, time = _attempt(self, state, before.steps, before.time, before.origin)
 
-        tallies = jax.tree.map(jnp.add, progress.tallies, outcome.tallies)
-        good = running & (status == 0)
-        state, time, number, tallies = _where(
-            good,
-            (outcome.state, time, number, tallies),
-            (progress.state, progress.time, progress.steps, progress.tallies),
+        origin = _where(time >= self.stop_after(before.time), Origin(number, time), before.origin)
+        tallies = jax.tree.map(jnp.add, before.tallies, outcome.tallies)
+        state, time, number, origin, tallies = _where(
+            running & (status == 0),
+            (outcome.state, time, number, origin, tallies),
+            (before.state, before.time, before.steps, before.origin, before.tallies),
         )
-        status, demands = _where(running, (status, outcome.demands), (progress.status, progress.demands))
-        return Progress(state, time, number, status, demands, tallies)
+        status, demands = _where(running, (status, outcome.demands), (before.status, before.demands))
+        return Progress(state, time, number, origin, status, demands, tallies)
 
-    def _attempt(self, state: State, steps: Array, start: Scalar) -> tuple[Outcome, Array, Scalar]:
-        """What comes of the next step, its status, and the time at its end."""
-        elements = elements_of(state)
-        demands: tuple[Demand, ...] = ()
-        slope = summed_rates(elements, self.flow)
-        allowed = self.control.step_size(elements, slope.value)
-        if isinstance(state, BoundaryLayer):
-            probes, demands = interface_probes(state, self.flow)
-            allowed = jnp.minimum(allowed, self.control.step_size(*probes))
-        dt, time = self._interval(steps, start, allowed)
-        end = self.integrator.advance(
-            lambda y: summed_rates(elements.with_coordinates(y), self.flow), elements.coordinates, slope, dt
-        )
-        moved = self._rejoined(self.flow.domain.confined(elements.with_coordinates(end.value)))
-        motion = Outcome(moved, demands + end.demands)
-        return *operate(state, motion, self.flow, self.operators, self.key, steps + 1, time, dt), time
 
-    def _interval(self, steps: Array, start: Scalar, allowed: Scalar) -> tuple[Scalar, Scalar]:
-        """The step's length, and the time at its end."""
+@eqx.filter_jit
+def _attempt(
+    scheme: Scheme, state: State, steps: Array, start: Scalar, origin: Origin
+) -> tuple[Outcome, Array, Scalar]:
+    """What comes of the next step, its status, and the time at its end."""
+    control, stop = scheme.control.restarted(*origin), scheme.stop_after(start)
+    motion = state.motion(motion_of(state.elements, scheme.flow), scheme.flow)
+    pacemakers = state.pacemakers(scheme.flow.at(start))
+
+    def choose(slope: Any) -> Interval:
+        allowed = control.step_size(state.elements, motion.rates(slope))
+        if pacemakers is not None:
+            allowed = jnp.minimum(allowed, control.step_size(*pacemakers.value))
         unlimited = jnp.isposinf(allowed)
         dt = jnp.where(unlimited, 0, allowed)
-        end = self.control.time_after(steps + 1, start, dt)
-        if self.until is None:
-            return dt, end
-        # A step that ends within round-off of `until` is the last, so that no sliver of a step follows it.
-        is_last = unlimited | (end >= self.until * (1 - 4 * float(jnp.finfo(dt.dtype).eps)))
-        return jnp.where(is_last, self.until - start, dt), jnp.where(is_last, self.until, end)
+        end = control.time_after(steps + 1, start, dt)
+        # A step that ends within round-off of the stop lands on it, so that no sliver of a step follows.
+        lands = (unlimited | (end >= stop * (1 - 4 * float(jnp.finfo(dt.dtype).eps)))) & (stop < jnp.inf)
+        return Interval(jnp.where(lands, stop - start, dt), jnp.where(lands, stop, end))
 
-    def _rejoined(self, state: Elements) -> Elements:
-        """Both copies of a shared node have had the same velocity, but only this makes them equal to the last bit."""
-        if not isinstance(state, Segments):
-            return state
-        shared = self.flow.domain.image_near(state.base[state.next], state.top)
-        return state.replace(top=jnp.where(state.linked[:, None], shared, state.top))
+    y, interval, demands = scheme.integrator.advance(motion, start, choose)
+    moved = Outcome(motion.state_at(y), (() if pacemakers is None else pacemakers.demands) + demands)
+    return *operate(state, moved, scheme.flow, scheme.operators, scheme.key, steps + 1, interval), interval.end
 
 
 def _where(condition: Array, new: Any, old: Any) -> Any:

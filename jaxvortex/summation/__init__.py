@@ -4,8 +4,10 @@ from jaxvortex.summation.algebra import Vector, polynomial, rsqrt_or_zero, sqrt_
 from jaxvortex.summation.backend import FallbackWarning, describe_lowering
 from jaxvortex.summation.cells import Cells, nearby_sum
 from jaxvortex.summation.devices import spread_members
+from jaxvortex.summation.failing import fail
 from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation
 from jaxvortex.summation.pairs import pair_sum
+from jaxvortex.summation.recomputing import kept, recomputed
 from jaxvortex.summation.tree import Tree
 
 __all__ = [
@@ -19,9 +21,12 @@ __all__ = [
     "Tree",
     "Vector",
     "describe_lowering",
+    "fail",
+    "kept",
     "nearby_sum",
     "pair_sum",
     "polynomial",
+    "recomputed",
     "rsqrt_or_zero",
     "spread_members",
     "sqrt_or_zero",

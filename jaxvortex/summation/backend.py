@@ -53,4 +53,7 @@ def describe_lowering() -> tuple[str, str]:
         simd.register_kernel(PairFunction.trace(lambda rows: [rows[1]], operands, np.dtype("float32")))
     except simd.UnavailableError as error:
         return ("none", f"JAXVORTEX_BACKEND is 'simd', but {error}") if forced else ("xla", str(error))
-    return "simd", f"{simd.find_compiler()} builds kernels into {simd.cache_directory()}."
+    try:
+        return "simd", f"{simd.find_compiler()} builds kernels into {simd.cache_directory()}."
+    except simd.UnavailableError as error:
+        return "simd", f"there are kernels to be had, although {error}"

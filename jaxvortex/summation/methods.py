@@ -1,9 +1,10 @@
 """What the ways of summing have in common, and the plainest of them."""
 
 import abc
+import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jax.sharding import Mesh
@@ -53,6 +54,10 @@ class Summation(eqx.Module):
     @abc.abstractmethod
     def __call__(self, kernel: Kernel, targets: Side, sources: Side) -> tuple[PyTree[Array], Room | None]:
         """The sums, and the room that they needed if there can be too little."""
+
+    def with_capacity(self, capacity: int) -> Self:
+        """The same choice with more room, for a sum that reports its `Room`."""
+        return dataclasses.replace(self, capacity=capacity)  # type: ignore[call-arg]
 
 
 class Direct(Summation):

@@ -126,18 +126,21 @@ def _batch(
     return [total.reshape(outer, inner, *total.shape[1:]) for total in sums], [0] * len(sums)
 
 
-def _through_xla(*arguments: Array, function: PairFunction, layout: Layout, tiling: xla.Tiling) -> list[Array]:
-    sizes = layout.targets, layout.sources
-    if layout.block is None:
-        return xla.tiled_sum(*arguments, function=function, sizes=sizes, tiling=tiling)
-    return xla.listed_sum(*arguments, function=function, sizes=sizes, block=layout.block, tiling=tiling)
+def _in_plain_xla(tiling: xla.Tiling) -> Callable[..., Any]:
+    def sums(*arguments: Array, function: PairFunction, layout: Layout) -> list[Array]:
+        sizes = layout.targets, layout.sources
+        if layout.block is None:
+            return tiling.tiled_sum(*arguments, function=function, sizes=sizes)
+        return xla.listed_sum(*arguments, function=function, sizes=sizes, block=layout.block, tiling=tiling)
+
+    return mlir.lower_fun(sums)
 
 
 def _lower_on_cpu(context: Any, *arguments: Any, function: PairFunction, layout: Layout) -> Any:
     kernel = backend.simd_kernel(function)
     if kernel is not None:
         return jax.ffi.ffi_lowering(kernel)(context, *arguments)
-    return mlir.lower_fun(partial(_through_xla, tiling=xla.CPU))(context, *arguments, function=function, layout=layout)
+    return _in_plain_xla(xla.CPU)(context, *arguments, function=function, layout=layout)
 
 
 pair_sum_p.def_abstract_eval(_abstract_eval)
@@ -145,5 +148,5 @@ pair_sum_p.def_impl(_evaluate)
 ad.primitive_jvps[pair_sum_p] = _jvp
 ad.primitive_transposes[pair_sum_p] = _transpose
 batching.fancy_primitive_batchers[pair_sum_p] = _batch
-mlir.register_lowering(pair_sum_p, mlir.lower_fun(partial(_through_xla, tiling=xla.ACCELERATOR)))
+mlir.register_lowering(pair_sum_p, _in_plain_xla(xla.ACCELERATOR))
 mlir.register_lowering(pair_sum_p, _lower_on_cpu, platform="cpu")

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxvortex.summation.blocks import Blocks
 
 CHUNK = 1024
-"""Pairs of nodes that are judged at a time."""
+"""The fewest pairs of nodes that are judged at a time. Large trees take more, so that a GPU seldom has to wait."""
 MOST_TILES = 2**30
 """The count stops here, so that it fits 32 bits. Every list is shorter."""
 
@@ -47,7 +47,7 @@ def interactions(
 
     They are pairs of leaves, or those for which is_far(boxes, target nodes, source nodes) holds.
     """
-    chunk = min(CHUNK, targets.leaves * sources.leaves)
+    chunk = min(max(CHUNK, targets.leaves + sources.leaves), targets.leaves * sources.leaves)
     depth = targets.leaves.bit_length() + sources.leaves.bit_length()
     (target_center, target_half), (source_center, source_half) = _boxes(targets), _boxes(sources)
 

@@ -7,35 +7,38 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxvortex.flow.flow import Flow
-from jaxvortex.flow.induction import Summed
 from jaxvortex.flow.velocity import velocity_at
-from jaxvortex.operators.base import Operator, Outcome, Step
+from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.pruning import RemoveCorners, RemoveSmallLoops
 from jaxvortex.operators.reconnect import Reconnect
 from jaxvortex.operators.split import Split
+from jaxvortex.state.demands import Outcome, Summed
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
 from jaxvortex.summation import sqrt_or_zero
-from jaxvortex.wall.layer import BoundaryLayer, shed_tiles
 from jaxvortex.wall.plate import Plate
 from jaxvortex.wall.regrouping import regroup
+from jaxvortex.wall.slip import shed_tiles
 from jaxvortex.wall.tiles import Tiles, velocity_at_tiles
 
 
-def interface_probes(layer: BoundaryLayer, flow: Flow) -> Summed:
+def interface_probes(loops: Segments, plate: Plate, flow: Flow) -> Summed:
     """Step 4: points on top of the layer, as vortons without strength, and their rates, for a step control to heed."""
-    points = layer.plate.nodes(layer.plate.subdivisions).reshape(-1, 3).at[:, 2].set(layer.plate.thickness)
+    points = plate.nodes(plate.subdivisions).reshape(-1, 3).at[:, 2].set(plate.thickness)
     nothing = jnp.zeros_like(points)
-    speed, demands = velocity_at(layer.loops, flow, points)
+    speed, demands = velocity_at(loops, flow, points)
     return Summed((Vortons(points, nothing), VortonCoordinates(speed, nothing, nothing[:, 0])), demands)
 
 
-def advance_layer(layer: BoundaryLayer, moved_loops: Segments, step: Step) -> Outcome:
-    """Steps 1 to 3, 5, 7 and the tiles' part of 9. Tiles see the loops where they were at the start of the step."""
-    plate, (rounding_key, walk_key) = layer.plate, jax.random.split(step.key)
-    shedding = shed_tiles(layer, step.flow, rounding_key)
-    tiles, demands = _moved(shedding.state, layer, step.flow, step.dt, walk_key)
+def advance_layer(loops: Segments, tiles: Tiles, plate: Plate, moved_loops: Segments, step: Step) -> Outcome:
+    """Steps 1 to 3, 5, 7 and the tiles' part of 9, which give the new loops and tiles.
+
+    Tiles see the loops and the flow as they were at the start of the step.
+    """
+    flow, (rounding_key, walk_key) = step.flow.at(step.time - step.dt), jax.random.split(step.key)
+    shedding = shed_tiles(loops, tiles, plate, flow, rounding_key)
+    tiles, demands = _moved(shedding.state, loops, plate, flow, step.dt, walk_key)
 
     has_risen = tiles.cluster_mean(tiles.center[:, 2]) > plate.thickness
     regrouping = regroup(moved_loops, tiles, has_risen, plate)
@@ -47,19 +50,19 @@ def advance_layer(layer: BoundaryLayer, moved_loops: Segments, step: Step) -> Ou
     swept_off = tiles.cluster_count - left.cluster_count - regrouping.tallies["loops_created"]
     tallies = shedding.tallies | regrouping.tallies | {"clusters_swept_off": swept_off}
     demands = shedding.demands + demands + regrouping.demands
-    return Outcome(BoundaryLayer(regrouping.state, left, plate), demands, tallies)
+    return Outcome((regrouping.state, left), demands, tallies)
 
 
-def _moved(tiles: Tiles, layer: BoundaryLayer, flow: Flow, dt: Scalar, key: PRNGKeyArray) -> Summed:
+def _moved(tiles: Tiles, loops: Segments, plate: Plate, flow: Flow, dt: Scalar, key: PRNGKeyArray) -> Summed:
     """Step 5: Euler's method, and one random walk in z for each cluster, which the wall reflects."""
-    outer, demands = velocity_at(layer.loops, flow, tiles.center, tiles.count)
-    speed = outer + velocity_at_tiles(tiles, layer.plate, flow)
+    outer, demands = velocity_at(loops, flow, tiles.center, tiles.count)
+    speed = outer + velocity_at_tiles(tiles, plate, flow)
     # A key for each cluster, so that the draws do not depend on the capacity.
     draws = jax.vmap(lambda cluster: jax.random.normal(jax.random.fold_in(key, cluster), (), tiles.dtype))(
         tiles.cluster
     )
     center = tiles.center + dt * speed
-    height = jnp.abs(center[:, 2] + sqrt_or_zero(2 * layer.plate.viscosity * dt) * draws)
+    height = jnp.abs(center[:, 2] + sqrt_or_zero(2 * plate.viscosity * dt) * draws)
     return Summed(tiles.replace(center=tiles.masked(center.at[:, 2].set(height))), demands)
 
 

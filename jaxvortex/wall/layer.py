@@ -1,29 +1,33 @@
 """`BoundaryLayer`: the state of the flow over a plate."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxvortex.flow.domains import Wall
 from jaxvortex.flow.flow import Flow, require_state_and_flow
-from jaxvortex.flow.induction import Summed
 from jaxvortex.flow.velocity import velocity_at
-from jaxvortex.operators.base import Outcome
+from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state import inputs
-from jaxvortex.state.demands import unless_full
-from jaxvortex.state.elements import Compound, Elements
+from jaxvortex.state.base import Backdrop, Record, State
+from jaxvortex.state.buffer import Buffer, fields_of
+from jaxvortex.state.demands import Outcome, Summed, unless_full
+from jaxvortex.state.elements import Compound
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.segments import Segments
-from jaxvortex.wall.partition import Partition, partition
+from jaxvortex.wall.advance import advance_layer, interface_probes, loop_operators
+from jaxvortex.wall.export import layer_backdrop, layer_mesh, restored_parts
+from jaxvortex.wall.partition import Partition
 from jaxvortex.wall.plate import Plate
-from jaxvortex.wall.potential import slip_potential
-from jaxvortex.wall.shedding import shed
+from jaxvortex.wall.slip import shed_tiles, slip_partition
 from jaxvortex.wall.tiles import Tiles, velocity_at_points
 
 
+@State.savable
 class BoundaryLayer(Compound):
     """The vorticity over a plate without slip: tiles in a thin layer, and closed loops above it. See `flat_plate`.
 
@@ -43,31 +47,62 @@ class BoundaryLayer(Compound):
         tiles = self.tiles if tile_capacity is None else self.tiles.resize(tile_capacity)
         return type(self)(loops, tiles, self.plate)
 
-    def frame(self, index: ArrayLike) -> Self:
-        """One state of a stack, such as `result.observed` or the output of `vmap`."""
-        loops, tiles = self.loops.frame(index), self.tiles.frame(index)
-        return type(self)(loops, tiles, jax.tree.map(lambda field: field[index], self.plate))
-
     def velocity(self, flow: Flow, points: Numbers) -> Float[Array, "points 3"]:
         return _velocity(self, checked_flow(self, flow), inputs.vectors("points", points, self.dtype)).checked()
 
     def partition(self, flow: Flow) -> Partition:
         """The polygons that the next step will shed, with `.vertices`, `.sides` and `.strength`."""
-        return _partition(self, checked_flow(self, flow)).checked()
+        return slip_partition(self.loops, self.tiles, self.plate, checked_flow(self, flow)).checked()
 
     def shed(self, flow: Flow, key: PRNGKeyArray) -> Self:
         """The state with new tiles on the wall that cancel the present slip, as at the start of each step."""
         inputs.require_key(key)
-        outcome = shed_tiles(self, checked_flow(self, flow), key)
+        outcome = shed_tiles(self.loops, self.tiles, self.plate, checked_flow(self, flow), key)
         return type(self)(self.loops, unless_full(outcome.state, outcome.demands), self.plate)
+
+    @property
+    def elements(self) -> Segments:
+        return self.loops
+
+    @property
+    def buffers(self) -> dict[str, Buffer]:
+        return {"capacity": self.loops, "tile_capacity": self.tiles}
+
+    def require_runnable(self, flow: Flow, key: PRNGKeyArray | None) -> None:
+        self.loops.require_runnable(flow, key)
+        checked_flow(self, flow)
+        if key is None:
+            raise ValueError("key is missing, but a BoundaryLayer's tiles walk at random. Pass key=jax.random.key(0).")
+
+    def pacemakers(self, flow: Flow) -> Summed:
+        return interface_probes(self.loops, self.plate, flow)
+
+    def after_motion(self, moved: Self, step: Step) -> Outcome:
+        outcome = advance_layer(self.loops, self.tiles, self.plate, moved.loops, step)
+        return Outcome(type(self)(*outcome.state, self.plate), outcome.demands, outcome.tallies)
+
+    def upkeep(self) -> tuple[Operator, ...]:
+        return loop_operators(self.plate)
+
+    def stored(self) -> dict[str, Any]:
+        return {"loops": self.loops, "tiles": self.tiles, "plate": fields_of(self.plate)}
+
+    @classmethod
+    def restored(cls, record: Record) -> Self:
+        return cls(*restored_parts(record))
+
+    def mesh(self) -> Mesh:
+        return layer_mesh(self.loops, self.tiles, self.plate)
+
+    def backdrop(self) -> list[Backdrop]:
+        return layer_backdrop(self.tiles, self.plate)
+
+    def region(self) -> tuple[np.ndarray, np.ndarray]:
+        box = np.array([np.zeros(3), np.append(self.plate.size, 2 * self.plate.thickness)])
+        return box, box[1] * [0.5, 0.5, 0.1]
 
     def __repr__(self) -> str:
         return f"BoundaryLayer(tiles={self.tiles!r}, loops={self.loops!r})"
-
-
-def elements_of(state: Elements | BoundaryLayer) -> Elements:
-    """The part of a state that the integrator advances and the operators act on."""
-    return state.loops if isinstance(state, BoundaryLayer) else state
 
 
 def checked_flow(layer: BoundaryLayer, flow: Flow) -> Flow:
@@ -88,33 +123,3 @@ def _velocity(layer: BoundaryLayer, flow: Flow, points: Array) -> Summed:
     is_inside = jnp.abs(points[:, 2:]) <= layer.plate.thickness
     outer, demands = velocity_at(layer.loops, flow, points)
     return Summed(outer + jnp.where(is_inside, from_tiles, 0), demands)
-
-
-@eqx.filter_jit
-def _partition(layer: BoundaryLayer, flow: Flow) -> Summed:
-    plate, (slip, demands) = layer.plate, _slip(layer, flow)
-    potential = slip_potential(slip, plate.size)[:: plate.subdivisions, :: plate.subdivisions]
-    return Summed(partition(potential, plate.cell, plate.levels), demands)
-
-
-def _slip(layer: BoundaryLayer, flow: Flow) -> Summed:
-    """(u, v) at the nodes of the fine mesh.
-
-    A vortex line that runs over an edge continues on the underside, but its tiles fade out within half a width of the
-    edge. So their share of the slip along an edge is read that far inside, or it would be made up for mid-plate.
-    """
-    plate = layer.plate
-    fine, margin = plate.nodes(plate.subdivisions), plate.tile_width / 2
-    nodes = fine.reshape(-1, 3)
-    for_u, for_v = (nodes.at[:, k].set(jnp.clip(nodes[:, k], margin, plate.size[k] - margin)) for k in (1, 0))
-    u, v = jnp.split(velocity_at_points(layer.tiles, plate, flow, jnp.concatenate([for_u, for_v])), 2)
-    outer, demands = velocity_at(layer.loops, flow, nodes)
-    return Summed((outer[:, :2] + jnp.stack([u[:, 0], v[:, 1]], axis=1)).reshape(*fine.shape[:2], 2), demands)
-
-
-@eqx.filter_jit
-def shed_tiles(layer: BoundaryLayer, flow: Flow, key: PRNGKeyArray) -> Outcome:
-    """Steps 1 to 3."""
-    polygons, demands = _partition(layer, flow)
-    outcome = shed(layer.tiles, polygons, layer.plate.loop_strength, key)
-    return Outcome(outcome.state, demands + outcome.demands, outcome.tallies)

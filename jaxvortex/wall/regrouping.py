@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxvortex.operators.base import Outcome
-from jaxvortex.state.demands import Demand
+from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.geometry import norm
 from jaxvortex.state.segments import Segments
 from jaxvortex.wall.plate import Plate

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxvortex.operators.base import Outcome
 from jaxvortex.state.buffer import MOST_ROWS, rows_needed
-from jaxvortex.state.demands import Demand
+from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.wall.partition import MOST_SIDES, Partition, next_vertex
 from jaxvortex.wall.tiles import Tiles
 

@@ -1,13 +1,13 @@
 """Tiles: the sides of loops while they are in the layer, and the velocity that the Prandtl equations give them."""
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxvortex.flow.flow import Flow
-from jaxvortex.state.buffer import Buffer
+from jaxvortex.state.buffer import FLAG, INDEX, VECTOR, Buffer
 from jaxvortex.state.geometry import ratio
 from jaxvortex.summation import Cells, Direct, Kernel, Side, Summation, Vector, nearby_sum, rsqrt_or_zero
 from jaxvortex.wall.plate import Plate
@@ -27,6 +27,8 @@ class Tiles(Buffer):
     side: Float[Array, "capacity 3"]
     on_edge: Bool[Array, " capacity"]
     cluster: Int[Array, " capacity"]
+
+    layout: ClassVar = {"center": VECTOR, "side": VECTOR, "on_edge": FLAG, "cluster": INDEX}
 
     @classmethod
     def empty(cls, capacity: int, dtype: np.dtype) -> Self:

@@ -6,7 +6,8 @@ import sequential_hairpins as sequential
 from reference import approx, assert_close, assert_links_hold, central_difference, live
 
 import jaxvortex as jv
-from jaxvortex.operators.hairpins.bins import BLOCK, ONE_BLOCK, SPARE
+from jaxvortex.operators.hairpins.bins import BLOCK, SPARE
+from jaxvortex.operators.hairpins.search import FEW
 
 CAPACITY = 256
 REMOVE = jv.RemoveHairpins(0.5, 0.15, reference_radius=0.1)
@@ -87,7 +88,7 @@ def test_the_search_in_many_blocks_equals_the_sequential_version(tangles, is_per
     assert len(table) > 32 * BLOCK  # More than one group of blocks.
 
     flow = jv.Flow(jv.cores.Chorin(cutoff=1), domain=jv.Periodic(box), summation=jv.Cells()) if is_periodic else None
-    after = rows(REMOVE(from_table(table, ONE_BLOCK + 1), flow))
+    after = rows(REMOVE(from_table(table, 2 * FEW), flow))
     site = 2 * np.round((after[:, :3] + after[:, 3:6]) / 4)
     after[:, :6] -= np.tile(site, 2)
     assert len(after) == sum(map(len, expected))

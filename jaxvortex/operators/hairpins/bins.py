@@ -9,17 +9,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxvortex.flow.domains import Domain
 from jaxvortex.operators.hairpins.loops import WORD, entry, indices
-from jaxvortex.operators.hairpins.partners import Profile
+from jaxvortex.operators.hairpins.partners import ASLEEP, DUE, IDLE, Profile
 from jaxvortex.operators.hairpins.summaries import NO_ROW, Choice, Summaries, Summary
 from jaxvortex.summation import Vector
 from jaxvortex.summation.blocks import sort_into_blocks, wrapped
 
 BLOCK, SPARE = 64, 8
 """The segments that a block starts with, and its further places."""
-ONE_BLOCK = 4096
-"""Up to this capacity, sorting saves too little to be worth compiling."""
-IDLE, ASLEEP, DUE = range(3)
-"""A segment has no turn to come, has one but is sure to have no partner at present, or must search when it comes."""
 
 
 class Bins(NamedTuple):
@@ -68,18 +64,17 @@ class Bins(NamedTuple):
 def sort_into_bins(profiles: Array, status: Array, count: Array, pool_size: int, domain: Domain) -> Bins:
     """Bins for the first `count` packed profiles, which cannot run out of places before the pool does of rows."""
     capacity = len(profiles)
-    filled = capacity if capacity <= ONE_BLOCK else BLOCK
-    size, leaves = _rounded_up(filled + SPARE, 8), -(-capacity // filled)
+    size, leaves = BLOCK + SPARE, -(-capacity // BLOCK)
     # Pieces take their parents' places, so only a pair that fills three rows needs another. A state that is short by
     # more than a block has more rows to fill, but also leaves blocks empty.
-    blocks = leaves + -(-((pool_size - capacity + filled) // 3 + 1) // size)
+    blocks = leaves + -(-((pool_size - capacity + BLOCK) // 3 + 1) // size)
     group_size = min(blocks, WORD)
     blocks = _rounded_up(blocks, group_size)
 
     centers = wrapped(profiles[:, :3], domain.period)
-    tree = sort_into_blocks(centers, count, filled)
+    tree = sort_into_blocks(centers, count, BLOCK)
     is_present = tree.is_live & (Profile.unpacked(profiles).fatness[tree.order] >= 0)
-    padding = (0, blocks - leaves), (0, size - filled)
+    padding = (0, blocks - leaves), (0, size - BLOCK)
     rows = jnp.pad(jnp.where(is_present, tree.order, NO_ROW)[:leaves], padding, constant_values=NO_ROW)
     profiles = profiles.at[rows].get(mode="fill", fill_value=-1).swapaxes(1, 2)
     status = status.at[rows].get(mode="fill", fill_value=IDLE)
@@ -89,7 +84,7 @@ def sort_into_bins(profiles: Array, status: Array, count: Array, pool_size: int,
     of_blocks = merged(jax.vmap(as_members)(indices(blocks), profiles, rows, status), anchors)
     grouped = jax.tree.map(lambda field: field.reshape(-1, group_size), of_blocks)
     of_groups = merged(grouped, Vector(*(x[:, 0] for x in grouped.center)))
-    return Bins(profiles, rows, status, Summaries.of(of_blocks), Summaries.of(of_groups), -(-count // filled) * size)
+    return Bins(profiles, rows, status, Summaries.of(of_blocks), Summaries.of(of_groups), -(-count // BLOCK) * size)
 
 
 def as_members(block: Array, profiles: Array, rows: Array, status: Array) -> Summary:

@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, Scalar
 
-from jaxvortex.operators.base import Operator, Outcome, Step
+from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.hairpins.partners import Criteria
 from jaxvortex.operators.hairpins.pieces import Pieces
 from jaxvortex.operators.hairpins.replay import differentiable_pieces
 from jaxvortex.operators.hairpins.search import find_hairpins
 from jaxvortex.state import inputs
-from jaxvortex.state.demands import Demand
+from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.segments import Segments
+from jaxvortex.summation import kept
 
 # The pool also holds the pieces that are paired again within the step, so it is larger than the buffer.
 POOL_FACTOR, POOL_SLACK = 3, 32
@@ -68,7 +69,7 @@ class RemoveHairpins(Operator):
         pool = find_hairpins(
             *lax.stop_gradient((originals, state.count, criteria, domain)), step.flow.summation, state.capacity
         )
-        pieces = differentiable_pieces(pool, originals, domain)
+        pieces = differentiable_pieces(pool := kept(pool), originals, domain)
         result = pooled.replace(**pieces._asdict()).compacted(pool.alive, state.capacity)
 
         # A search that ran out of pool was cut short, so all that is known is that this capacity is too small.

@@ -13,6 +13,8 @@ from jaxvortex.summation import Kernel, Side, Summation, Vector, nearby_sum
 
 MARGIN = 1.01
 """Each partner is decided with the exact bounds. Those that only say where to look are wider by this factor."""
+IDLE, ASLEEP, DUE = range(3)
+"""A segment has no turn to come, has one but is sure to have no partner at present, or must search when it comes."""
 
 
 class Criteria(NamedTuple):
@@ -58,15 +60,17 @@ def packed_profiles(pieces: Pieces, is_present: Array) -> Array:
     return jnp.column_stack([pieces.center, direction, pieces.length, jnp.where(is_present, fatness, -1)])
 
 
-def fit(thin: Profile, fat: Profile, criteria: Criteria, domain: Domain) -> tuple[Array, Array, Array]:
-    """Whether `fat` may be `thin`'s partner, and the paper's d and q: their distances across and along `fat`."""
+def remoteness(thin: Profile, fat: Profile, criteria: Criteria, domain: Domain) -> Array:
+    """The paper's d, their distance across `fat`, or infinity if that may not be `thin`'s partner."""
     fits, across_squared, along = _fit_but_for_distance(thin, fat, criteria, domain)
     across = jnp.sqrt(across_squared)
-    return fits & (across < criteria.distance), across, along
+    # The halves of a split segment are equally near. Round-off must not choose: the one more abreast wins.
+    ranked = across + float(jnp.finfo(across.dtype).eps) ** 0.5 * along
+    return jnp.where(fits & (across < criteria.distance), ranked, jnp.inf)
 
 
 def nearly_fit(thin: Profile, fat: Profile, criteria: Criteria, domain: Domain) -> Array:
-    """True wherever `fit` is, whatever the round-off, and quicker."""
+    """True wherever `remoteness` is finite, whatever the round-off, and quicker."""
     fits, across_squared, _ = _fit_but_for_distance(thin, fat, criteria.generous, domain)
     return fits & (across_squared <= criteria.generous.distance**2)
 

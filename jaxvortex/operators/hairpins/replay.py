@@ -6,7 +6,6 @@ whose matrix is nilpotent, so as many sweeps as there are generations solve it, 
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,6 @@ from jaxvortex.operators.hairpins.search import Pool
 Linear = Callable[[Array], Array]
 
 
-@partial(jax.checkpoint, prevent_cse=False)
 def differentiable_pieces(pool: Pool, originals: Pieces, domain: Domain) -> Pieces:
     """`pool.pieces`, as a function of the originals."""
     thin, fat, which = pool.origin.T

@@ -2,18 +2,35 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from jaxvortex.flow.domains import Domain
-from jaxvortex.operators.hairpins.bins import ASLEEP, DUE, IDLE, Bins, sort_into_bins
-from jaxvortex.operators.hairpins.loops import as_one_kernel, entry, indices, with_entry
-from jaxvortex.operators.hairpins.partners import Criteria, Profile, may_have_partner, packed_profiles
+from jaxvortex.operators.hairpins.bins import sort_into_bins
+from jaxvortex.operators.hairpins.loops import as_one_kernel, entry, indices
+from jaxvortex.operators.hairpins.partners import (
+    ASLEEP,
+    DUE,
+    IDLE,
+    Criteria,
+    Profile,
+    may_have_partner,
+    packed_profiles,
+)
 from jaxvortex.operators.hairpins.pieces import Pieces, cancel
-from jaxvortex.operators.hairpins.summaries import NO_ROW, Choice
-from jaxvortex.operators.hairpins.visits import nearest_partner, refresh
+from jaxvortex.operators.hairpins.roster import Roster, Turn
+from jaxvortex.operators.hairpins.summaries import Choice
+from jaxvortex.operators.hairpins.visits import Binned
 from jaxvortex.summation import Summation
+
+Table = Roster | Binned
+"""The live segments, their turns and their partners. Both kinds make the same choices."""
+FEW = 2048
+"""Up to this capacity, bins save too little to be worth compiling."""
+TURNS_AT_ONCE = 8
+"""With a roster, so many pass before a GPU asks the host whether to go on. Those after the last change nothing."""
 
 
 class Pool(NamedTuple):
@@ -37,82 +54,83 @@ class _Search(NamedTuple):
     lineage: Array
     used: Array
     hairpins: Array
-    bins: Bins
+    table: Table
     turn: Choice
     profile: Array
-    """That of the segment whose turn it is. Were the turn itself to read it, XLA would copy all the bins."""
+    """That of the segment whose turn it is. Were the turn itself to read it, XLA would copy the whole table."""
 
 
+@eqx.filter_jit
 def find_hairpins(
     originals: Pieces, count: Array, criteria: Criteria, domain: Domain, summation: Summation, capacity: int
 ) -> Pool:
     """Cancel hairpins, thinnest first. `originals` is padded from the state's `capacity` to the size of the pool."""
     size = len(originals.circulation)
-    bins = _first_bins(Pieces(*(field[:capacity] for field in originals)), count, size, criteria, domain, summation)
-    end = as_one_kernel(_take_turns, originals.packed, count, bins, criteria, domain)
-    alive = jnp.zeros(size, bool).at[end.bins.rows].set(True, mode="drop")
-    return Pool(Pieces.unpacked(end.pieces), end.used, alive, end.lineage[:, :3], end.lineage[:, 3], end.hairpins)
+    segments = Pieces(*(field[:capacity] for field in originals))
+    profiles, status = _first_turns(segments, count, criteria, domain, summation)
+    pieces = jnp.pad(originals.packed, ((0, 3), (0, 0)))  # A turn may write three rows, whether or not they fit.
+
+    def pool(end: _Search) -> Pool:
+        made, lineage = Pieces.unpacked(end.pieces[:size]), end.lineage[:size]
+        return Pool(made, end.used, end.table.alive(size), lineage[:, :3], lineage[:, 3], end.hairpins)
+
+    def by_roster() -> Pool:
+        return pool(_take_turns(pieces, count, Roster.of(profiles, status, len(pieces)), criteria, domain))
+
+    def by_bins() -> Pool:
+        table = Binned(sort_into_bins(profiles, status, count, size, domain))
+        return pool(as_one_kernel(_take_turns, pieces, count, table, criteria, domain))
+
+    return by_roster() if capacity <= FEW else lax.platform_dependent(cpu=by_bins, default=by_roster)
 
 
-def _take_turns(pieces: Array, count: Array, bins: Bins, criteria: Criteria, domain: Domain) -> _Search:
+def _take_turns(pieces: Array, count: Array, table: Table, criteria: Criteria, domain: Domain) -> _Search:
     def goes_on(search: _Search) -> Array:
-        return (search.turn.value < jnp.inf) & (search.used <= len(search.pieces))
+        return (search.turn.value < jnp.inf) & (search.used <= len(pieces) - 3)
 
-    start = _Search(pieces, jnp.zeros((len(pieces), 4), jnp.int32), count, jnp.int32(0), bins, *_next_turn(bins))
-    return lax.while_loop(goes_on, lambda search: _take_turn(search, criteria, domain), start)
+    def take_turn(search: _Search) -> _Search:
+        return _take_turn(search, criteria, domain)
+
+    def take_some(search: _Search) -> _Search:
+        return lax.fori_loop(0, TURNS_AT_ONCE, lambda _, search: take_turn(search), search)
+
+    start = _Search(pieces, jnp.zeros((len(pieces), 4), jnp.int32), count, jnp.int32(0), table, *table.next_turn())
+    return lax.while_loop(goes_on, take_some if isinstance(table, Roster) else take_turn, start)
 
 
 def _take_turn(search: _Search, criteria: Criteria, domain: Domain) -> _Search:
-    bins, (_, thin, thin_place) = search.bins, search.turn
-    own, eps = Profile.unpacked(search.profile), float(jnp.finfo(search.pieces.dtype).eps)
-    distance, fat, fat_place = nearest_partner(bins, own, thin_place, criteria, domain)
-    found = distance < jnp.inf
-    fat, fat_place = jnp.where(found, fat, thin), jnp.where(found, fat_place, thin_place)
+    thin, own, eps = search.turn, Profile.unpacked(search.profile), float(jnp.finfo(search.pieces.dtype).eps)
+    fat = search.table.partner(own, thin.place, criteria, domain)
+    is_paired = (thin.value < jnp.inf) & (fat.value < jnp.inf)
+    fat = Choice(*(lax.select(is_paired, a, b) for a, b in zip(fat, thin, strict=True)))
 
-    parents = [Pieces.unpacked(entry(search.pieces, row)) for row in (thin, fat)]
+    parents = [Pieces.unpacked(entry(search.pieces, row)) for row in (thin.row, fat.row)]
     made = cancel(parents[0], parents[1], domain)
     is_sliver = made.length <= 16 * eps * (own.length + jnp.abs(parents[0].base).max())
-    kept = found & criteria.keeps(made) & ~is_sliver
-    births = kept.sum(dtype=jnp.int32)
-    which = _true_ones_first(kept)
-    table = jnp.stack([entry(made.packed, k) for k in which])
-    made, kept = Pieces.unpacked(table), indices(3) < births
+    kept = is_paired & criteria.keeps(made) & ~is_sliver
+    births, which = kept.sum(dtype=jnp.int32), _true_ones_first(kept)
+    kept, packed = indices(3) < births, made.packed
+    packed = jnp.where(kept[:, None], jnp.stack([entry(packed, k) for k in which]), 0)
+    made = Pieces.unpacked(packed)
 
-    generation = jnp.maximum(entry(search.lineage, thin)[3], entry(search.lineage, fat)[3]) + 1
-    lineage = jnp.stack([jnp.full(3, thin), jnp.full(3, fat), which, jnp.full(3, generation)], axis=1)
-    rows, profiles = jnp.where(kept, search.used + indices(3), NO_ROW), packed_profiles(made, kept)
+    generation = jnp.maximum(entry(search.lineage, thin.row)[3], entry(search.lineage, fat.row)[3]) + 1
+    lineage = jnp.stack([jnp.full(3, thin.row), jnp.full(3, fat.row), which, jnp.full(3, generation)], axis=1)
     status = jnp.where(kept & criteria.is_candidate(made), jnp.int32(DUE), IDLE)
-    # The pieces take their parents' places first. A place for which none is left is emptied.
-    places = jnp.stack([fat_place, thin_place, jnp.where(births == 3, bins.spare_place(fat_place), thin_place)])
+    turn = Turn(thin, fat, is_paired, births, search.used, packed_profiles(made, kept), status)
 
-    def append(k: Array, pool: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = search.used + k
-        return with_entry(pool[0], row, entry(table, k)), with_entry(pool[1], row, entry(lineage, k))
-
-    def settle(k: Array, bins: Bins) -> Bins:
-        return bins.put(*(entry(values, k) for values in (places, profiles, rows, status)))
-
-    fitting = jnp.minimum(births, len(search.pieces) - search.used)
-    all_pieces, all_lineage = lax.fori_loop(jnp.int32(0), fitting, append, (search.pieces, search.lineage))
-    bins = lax.fori_loop(jnp.int32(0), jnp.where(found, jnp.maximum(births, 2), 0), settle, bins)
-    bins = refresh(bins, places, profiles, search.turn, criteria, domain)
-    hairpins = search.hairpins + found.astype(jnp.int32)
-    return _Search(all_pieces, all_lineage, search.used + births, hairpins, bins, *_next_turn(bins))
+    pools = search.table.appended((search.pieces, search.lineage), (packed, jnp.where(kept[:, None], lineage, 0)), turn)
+    table, hairpins = search.table.after(turn, criteria, domain), search.hairpins + is_paired.astype(jnp.int32)
+    return _Search(pools[0], pools[1], search.used + births, hairpins, table, *table.next_turn())
 
 
-def _next_turn(bins: Bins) -> tuple[Choice, Array]:
-    turn = bins.groups.unpacked.thinnest_due.least()
-    return turn, bins.profile_at(turn.place)
-
-
-def _first_bins(
-    segments: Pieces, count: Array, pool_size: int, criteria: Criteria, domain: Domain, summation: Summation
-) -> Bins:
+def _first_turns(
+    segments: Pieces, count: Array, criteria: Criteria, domain: Domain, summation: Summation
+) -> tuple[Array, Array]:
+    """Each segment's packed profile, and its status."""
     alive = (indices(len(segments.circulation)) < count) & criteria.keeps(segments)
     profiles, is_candidate = packed_profiles(segments, alive), alive & criteria.is_candidate(segments)
     is_hopeful = may_have_partner(profiles, jnp.where(is_candidate.any(), count, 0), criteria, domain, summation)
-    status = jnp.where(is_candidate, jnp.where(is_hopeful, jnp.int32(DUE), ASLEEP), IDLE)
-    return sort_into_bins(profiles, status, count, pool_size, domain)
+    return profiles, jnp.where(is_candidate, jnp.where(is_hopeful, jnp.int32(DUE), ASLEEP), IDLE)
 
 
 def _true_ones_first(flags: Array) -> Array:

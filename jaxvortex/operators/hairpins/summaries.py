@@ -30,6 +30,9 @@ class Choice(NamedTuple):
         is_first = (self.value < other.value) | ((self.value == other.value) & (self.row < other.row))
         return Choice(*(lax.select(is_first, a, b) for a, b in zip(self, other, strict=True)))
 
+    def precedes(self, value: Array, row: Array) -> Array:
+        return (value > self.value) | ((value == self.value) & (row > self.row))
+
     def least(self) -> "Choice":
         return lax.reduce(self, Choice.none(self.value.dtype), Choice.or_else, [0])
 

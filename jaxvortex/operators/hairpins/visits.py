@@ -1,17 +1,55 @@
-"""The two walks of a turn. Each looks only into the groups, and then the blocks, that are within its reach."""
+"""A turn among bins. Its two walks look only into the groups, and then the blocks, that are within their reach."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from jaxvortex.flow.domains import Domain
-from jaxvortex.operators.hairpins.bins import ASLEEP, DUE, IDLE, Bins, as_members
+from jaxvortex.operators.hairpins.bins import Bins, as_members
 from jaxvortex.operators.hairpins.loops import any_of, entry, for_each, indices, with_entry
-from jaxvortex.operators.hairpins.partners import MARGIN, Criteria, Profile, fit, nearly_fit
-from jaxvortex.operators.hairpins.summaries import Choice, Summaries, Summary
+from jaxvortex.operators.hairpins.partners import ASLEEP, DUE, IDLE, MARGIN, Criteria, Profile, nearly_fit, remoteness
+from jaxvortex.operators.hairpins.roster import Turn
+from jaxvortex.operators.hairpins.summaries import NO_ROW, Choice, Summaries, Summary
 
 
-def nearest_partner(bins: Bins, own: Profile, place: Array, criteria: Criteria, domain: Domain) -> Choice:
+class Binned(NamedTuple):
+    """The search's `Table` for many segments on a CPU. Its work in a turn is slight, but is spread over many loops."""
+
+    bins: Bins
+
+    def next_turn(self) -> tuple[Choice, Array]:
+        turn = self.bins.groups.unpacked.thinnest_due.least()
+        return turn, self.bins.profile_at(turn.place)
+
+    def partner(self, own: Profile, place: Array, criteria: Criteria, domain: Domain) -> Choice:
+        return _nearest_partner(self.bins, own, place, criteria, domain)
+
+    def after(self, turn: Turn, criteria: Criteria, domain: Domain) -> "Binned":
+        thin, fat = turn.thin.place, turn.fat.place
+        # The pieces take their parents' places first. A place for which none is left is emptied.
+        places = jnp.stack([fat, thin, jnp.where(turn.births == 3, self.bins.spare_place(fat), thin)])
+        rows = jnp.where(indices(3) < turn.births, turn.first_row + indices(3), NO_ROW)
+
+        def settle(k: Array, bins: Bins) -> Bins:
+            return bins.put(*(entry(values, k) for values in (places, turn.profiles, rows, turn.status)))
+
+        bins = lax.fori_loop(jnp.int32(0), jnp.where(turn.is_paired, jnp.maximum(turn.births, 2), 0), settle, self.bins)
+        return Binned(_refreshed(bins, places, turn.profiles, turn.thin, criteria, domain))
+
+    def appended(self, pools: tuple[Array, ...], new: tuple[Array, ...], turn: Turn) -> tuple[Array, ...]:
+        # In a loop, since XLA copies a whole pool that one operation both reads from and writes to.
+        def append(k: Array, pools: tuple[Array, ...]) -> tuple[Array, ...]:
+            return tuple(with_entry(a, turn.first_row + k, entry(b, k)) for a, b in zip(pools, new, strict=True))
+
+        return lax.fori_loop(jnp.int32(0), turn.births, append, pools)
+
+    def alive(self, size: int) -> Array:
+        return jnp.zeros(size, bool).at[self.bins.rows].set(True, mode="drop")
+
+
+def _nearest_partner(bins: Bins, own: Profile, place: Array, criteria: Criteria, domain: Domain) -> Choice:
     """The partner of the segment in `place`."""
     dtype, home = bins.profiles.dtype, bins.block_of(place)
 
@@ -19,9 +57,7 @@ def nearest_partner(bins: Bins, own: Profile, place: Array, criteria: Criteria, 
         return sets.may_hold(own, MARGIN * jnp.minimum(best.value, criteria.distance), criteria, domain)
 
     def visit_block(block: Array, best: Choice) -> Choice:
-        fits, across, along = fit(own, Profile.unpacked(entry(bins.profiles, block), axis=0), criteria, domain)
-        # The halves of a split segment are equally near. Round-off must not choose: the one more abreast wins.
-        distance = jnp.where(fits, across + float(jnp.finfo(dtype).eps) ** 0.5 * along, jnp.inf)
+        distance = remoteness(own, Profile.unpacked(entry(bins.profiles, block), axis=0), criteria, domain)
 
         def improved() -> Choice:
             places = block * bins.size + indices(bins.size)
@@ -41,7 +77,7 @@ def nearest_partner(bins: Bins, own: Profile, place: Array, criteria: Criteria, 
     return for_each(may_be_nearer(bins.groups.unpacked, best), visit_group, best)
 
 
-def refresh(bins: Bins, changed: Array, made: Array, turn: Choice, criteria: Criteria, domain: Domain) -> Bins:
+def _refreshed(bins: Bins, changed: Array, made: Array, turn: Choice, criteria: Criteria, domain: Domain) -> Bins:
     """End a turn: wake the segments that may be paired with a piece `made`, and bring the summaries up to date.
 
     The pieces are packed profiles, and `changed` holds as many places, which include all that were overwritten.
@@ -63,7 +99,7 @@ def refresh(bins: Bins, changed: Array, made: Array, turn: Choice, criteria: Cri
         first, second, third = (nearly_fit(members, piece, criteria, domain) for piece in pieces)
         status = jnp.where((status == ASLEEP) & (first | second | third), DUE, status)
         # No piece is thinner than its parents or in an earlier row, so all before this turn have had theirs.
-        is_to_come = (members.fatness > turn.value) | ((members.fatness == turn.value) & (rows > turn.row))
+        is_to_come = turn.precedes(members.fatness, rows)
         all_status = with_entry(all_status, block, jnp.where(is_to_come, status, IDLE))
         return all_status, blocks.updated(block, as_members(block, profiles, rows, entry(all_status, block)), domain)
 

@@ -7,11 +7,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxvortex.flow.flow import Flow
-from jaxvortex.operators.base import Operator, Outcome, Step
+from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.reconnect.arcs import shortening_arcs, without_overlap
 from jaxvortex.operators.reconnect.contacts import nearest_contacts
 from jaxvortex.operators.rewiring import Wiring
 from jaxvortex.state import inputs
+from jaxvortex.state.demands import Outcome
 from jaxvortex.state.links import filaments, reversed_where
 from jaxvortex.state.segments import NO_LINK, Segments
 

@@ -9,12 +9,12 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.flow.domains import Wall
 from jaxvortex.flow.flow import Flow
-from jaxvortex.operators.base import Outcome, Step
+from jaxvortex.operators.base import Step
 from jaxvortex.operators.remesh.lattice import STENCIL, nodes_around
 from jaxvortex.operators.remesh.thinning import thinned
 from jaxvortex.operators.scheduled import Scheduled
 from jaxvortex.state import inputs
-from jaxvortex.state.demands import Demand
+from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.geometry import ratio
 from jaxvortex.state.vortons import Vortons

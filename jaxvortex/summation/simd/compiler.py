@@ -21,13 +21,20 @@ FLAGS = (
     "-std=gnu11",
     "-O2",
     "-ftree-vectorize",
+    *("-fno-fast-math", "-fno-associative-math", "-fno-reciprocal-math", "-fno-finite-math-only", "-fsigned-zeros"),
     "-ffp-contract=fast",
     "-fno-math-errno",
     "-fno-strict-aliasing",
     "-shared",
     "-fPIC",
 )
+UNSAFE = {"-Ofast", "-ffast-math", "-funsafe-math-optimizations", "-mdaz-ftz"}
+"""These are left out, not just overridden: they also link in code that changes the whole process's arithmetic."""
 TIMEOUT_SECONDS = 300
+
+
+class NoCompilerError(UnavailableError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -36,10 +43,9 @@ class Compiler:
     macros: str
     """What it predefines, which tells its version and every CPU feature that it may use."""
 
-    def key(self, source: str) -> str:
-        """A name that changes with anything that changes the library. XLA rejects one built on newer headers."""
-        parts = (source, *self.command, *FLAGS, self.macros, jaxlib.__version__)
-        return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:32]
+    @property
+    def key(self) -> str:
+        return _digest(*self.command, self.macros)[:12]
 
     def build(self, source: str, library: Path) -> None:
         _call([*self.command, *FLAGS, "-I", jax.ffi.include_dir(), "-x", "c", "-", "-o", str(library), "-lm"], source)
@@ -51,6 +57,25 @@ class Compiler:
         return f"{self.command[0]} ({version[1] if version else 'unknown version'}, {vectors})"
 
 
+def source_key(source: str) -> str:
+    """A name that changes with all that changes a library but its compiler. XLA rejects one built on newer headers."""
+    return _digest(source, *FLAGS, os.environ.get("JAXVORTEX_CFLAGS", ""), processor(), jaxlib.__version__)[:32]
+
+
+@cache
+def processor() -> str:
+    """A short name for the instructions that this machine can run."""
+    try:
+        features = re.search(r"^(flags|Features)\s*:.*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    except OSError:
+        features = None
+    return _digest(platform.machine(), features[0] if features else platform.node())[:12]
+
+
+def _digest(*parts: str) -> str:
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()
+
+
 def find_compiler() -> Compiler:
     """The compiler that CC names, or else the first on the PATH, set up for this CPU or by JAXVORTEX_CFLAGS."""
     try:
@@ -60,9 +85,10 @@ def find_compiler() -> Compiler:
     path = next(filter(None, map(shutil.which, chosen[:1] or ("cc", "gcc", "clang"))), None)
     if path is None:
         missing = f"CC names {chosen[0]!r}, which was not found" if chosen else "no C compiler was found"
-        raise UnavailableError(f"{missing}. Install GCC or Clang, or point CC at one.")
+        raise NoCompilerError(f"{missing}. Install GCC or Clang, or point CC at one.")
     native = "-march=native" if platform.machine().lower() in ("x86_64", "amd64") else "-mcpu=native"
-    return _identify((path, *chosen[1:], *(flags or [native])))
+    chosen, flags = ([flag for flag in given if flag not in UNSAFE] for given in (chosen[1:], flags))
+    return _identify((path, *chosen, *(flags or [native])))
 
 
 @cache

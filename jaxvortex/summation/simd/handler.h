@@ -4,8 +4,6 @@
 #include <stdatomic.h>
 #include <stdlib.h>
 
-#include "xla/ffi/api/c_api.h"
-
 // A helper pays for being woken only when it gets this many vector operations, some tens of microseconds.
 #define WORK_PER_THREAD 150000
 #define BLOCKS_PER_THREAD 32
@@ -109,12 +107,7 @@ static void share(Job *job, int64_t helpers) {
 }
 
 XLA_FFI_Error *pair_sum(XLA_FFI_CallFrame *frame) {
-  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
-    XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
-    metadata->api_version = (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, NULL, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
-    metadata->traits = 0;
-    return NULL;
-  }
+  if (is_asked_for_metadata(frame)) return NULL;
 
   int64_t members = ((const XLA_FFI_Buffer *)frame->rets.rets[0])->dims[0], most_targets = 1, tiles = 0;
   int is_tiled = frame->args.size > OPERANDS + 2;
@@ -136,8 +129,7 @@ XLA_FFI_Error *pair_sum(XLA_FFI_CallFrame *frame) {
   Job alone = {frame, block_size, blocks, members * blocks};
   void *grouped = is_tiled ? group_tiles(&alone, tiles) : NULL;
   if (is_tiled && !grouped)
-    return frame->api->XLA_FFI_Error_Create(&(XLA_FFI_Error_Create_Args){XLA_FFI_Error_Create_Args_STRUCT_SIZE,
-        .message = "jaxvortex: out of memory for a list of tiles", .errc = XLA_FFI_Error_Code_RESOURCE_EXHAUSTED});
+    return error_of(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "jaxvortex: out of memory for a list of tiles");
   Job *shared = threads > 1 ? malloc(sizeof(Job)) : NULL;
   if (shared) share(memcpy(shared, &alone, sizeof(Job)), smaller(threads, alone.tasks) - 1);
   else take_tasks(&alone);

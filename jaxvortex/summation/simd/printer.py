@@ -1,4 +1,4 @@
-"""Prints a pair function as C, to go with the three headers beside this file.
+"""Prints a pair function as C, to go with the headers beside this file.
 
 Targets lie in the lanes of a vector and sources are broadcast. Whatever depends on only one of the two is computed
 once, before the loop over pairs.
@@ -29,7 +29,7 @@ def print_kernel(function: PairFunction) -> str:
 
 
 @cache
-def _header(name: str) -> str:
+def header(name: str) -> str:
     return (files(__package__) / name).read_text(encoding="utf-8")
 
 
@@ -64,12 +64,13 @@ class _Printer:
         return "\n".join(
             [
                 *(f"#define {name} {value}" for name, value in settings.items()),
-                _header("vectors.h"),
-                _header("block.h"),
+                header("vectors.h"),
+                header("block.h"),
                 *self.preparation("prepare_targets", self.of_target, "values[{}]"),
                 *self.preparation("prepare_sources", self.of_source, "values[{} * SOURCE_VECTORS]"),
                 *self.pair_loop(),
-                _header("handler.h"),
+                header("ffi.h"),
+                header("handler.h"),
             ]
         )
 

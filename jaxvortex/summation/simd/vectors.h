@@ -2,6 +2,10 @@
 // Builtins stand in for <immintrin.h>, which takes longer to parse than a kernel takes to compile.
 #include <stdint.h>
 
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
+#error fast math is on and cannot be turned off, which would give wrong sums
+#endif
+
 #if defined(__AVX512F__)
 #define VECTOR_BYTES 64
 #elif defined(__AVX2__)

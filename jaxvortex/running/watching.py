@@ -1,5 +1,6 @@
 """A long run's dealings with the person at the keyboard: the progress bar, and requests to stop."""
 
+import math
 import signal
 import sys
 import threading
@@ -7,15 +8,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import jax
-
-from jaxvortex.state.buffer import Buffer
 from jaxvortex.stepping.step import Progress
 
 
 @contextmanager
 def progress_bar(
-    is_wanted: bool | None, start: Progress, steps: int, until: float | None
+    is_wanted: bool | None, start: Progress, steps: int, until: float
 ) -> Iterator[Callable[[Progress], None]]:
     """A function that shows how far the run has come."""
     if is_wanted is None:
@@ -26,11 +24,10 @@ def progress_bar(
     from tqdm.auto import tqdm  # Slow to import.
 
     def share(progress: Progress) -> float:
-        return min(float(progress.time) / until if until else int(progress.steps) / max(steps, 1), 1)
+        return min(float(progress.time) / until if 0 < until < math.inf else int(progress.steps) / max(steps, 1), 1)
 
     def show(progress: Progress) -> None:
-        buffers = jax.tree.leaves(progress.state, is_leaf=lambda node: isinstance(node, Buffer))
-        counts = [f"{int(b.count):,} {type(b).__name__.lower()}" for b in buffers if isinstance(b, Buffer)]
+        counts = [f"{int(b.count):,} {type(b).__name__.lower()}" for b in progress.state.buffers.values()]
         bar.set_description_str(
             f"t = {float(progress.time):.5g}, step {int(progress.steps):,}, {', '.join(counts)}", False
         )

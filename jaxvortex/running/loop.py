@@ -6,26 +6,25 @@ from time import monotonic
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxvortex.flow.flow import Flow
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.operators.base import Operator
+from jaxvortex.running.chunks import Observe, advance_chunk, look
+from jaxvortex.running.growth import enlarged, next_capacity
+from jaxvortex.running.history import History
+from jaxvortex.running.settings import described
+from jaxvortex.running.storage import Storage
+from jaxvortex.running.watching import progress_bar, stop_requests
 from jaxvortex.state import inputs
+from jaxvortex.state.base import State
 from jaxvortex.state.demands import first_unmet, shortage
 from jaxvortex.state.status import CapacityError, Status
-from jaxvortex.stepping.arguments import checked_observing, checked_scheme
+from jaxvortex.stepping.arguments import Times, checked_observing, checked_scheme
 from jaxvortex.stepping.controls import StepControl
-from jaxvortex.stepping.host.chunks import Observe, Place, Schedule, advance_chunk, look
-from jaxvortex.stepping.host.growth import enlarged, next_capacity
-from jaxvortex.stepping.host.history import History
-from jaxvortex.stepping.host.settings import described
-from jaxvortex.stepping.host.storage import Storage
-from jaxvortex.stepping.host.watching import progress_bar, stop_requests
 from jaxvortex.stepping.integrators import RK4, Integrator
-from jaxvortex.stepping.operating import State
 from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.step import Progress, Scheme
 
@@ -67,48 +66,44 @@ def run(
         checkpoint_seconds: The interval.
         snapshots: A directory that gets the state whenever it is observed. `load_snapshots` reads it.
     """
-    scheme = checked_scheme(state, flow, dt, until, integrator, operators, key)
-    steps, save_every, times = checked_observing(state, scheme, observe, steps, save_every, observe_at)
+    scheme, times = checked_scheme(state, flow, dt, until, integrator, operators, key, observe_at)
+    steps, save_every = checked_observing(observe, steps, save_every, times)
     if inputs.is_traced((state, scheme, times)):
         raise TypeError("run is a loop on the host, so it cannot be under jit, vmap or grad. Use jv.simulate there.")
     max_capacity = inputs.whole_number("max_capacity", max_capacity, 1)
     interval = float(inputs.scalar("checkpoint_seconds", checkpoint_seconds, "non-negative", infinite=True))
-    if times is not None and scheme.until is None:
-        scheme = dataclasses.replace(scheme, until=times.max())
-    steps, schedule = min(steps, 2**31 - 1), Schedule(jnp.int32(min(save_every, 2**31 - 1)), times)
+    steps, every = min(steps, 2**31 - 1), np.int32(min(save_every, 2**31 - 1))
 
     start = _start(scheme, state)
     history = History(look(state, start.time, observe))
     physics = {"key": key, "dt": scheme.control, "integrator": integrator, "operators": scheme.operators}
     looking = {"observe": ", ".join(history.names) if observe else None, "save_every": save_every, "observe_at": times}
     storage = Storage(checkpoint, snapshots, described(state, scheme.flow, **physics, **looking) if checkpoint else {})
-    end_time = None if scheme.until is None else float(scheme.until)
-    place = storage.begin(start, history, steps, end_time)
-    place = _restarted(place, place.progress.state, scheme)
+    end_time = float(np.asarray(scheme.stops)[-1])
+    now = storage.begin(start, history, steps, end_time)
+    now = _restarted(now, now.state, scheme)
 
     with (
         stop_requests(is_heeded=checkpoint is not None) as stop,
-        progress_bar(progress, place.progress, steps, end_time) as show,
+        progress_bar(progress, now, steps, end_time) as show,
     ):
-        stride, saved_at, now = 1, monotonic(), place.progress
-        while not stop and _has_further_to_go(now, steps, end_time):
+        stride, saved_at = 1, monotonic()
+        while not stop and int(now.status) == 0 and int(now.steps) < steps and float(now.time) < end_time:
             first, began, rows = int(now.steps), monotonic(), 1 if snapshots else history.rows_per_chunk
-            place, seen, filled = advance_chunk(
-                place, scheme, observe, schedule, jnp.int32(min(first + stride, steps)), rows
-            )
+            now, seen, filled = advance_chunk(now, scheme, observe, every, np.int32(min(first + stride, steps)), rows)
             history.add(seen, int(filled))
-            stride = _next_stride(stride, int(place.progress.steps) - first, monotonic() - began)
-            if filled:
-                storage.snapshot(place.progress)
-            if int(place.progress.status) == Status.FULL:
-                place, scheme = _grown(place, scheme, max_capacity)
+            stride = _next_stride(stride, int(now.steps) - first, monotonic() - began)
+            if int(filled):
+                storage.snapshot(now)
+            if int(now.status) == Status.FULL:
+                now, scheme = _grown(now, scheme, max_capacity)
             if monotonic() - saved_at >= interval:
-                storage.save(place, history)
+                storage.save(now, history)
                 saved_at = monotonic()
-            show(now := place.progress)
-        storage.save(place, history)
+            show(now)
+        storage.save(now, history)
 
-    result = _result(now, history, observe, schedule, steps, end_time)
+    result = _result(now, history, observe, save_every, times, steps, end_time)
     if throw and int(result.status) == Status.FULL:
         error = CapacityError(
             f"{shortage(result.demands, f' at step {int(now.steps) + 1:,} (from t = {float(now.time):.6g})')}, and "
@@ -120,46 +115,39 @@ def run(
     return result.check() if throw else result
 
 
-def _has_further_to_go(now: Progress, steps: int, end_time: float | None) -> bool:
-    return int(now.status) == 0 and int(now.steps) < steps and (end_time is None or float(now.time) < end_time)
-
-
 def _next_stride(stride: int, taken: int, seconds: float) -> int:
     if jax.process_count() > 1:  # All must make the same calls, whatever their clocks say.
         return 1
     return int(np.clip(CHUNK_SECONDS * taken / max(seconds, 1e-9), 1, 8 * stride))
 
 
-def _restarted(place: Place, state: State, scheme: Scheme) -> Place:
+def _restarted(now: Progress, state: State, scheme: Scheme) -> Progress:
     """At the same step with other buffers, whose demands are of another form."""
-    fresh, old = _start(scheme, state), place.progress
-    return place._replace(progress=Progress(state, old.time, old.steps, fresh.status, fresh.demands, old.tallies))
+    fresh = _start(scheme, state)
+    return dataclasses.replace(now, state=state, status=fresh.status, demands=fresh.demands)
 
 
-def _grown(place: Place, scheme: Scheme, max_capacity: int) -> tuple[Place, Scheme]:
+def _grown(now: Progress, scheme: Scheme, max_capacity: int) -> tuple[Progress, Scheme]:
     """Ready to try the failed step again, or unchanged if it may not have the room."""
-    demand = first_unmet(place.progress.demands)
+    demand = first_unmet(now.demands)
     if (capacity := next_capacity(demand, max_capacity)) is None:
-        return place, scheme
-    state, scheme = enlarged(place.progress.state, scheme, demand, capacity)
-    larger = _restarted(place, state, scheme)
-    if [d.capacity for d in larger.progress.demands] == [d.capacity for d in place.progress.demands]:
+        return now, scheme
+    state, scheme = enlarged(now.state, scheme, demand, capacity)
+    larger = _restarted(now, state, scheme)
+    if [d.capacity for d in larger.demands] == [d.capacity for d in now.demands]:
         raise CapacityError(
-            f"{shortage(place.progress.demands)}, and a larger state does not change that. "
-            "Give that operator more room."
+            f"{shortage(now.demands)}, and a larger state does not change that. Give that operator more room."
         )
     return larger, scheme
 
 
 def _result(
-    end: Progress, history: History, observe: Observe, schedule: Schedule, steps: int, end_time: float | None
+    end: Progress, history: History, observe: Observe, every: int, times: Times | None, steps: int, end_time: float
 ) -> Result:
-    if schedule.times is None and int(end.steps) < steps and int(end.steps) % int(schedule.every):
-        history.add(jax.tree.map(lambda x: x[None], look(end.state, end.time, observe)), 1)
-    arrays = history.arrays() if schedule.times is None else history.at(np.asarray(schedule.times))
-    times, observed = jax.tree.unflatten(history.structure, map(jnp.asarray, arrays))
-    is_cut_short = (
-        int(end.steps) >= steps and int(end.status) == 0 and end_time is not None and float(end.time) < end_time
-    )
-    status = jnp.int32(int(Status.STEP_LIMIT)) if is_cut_short else end.status
+    if times is None and int(end.steps) < steps and int(end.steps) % every:
+        history.add(jax.tree.map(lambda x: np.asarray(x)[None], look(end.state, end.time, observe)), 1)
+    arrays = history.arrays() if times is None else history.at(np.asarray(times))
+    times, observed = jax.tree.unflatten(history.structure, jax.device_put(arrays))
+    is_cut_short = int(end.steps) >= steps and int(end.status) == 0 and float(end.time) < end_time < np.inf
+    status = jax.device_put(np.int32(Status.STEP_LIMIT)) if is_cut_short else end.status
     return Result(end.state, end.time, end.steps, times, observed, status, end.tallies, end.demands)

@@ -4,7 +4,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxvortex.state import inputs
+from jaxvortex.state.base import State
 from jaxvortex.stepping.controls import MaxDisplacement
+from jaxvortex.wall.layer import BoundaryLayer
 from jaxvortex.wall.plate import Plate
 
 
@@ -15,6 +17,11 @@ class CFL(MaxDisplacement):
         self.distance = inputs.scalar("number", number, "positive")
         if not inputs.is_traced(self.distance) and np.asarray(self.distance) > 1:
             raise ValueError(f"number is {self.distance:g}, so tiles would jump over each other. Give at most 1.")
+
+    def suited_to(self, state: State) -> MaxDisplacement:
+        if not isinstance(state, BoundaryLayer):
+            raise TypeError("dt is CFL, which goes by the tiles of a BoundaryLayer. Give jv.MaxDisplacement(distance).")
+        return self.on(state.plate)
 
     def on(self, plate: Plate) -> MaxDisplacement:
         return MaxDisplacement(self.distance.astype(plate.tile_width.dtype) * plate.tile_width)

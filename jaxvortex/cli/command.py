@@ -12,7 +12,7 @@ from typing import NoReturn
 import jax
 
 import jaxvortex as jv
-from jaxvortex.saved_run import SavedRun
+from jaxvortex.cli.saved_run import SavedRun
 from jaxvortex.summation import describe_lowering
 
 FILE = "a saved state, a checkpoint, or a directory of snapshots"
@@ -48,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _carry_out(arguments: argparse.Namespace) -> None:
+    jv.enable_cache()
     if getattr(arguments, "file", None) is not None:
         jax.config.update("jax_enable_x64", True)  # So that nothing in the file is rounded.
         saved = SavedRun(arguments.file)
@@ -94,6 +95,6 @@ def _demo(out: Path) -> None:
     import matplotlib
 
     matplotlib.use("agg")
-    from jaxvortex.demo import run_demo
+    from jaxvortex.cli.demo import run_demo
 
     run_demo(out)

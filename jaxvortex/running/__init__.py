@@ -1,5 +1,5 @@
 """`run`: the host's loop over compiled chunks of steps, with growth, checkpoints and snapshots."""
 
-from jaxvortex.stepping.host.loop import run
+from jaxvortex.running.loop import run
 
 __all__ = ["run"]

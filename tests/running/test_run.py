@@ -13,9 +13,9 @@ from long_run import Jitter, long_run
 from reference import approx, assert_close
 
 import jaxvortex as jv
+from jaxvortex.cli.saved_run import SavedRun
 from jaxvortex.io.checkpoints import read_checkpoint
-from jaxvortex.saved_run import SavedRun
-from jaxvortex.stepping.host.storage import Storage
+from jaxvortex.running.storage import Storage
 
 
 def assert_same_run(found, expected):

@@ -14,13 +14,13 @@ import numpy as np
 
 from jaxvortex.flow.background import Background
 from jaxvortex.flow.flow import Flow
+from jaxvortex.state.base import State
 from jaxvortex.state.buffer import Buffer
 from jaxvortex.stepping.controls import Fixed
-from jaxvortex.stepping.operating import State
 from jaxvortex.summation import Summation
-from jaxvortex.wall.layer import elements_of
 
 FINGERPRINT = "an array with the fingerprint {} ± {}"
+LATER = 0.618
 IF_ABSENT = {"flow.background": "None", "flow.formulation": "'classical'", "flow.gauss_points": "1"}
 """What a checkpoint stands for where it lacks a setting. Every new option needs its default here."""
 
@@ -29,10 +29,12 @@ def described(state: State, flow: Flow, **others: Any) -> dict[str, str]:
     """Capacities and devices are left out, as they may change. A background is known by its values at the start."""
     settings = {"state": state, "flow": flow, **others}
     if flow.background is not None:
-        elements = elements_of(state)
-        points = elements.as_sources()[0][: int(elements.count)]
-        settings["the background's velocity"] = flow.background.velocity(points)
-        settings["the background's gradient"] = flow.background.gradient(points)
+        points = state.elements.as_sources()[0][: int(state.elements.count)]
+        # An unsteady one may well vanish at the start, and at every whole time.
+        for time, when in [(0, "")] + ([] if flow.background.time is None else [(LATER, f" at t = {LATER}")]):
+            background: Any = flow.at(time).background
+            settings[f"the background's velocity{when}"] = background.velocity(points)
+            settings[f"the background's gradient{when}"] = background.gradient(points)
     return dict(entry for name, value in settings.items() for entry in _entries(name, value))
 
 

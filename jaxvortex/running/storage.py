@@ -4,16 +4,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from jaxvortex.io.snapshots import run_of, snapshot_files, write_snapshot
-from jaxvortex.stepping.host.chunks import Place
-from jaxvortex.stepping.host.history import History
-from jaxvortex.stepping.host.settings import difference, identity
-from jaxvortex.stepping.step import Progress
+from jaxvortex.running.history import History
+from jaxvortex.running.settings import difference, identity
+from jaxvortex.stepping.step import Origin, Progress
 
 
 class Storage:
@@ -23,25 +21,25 @@ class Storage:
         self.settings = settings
         self.writes = jax.process_index() == 0
 
-    def begin(self, start: Progress, history: History, steps: int, until: float | None) -> Place:
+    def begin(self, start: Progress, history: History, steps: int, until: float) -> Progress:
         """Where the run stands: at its start, or at its checkpoint, whose observations go into the history."""
-        place = Place(start, (start.steps, start.time))
+        now = start
         if self.checkpoint is not None and self.checkpoint.exists():
-            place = self._resumed(self.checkpoint, start, history, steps, until)
+            now = self._resumed(self.checkpoint, start, history, steps, until)
         elif self.writes:
             if self.snapshots is not None and snapshot_files(self.snapshots):
                 raise FileExistsError(
                     f"{self.snapshots} holds the snapshots of an earlier run. Delete them, give another directory, "
                     "or give that run's checkpoint to resume it."
                 )
-            self.save(place, history)  # First, so that a path that cannot be written costs no time.
+            self.save(now, history)  # First, so that a path that cannot be written costs no time.
         if self.snapshots is not None and self.writes:
             self.snapshots.mkdir(parents=True, exist_ok=True)
-        if place.progress.steps == 0:
-            self.snapshot(place.progress)
-        return place
+        if int(now.steps) == 0:
+            self.snapshot(now)
+        return now
 
-    def _resumed(self, path: Path, start: Progress, history: History, steps: int, until: float | None) -> Place:
+    def _resumed(self, path: Path, start: Progress, history: History, steps: int, until: float) -> Progress:
         if (saved := read_checkpoint(path)) is None:
             raise FileExistsError(f"{path} is a saved state, not a checkpoint. Give another name, so that it is kept.")
         if (change := difference(saved.settings, self.settings)) is not None:
@@ -54,7 +52,7 @@ class Storage:
                 f"{path} is the checkpoint of a different run: observe gave something else for the initial state. "
                 "Restore that function, or give another checkpoint."
             )
-        if saved.step > steps or (until is not None and saved.time > until):
+        if saved.step > steps or saved.time > until:
             raise ValueError(
                 f"the run in {path} is at step {saved.step:,} and t = {saved.time:g}, which is past the steps or the "
                 "until given. Raise them, or give another checkpoint; jv.load reads this one's state."
@@ -63,10 +61,11 @@ class Storage:
         if self.snapshots is not None and self.writes:
             self._claim(self.snapshots, saved.step)
         history.parts = [saved.history]
-        state, dtype = jax.tree.map(jnp.asarray, saved.state), start.time.dtype
-        tallies = {name: jnp.asarray(saved.tallies.get(name, zero)) for name, zero in start.tallies.items()}
-        progress = Progress(state, jnp.asarray(saved.time, dtype), jnp.int32(saved.step), start.status, (), tallies)
-        return Place(progress, (jnp.int32(saved.origin[0]), jnp.asarray(saved.origin[1], dtype)))
+        real = start.time.dtype.type
+        tallies = {name: saved.tallies.get(name, zero) for name, zero in start.tallies.items()}
+        origin: Any = np.int32(saved.origin[0]), real(saved.origin[1])
+        parts = saved.state, real(saved.time), np.int32(saved.step), Origin(*origin), start.status, (), tallies
+        return Progress(*jax.device_put(parts))
 
     def _claim(self, directory: Path, step: int) -> None:
         """Make sure that the snapshots are this run's, and drop those that a kill left beyond its checkpoint."""
@@ -77,10 +76,9 @@ class Storage:
         for file in later:
             file.unlink()
 
-    def save(self, place: Place, history: History) -> None:
+    def save(self, progress: Progress, history: History) -> None:
         if self.checkpoint is not None and self.writes:
-            progress: Any = place.progress
-            origin = int(place.origin[0]), float(place.origin[1])
+            origin = int(progress.origin.steps), float(progress.origin.time)
             tallies = {name: np.asarray(value) for name, value in progress.tallies.items()}
             record = Checkpoint(
                 progress.state,

@@ -9,7 +9,6 @@ import numpy as np
 import jaxvortex as jv
 from jaxvortex.io.checkpoints import read_checkpoint
 from jaxvortex.io.snapshots import Snapshots, directory_of, snapshot_files
-from jaxvortex.wall.layer import elements_of
 
 MOST_FRAMES = 200
 
@@ -85,5 +84,5 @@ class SavedRun:
 
 
 def _unstacked(state: Any) -> list[Any]:
-    count = elements_of(state).count
+    count = state.elements.count
     return [each for i in range(len(count)) for each in _unstacked(state.frame(i))] if count.ndim else [state]

@@ -1,12 +1,12 @@
 """Larger buffers for a step that did not fit."""
 
+from typing import Any
+
 import equinox as eqx
 
+from jaxvortex.state.base import State
 from jaxvortex.state.demands import Demand
-from jaxvortex.stepping.operating import State
 from jaxvortex.stepping.step import Scheme
-from jaxvortex.summation import Cells, Tree
-from jaxvortex.wall.layer import BoundaryLayer, elements_of
 
 ENTRIES_PER_SLOT = 256
 """An interaction list may be this many times `max_capacity`. Its entries are small, and there are many."""
@@ -19,14 +19,7 @@ def next_capacity(demand: Demand, max_capacity: int) -> int | None:
 
 
 def enlarged(state: State, scheme: Scheme, demand: Demand, capacity: int) -> tuple[State, Scheme]:
-    if not demand.is_for_a_sum:
-        buffer = (
-            state.tiles
-            if isinstance(state, BoundaryLayer) and demand.argument == "tile_capacity"
-            else elements_of(state)
-        )
-        return state.resize(**{demand.argument: max(capacity, buffer.capacity)}), scheme
-    old = scheme.flow.summation
-    options = {"tolerance": old.tolerance} if isinstance(old, Tree) else {}
-    new = (Tree if isinstance(old, Tree) else Cells)(**options, capacity=capacity, devices=old.devices)
-    return state, eqx.tree_at(lambda scheme: scheme.flow.summation, scheme, new)
+    if demand.is_for_a_sum:
+        return state, eqx.tree_at(lambda old: old.flow.summation, scheme, scheme.flow.summation.with_capacity(capacity))
+    room: dict[str, Any] = {demand.argument: max(capacity, state.buffers[demand.argument].capacity)}
+    return state.resize(**room), scheme

@@ -1,0 +1,42 @@
+"""`enable_cache`: compiled programs kept from one process to the next."""
+
+import os
+import warnings
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxvortex.summation import simd
+
+LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+
+
+def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path | None:
+    """Turn on JAX's persistent cache, so that a later process need not compile the same programs again.
+
+    Args:
+        directory: Where to keep them. By default it is a folder beside the kernels, or the cache that JAX has been
+            given already, whose settings are then left alone. Whoever can write to it can run code as you.
+
+    Returns:
+        The folder, or None after a warning if the default one cannot be had.
+    """
+    if directory is None and (own := jax.config.jax_compilation_cache_dir):  # type: ignore[attr-defined]
+        return Path(own)
+    try:
+        if directory is None:
+            # JAX's keys do not tell processors apart, and a cluster's nodes may share one home directory.
+            folder = simd.private_directory(simd.private_directory(simd.cache_directory()) / f"xla-{simd.processor()}")
+        else:
+            folder = simd.private_directory(Path(directory).expanduser().absolute())
+    except simd.UnavailableError as error:
+        if directory is not None:
+            raise ValueError(str(error).replace(simd.cache.REMEDY, "Give a directory of your own.")) from None
+        warnings.warn(f"jaxvortex keeps no compiled programs, because {error}", stacklevel=2)
+        return None
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if LEAST_SECONDS.upper() not in os.environ:
+        jax.config.update(LEAST_SECONDS, 0)  # A script compiles many programs that take under JAX's one second.
+    compilation_cache.reset_cache()  # JAX looks for a cache only once, which may have been before this call.
+    return folder

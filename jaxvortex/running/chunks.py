@@ -1,0 +1,47 @@
+"""Some steps in one compiled call. Where a chunk ends has no influence on the arithmetic."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree, Scalar
+
+from jaxvortex.stepping.step import Progress, Scheme
+
+Observe = Callable[[Any], Any] | None
+
+
+@eqx.filter_jit
+def look(state: Any, time: Scalar, observe: Observe) -> PyTree[Array]:
+    return time, None if observe is None else jax.tree.map(jnp.asarray, observe(state))
+
+
+@eqx.filter_jit
+def advance_chunk(
+    start: Progress, scheme: Scheme, observe: Observe, save_every: Any, last_step: Any, rows: int
+) -> tuple[Progress, PyTree[Array], Array]:
+    """Step until `last_step`, the end of the run, or `rows` observations. Returns those, and how many there are.
+
+    They are made at the scheme's stops before its end if it has any, and otherwise every `save_every` steps.
+    """
+
+    def goes_on(carry: tuple[Progress, Any, Array]) -> Array:
+        return scheme.is_running(carry[0]) & (carry[0].steps < last_step) & (carry[2] < rows)
+
+    def take_step(carry: tuple[Progress, Any, Array]) -> tuple[Progress, Any, Array]:
+        before, seen, filled = carry
+        after, times = scheme.advance(before), scheme.stops[:-1]
+        is_due = (times == after.time).any() if len(times) else after.steps % save_every == 0
+        is_due &= after.steps > before.steps
+
+        # The row is written in any case, which keeps the table out of the branch. The next that is due overwrites it.
+        row = lax.cond(is_due, lambda: look(after.state, after.time, observe), lambda: blank)
+        seen = jax.tree.map(lambda table, new: lax.dynamic_update_index_in_dim(table, new, filled, 0), seen, row)
+        return after, seen, filled + is_due.astype(jnp.int32)
+
+    shapes = eqx.filter_eval_shape(look, start.state, start.time, observe)
+    blank, table = (jax.tree.map(lambda x, n=n: jnp.zeros(n + x.shape, x.dtype), shapes) for n in ((), (rows,)))
+    return lax.while_loop(goes_on, take_step, (start, table, jnp.int32(0)))

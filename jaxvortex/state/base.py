@@ -1,0 +1,122 @@
+"""What a run, the files and the pictures ask of a state. A new kind answers these, and nothing else changes."""
+
+import abc
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
+
+from jaxvortex.state.buffer import Buffer
+from jaxvortex.state.demands import Outcome, Summed
+from jaxvortex.state.meshes import Mesh
+
+if TYPE_CHECKING:
+    from jaxvortex.state.elements import Coordinates, Elements
+
+
+class Motion(NamedTuple):
+    """The differential equation that one step integrates."""
+
+    start: PyTree[Array]
+    derivative: Callable[[PyTree[Array], Scalar], Summed]
+    """Of a value like `start`, at a time."""
+    rates: Callable[[PyTree[Array]], "Coordinates"]
+    """The elements' rates, from a derivative."""
+    state_at: Callable[[PyTree[Array]], Any]
+
+
+class Record(Protocol):
+    """What a state stored, in a file that is not trusted. Each method raises unless the entry is as described."""
+
+    def part(self, name: str) -> "Record": ...
+    def buffer(self, kind: type[Buffer]) -> Any: ...
+    def array(self, name: str, shape: tuple[int, ...], kinds: str) -> np.ndarray: ...
+    def text(self, name: str) -> str: ...
+
+
+class Backdrop(NamedTuple):
+    """Lines that are drawn in grey beneath the elements."""
+
+    ends: np.ndarray
+    """Of shape (n, 2, 3)."""
+    lightness: float
+    width: float
+
+
+class State(eqx.Module):
+    """The vorticity at one time. Below, `flow` is a `Flow` and `step` a `Step`, which this layer does not know."""
+
+    kinds: ClassVar[dict[str, type["State"]]] = {}
+    """Those that can be saved, by the name that files know them by."""
+
+    @classmethod
+    def savable(cls, kind: Any) -> Any:
+        """A decorator for a kind of state that has `stored` and `restored`."""
+        cls.kinds[kind.__name__] = kind
+        return kind
+
+    # Its parts
+
+    @property
+    @abc.abstractmethod
+    def elements(self) -> "Elements":
+        """The buffer that the flow carries and the operators act on."""
+
+    @abc.abstractmethod
+    def with_elements(self, elements: "Elements") -> Self: ...
+
+    @property
+    @abc.abstractmethod
+    def buffers(self) -> dict[str, Buffer]:
+        """All of them, each under the argument of `resize` that enlarges it."""
+
+    @abc.abstractmethod
+    def resize(self, capacity: int) -> Self: ...
+
+    @abc.abstractmethod
+    def frame(self, index: ArrayLike) -> Self: ...
+
+    # A step, in order
+
+    def require_runnable(self, flow: Any, key: PRNGKeyArray | None) -> None:
+        """Raise, before a run, if it cannot work."""
+
+    def motion(self, of_elements: Motion, flow: Any) -> Motion:
+        """What is integrated. By default that is the elements alone."""
+        return of_elements._replace(state_at=lambda y: self.with_elements(of_elements.state_at(y)))
+
+    def pacemakers(self, flow: Any) -> Summed | None:
+        """Further elements and their rates, which a step control heeds too."""
+        return None
+
+    def after_motion(self, moved: Self, step: Any) -> Outcome | None:
+        """The state's own work in a step, from its start and what the integration made of it."""
+        return None
+
+    def upkeep(self) -> tuple[Any, ...]:
+        """The operators that precede the user's."""
+        return ()
+
+    # Files and pictures, in NumPy
+
+    def stored(self) -> Buffer | dict[str, Any]:
+        """What `save` writes: a buffer, or by name some buffers, arrays, strings and further dictionaries."""
+        raise TypeError(f"a {type(self).__name__} cannot be saved. Give it the methods stored and restored.")
+
+    @classmethod
+    def restored(cls, record: Record) -> Self:
+        """The inverse of `stored`. A `ValueError` marks the file as damaged."""
+        raise TypeError(f"a {cls.__name__} cannot be loaded. Give it the methods stored and restored.")
+
+    @abc.abstractmethod
+    def mesh(self) -> Mesh:
+        """What `write_vtk` writes."""
+
+    def backdrop(self) -> list[Backdrop]:
+        return []
+
+    def region(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The corners of the box that a picture of the velocity shows, and a point of its plane, if not the usual."""
+        return None

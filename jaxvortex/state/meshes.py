@@ -1,0 +1,35 @@
+"""A state as points, cells and the fields on them, without its padding."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvortex.state.buffer import Buffer
+
+Fields = dict[str, np.ndarray]
+
+
+class Mesh(NamedTuple):
+    points: np.ndarray
+    cells: np.ndarray
+    """For each cell the rows of its points: one for a vertex, and two for a line."""
+    point_fields: Fields
+    cell_fields: Fields
+
+
+def live_rows(buffer: Buffer) -> Fields:
+    return {name: np.asarray(array)[: int(buffer.count)] for name, array in buffer.rows().items()}
+
+
+def segment_mesh(rows: Fields) -> Mesh:
+    """From the fields of `Segments`. Linked ones share their node, so that a viewer sees a filament as connected."""
+    fields = dict(rows)
+    base, top, following = fields.pop("base"), fields.pop("top"), fields["next"]
+    # A link through a periodic box leads to the far side, and a line drawn there would cross the whole box.
+    is_shared = (following >= 0) & (top == base[following]).all(axis=1)
+    ends = np.where(is_shared, following, len(base) + np.cumsum(~is_shared) - 1)
+    length, rest_length = np.linalg.norm(top - base, axis=1), fields["rest_length"]
+    fields["length"] = length
+    fields["stretch"] = np.divide(length, rest_length, out=np.ones_like(length), where=rest_length != 0)
+    fields["strength"] = fields["circulation"][:, None] * (top - base)
+    return Mesh(np.concatenate([base, top[~is_shared]]), np.stack([np.arange(len(base)), ends], axis=1), {}, fields)

@@ -1,0 +1,76 @@
+"""Ending a compiled program with an error whose message depends on its values."""
+
+import ctypes
+import itertools
+import math
+import threading
+import zlib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from jaxvortex.summation import backend, simd
+from jaxvortex.summation.simd.printer import header
+
+Explain = Callable[[np.ndarray, PyTree[np.ndarray]], Exception]
+
+_explanations: dict[int, Callable[[tuple[int, ...], Iterable[int]], Exception]] = {}
+"""By a number that is the same in every process. Each takes the shape of the batch, and the arguments' addresses."""
+_latest = threading.local()
+
+
+def fail(explain: Explain, name: str, failed: Bool[Array, "*batch"], evidence: PyTree[Array]) -> Bool[Array, ""]:
+    """Traced code that raises explain(failed, evidence) when it runs. `name` stands for `explain` in every process.
+
+    A host callback would keep the program out of JAX's persistent cache, so on a CPU a small C handler does its job.
+    """
+    result, (leaves, structure) = jax.ShapeDtypeStruct((), bool), jax.tree.flatten(evidence)
+
+    def on_host(failed: np.ndarray, evidence: PyTree[np.ndarray]) -> None:
+        raise explain(failed, evidence)
+
+    def by_callback() -> Array:
+        return jax.pure_callback(on_host, result, failed, evidence, vmap_method="broadcast_all")
+
+    if (handler := _handler()) is None:
+        return by_callback()
+    kinds = [(jnp.shape(leaf)[failed.ndim :], jnp.result_type(leaf)) for leaf in (failed, *leaves)]
+    number = zlib.crc32(repr((name, structure, kinds)).encode())
+
+    def explained(batch: tuple[int, ...], addresses: Iterable[int]) -> Exception:
+        arrays = [_read(at, batch + shape, dtype) for (shape, dtype), at in zip(kinds, addresses, strict=False)]
+        return explain(arrays[0], jax.tree.unflatten(structure, arrays[1:]))
+
+    def by_handler() -> Array:
+        return jax.ffi.ffi_call(handler, result, vmap_method="broadcast_all")(np.uint32(number), failed, *leaves)
+
+    _explanations[number] = explained
+    return lax.platform_dependent(cpu=by_handler, default=by_callback)
+
+
+def _handler() -> str | None:
+    if backend.forced_backend() == "xla":
+        return None
+    try:
+        name, library = simd.register_handler(header("ffi.h") + header("failure.h"), "fail")
+    except simd.UnavailableError:  # The sums will say why.
+        return None
+    ctypes.c_void_p.in_dll(library, "describe").value = ctypes.cast(_describe, ctypes.c_void_p).value
+    return name
+
+
+@ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int64, ctypes.POINTER(ctypes.c_int64), ctypes.POINTER(ctypes.c_void_p))
+def _describe(rank: int, dims: Any, arguments: Any) -> int:
+    addresses = (arguments[i] for i in itertools.count(1))
+    error = _explanations[int(_read(arguments[0], (), np.dtype(np.uint32)))](tuple(dims[:rank]), addresses)
+    _latest.message = ctypes.create_string_buffer(f"{type(error).__name__}: {error}".encode())  # It outlives the call.
+    return ctypes.addressof(_latest.message)
+
+
+def _read(address: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    return np.frombuffer(ctypes.string_at(address, math.prod(shape) * dtype.itemsize), dtype).reshape(shape)

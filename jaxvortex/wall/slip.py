@@ -1,0 +1,43 @@
+"""The slip on the plate, and the new tiles that cancel it: steps 1 to 3."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.velocity import velocity_at
+from jaxvortex.state.demands import Outcome, Summed
+from jaxvortex.state.segments import Segments
+from jaxvortex.wall.partition import partition
+from jaxvortex.wall.plate import Plate
+from jaxvortex.wall.potential import slip_potential
+from jaxvortex.wall.shedding import shed
+from jaxvortex.wall.tiles import Tiles, velocity_at_points
+
+
+@eqx.filter_jit
+def slip_partition(loops: Segments, tiles: Tiles, plate: Plate, flow: Flow) -> Summed:
+    slip, demands = _slip(loops, tiles, plate, flow)
+    potential = slip_potential(slip, plate.size)[:: plate.subdivisions, :: plate.subdivisions]
+    return Summed(partition(potential, plate.cell, plate.levels), demands)
+
+
+def _slip(loops: Segments, tiles: Tiles, plate: Plate, flow: Flow) -> Summed:
+    """(u, v) at the nodes of the fine mesh.
+
+    A vortex line that runs over an edge continues on the underside, but its tiles fade out within half a width of the
+    edge. So their share of the slip along an edge is read that far inside, or it would be made up for mid-plate.
+    """
+    fine, margin = plate.nodes(plate.subdivisions), plate.tile_width / 2
+    nodes = fine.reshape(-1, 3)
+    for_u, for_v = (nodes.at[:, k].set(jnp.clip(nodes[:, k], margin, plate.size[k] - margin)) for k in (1, 0))
+    u, v = jnp.split(velocity_at_points(tiles, plate, flow, jnp.concatenate([for_u, for_v])), 2)
+    outer, demands = velocity_at(loops, flow, nodes)
+    return Summed((outer[:, :2] + jnp.stack([u[:, 0], v[:, 1]], axis=1)).reshape(*fine.shape[:2], 2), demands)
+
+
+@eqx.filter_jit
+def shed_tiles(loops: Segments, tiles: Tiles, plate: Plate, flow: Flow, key: PRNGKeyArray) -> Outcome:
+    polygons, demands = slip_partition(loops, tiles, plate, flow)
+    outcome = shed(tiles, polygons, plate.loop_strength, key)
+    return Outcome(outcome.state, demands + outcome.demands, outcome.tallies)

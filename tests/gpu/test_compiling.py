@@ -1,0 +1,113 @@
+"""Each kind of state, operator and summation compiles to machine code for a GPU. `pytest -m gpu` runs these.
+
+Lowering would not do: it stops before XLA's GPU compiler and ptxas, which is where programs fail.
+"""
+
+import cards
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvortex as jv
+
+pytestmark = pytest.mark.gpu
+GAUSSIAN, CHORIN = jv.cores.Gaussian(), jv.cores.Chorin(1.0)
+
+
+def vortons(x, n=1000):
+    return jv.vorton_ring(x, x, n, core_radius=0.1 * x, center=(0, 0, 2), capacity=2 * n)
+
+
+def segments(x, n=1000):
+    return jv.segment_ring(x, x, n, core_radius=0.1 * x, center=(0, 0, 2), capacity=2 * n)
+
+
+def run(state, flow, *operators, **options):
+    options = {"dt": 0.01, "steps": 5, "key": jax.random.key(0), "throw": False} | options
+    result = jv.simulate(state, flow, operators=operators, **options)
+    return jv.impulse(result.final.elements).sum() + sum(x.sum() for x in jax.tree.leaves(result.observed))
+
+
+def with_hairpins(x, n):
+    operators = jv.ConserveVolume(), jv.Split(0.1), jv.RemoveHairpins(0.1, 0.1, reference_radius=0.1)
+    return run(segments(x, n), jv.Flow(CHORIN), *operators, dt=jv.MaxDisplacement(0.1), until=1)
+
+
+def plate(x):
+    sizes = {"capacity": 1024, "tile_capacity": 16384}
+    return run(*jv.flat_plate(1, (x, 0), 1e-3, mesh=4, levels=8, loop_strength=0.1, **sizes), dt=jv.CFL())
+
+
+def measurements(x):
+    flow, ring = jv.Flow(GAUSSIAN), vortons(x)
+    values = [f(ring, flow) for f in (jv.energy, jv.enstrophy, jv.helicity, jv.ring_speed)]
+    values += [f(ring, flow, ring.position) for f in (jv.velocity, jv.velocity_gradient, jv.vorticity)]
+    return sum(value.sum() for value in [*values, jv.energy_spectrum(ring, flow, [1.0, 2.0])])
+
+
+def leapfrog_notebook(x):
+    rings = [jv.segment_ring(1.0, 1.0, 48, core_radius=0.2, center=(0, 0, z)) for z in (0.0, x)]
+    return run(jv.join(*rings), jv.Flow(jv.cores.WinckelmansLeonard()), dt=0.1, steps=90)
+
+
+CASES = {
+    "vortons": lambda x: run(vortons(x, 5000), jv.Flow(GAUSSIAN)),
+    "segments with hairpins": lambda x: with_hairpins(x, 1000),
+    "tree": lambda x: jv.rates(vortons(x), jv.Flow(jv.cores.RosenheadMoore(), summation=jv.Tree(1e-3))).strength.sum(),
+    "many segments with hairpins": lambda x: with_hairpins(x, 5000),
+    "a run by the tree": lambda x: run(vortons(x, 10_000), jv.Flow(GAUSSIAN, summation=jv.Tree())),
+    "segments by the tree, beside a wall": lambda x: run(
+        segments(x), jv.Flow(jv.cores.WinckelmansLeonard(), domain=jv.Wall(), gauss_points=2, summation=jv.Tree(1e-3))
+    ),
+    "cells in a box, and reconnection": lambda x: run(
+        segments(x),
+        jv.Flow(CHORIN, domain=jv.Periodic(4), summation=jv.Cells()),
+        *(jv.Reconnect(0.1), jv.RemoveCorners(0.5), jv.RemoveSmallLoops(0.1), jv.RandomWalk(1e-3, rigid=True)),
+    ),
+    "particle schemes": lambda x: run(
+        vortons(x),
+        jv.Flow(GAUSSIAN, stretching="transposed"),
+        *(jv.StrengthExchange(1e-3, 0.1), jv.Relax(), jv.Remesh(0.1, every=2)),
+    ),
+    "the reformulated method in an unsteady flow": lambda x: run(
+        vortons(x),
+        jv.Flow(GAUSSIAN, formulation="reformulated", background=jv.Unsteady(lambda point, t: jnp.sin(point + t))),
+        *(jv.CoreSpreading(1e-3), jv.RandomWalk(1e-3)),
+        dt=jv.MaxStretch(0.1, 0.1),
+        integrator=jv.Euler(),
+    ),
+    "a boundary layer": plate,
+    "measurements": measurements,
+    "an ensemble": lambda x: jax.vmap(lambda x: run(vortons(x, 24), jv.Flow(jv.cores.Singular())))(
+        x * jnp.ones(64)
+    ).sum(),
+    "the leapfrog of the notebook": leapfrog_notebook,
+    "the calibration of the notebook, in float64": lambda x: run(
+        segments(x, 64), jv.Flow(jv.cores.RosenheadMoore()), steps=200, observe=jv.centroid, observe_at=[0.5, 1.0]
+    ),
+    "the accelerator notebook": lambda x: run(vortons(x, 50), jv.Flow(jv.cores.RosenheadMoore()), steps=20),
+}
+QUICK = {("vortons", "gradient"), ("segments with hairpins", "gradient"), ("tree", "value")}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def toolkit():
+    cards.prepare()
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [
+        pytest.param(name, mode, marks=() if (name, mode) in QUICK else pytest.mark.slow)
+        for name in CASES
+        for mode in ("value", "gradient")
+    ],
+)
+def test_it_compiles_for_a_t4_and_an_a100(name, mode, request):
+    if "float64" not in name:
+        request.getfixturevalue("without_x64")
+    function = jax.jit(CASES[name] if mode == "value" else jax.value_and_grad(CASES[name]))
+    for card in cards.CARDS:
+        program = cards.compiled_for(card, function, np.ones((), jnp.result_type(float)))
+        assert {device.platform for device in program.input_shardings[0][0].device_set} == {"gpu"}
