@@ -39,4 +39,13 @@ def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path | None
     if LEAST_SECONDS.upper() not in os.environ:
         jax.config.update(LEAST_SECONDS, 0)  # A script compiles many programs that take under JAX's one second.
     compilation_cache.reset_cache()  # JAX looks for a cache only once, which may have been before this call.
+    _silence_false_alarm()
     return folder
+
+
+def _silence_false_alarm() -> None:
+    """These releases take two tuning hints for instructions that the CPU lacks, and log a page for each program."""
+    if (0, 8) <= jax.version.__version_info__ < (0, 12) and (level := jax.config.jax_logging_level) in (None, "NOTSET"):
+        # Going back restores Python's loggers, and leaves XLA's own log off. Its errors still arrive as exceptions.
+        jax.config.update("jax_logging_level", "CRITICAL")
+        jax.config.update("jax_logging_level", level)

@@ -1,3 +1,5 @@
+import contextlib
+import gc
 import os
 import tempfile
 
@@ -5,38 +7,56 @@ import jax
 import pytest
 from compile_flags import quick_compiling
 
+import jaxvortex as jv
+from jaxvortex.summation import xla
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_traceback_in_locations_limit", 0)
 os.environ["MPLBACKEND"] = "agg"
 # Set XLA_FLAGS, even to nothing, to test optimised code.
 os.environ.setdefault("XLA_FLAGS", quick_compiling())
+LOWERING = jax.make_user_context()
+"""Part of the key of JAX's caches, which otherwise know nothing of the variables that choose a lowering."""
 
 
 def pytest_configure(config):
-    """A kernel cache of the run's own, which its worker processes inherit."""
+    """A cache of the run's own for kernels and programs, which its worker processes share."""
     if not hasattr(config, "workerinput"):
         cache = tempfile.TemporaryDirectory(prefix="jaxvortex-tests-")
         config.add_cleanup(cache.cleanup)
         os.environ["JAXVORTEX_CACHE_DIR"] = cache.name
+    jv.enable_cache()
+    gc.set_threshold(100_000)  # Tracing makes many objects that live long, and looking through them is slow.
 
 
 @pytest.fixture
 def use_backend(monkeypatch):
-    """Forces a lowering. JAX's caches know nothing of the choice, so they are cleared on the way in and out."""
+    """Forces a lowering, with the compiler and flags that are set by then."""
 
     def use(name):
         monkeypatch.setenv("JAXVORTEX_BACKEND", name)
-        jax.clear_caches()
+        choice = name, os.environ.get("CC"), os.environ.get("JAXVORTEX_CFLAGS")
+        stack.enter_context(LOWERING(None if choice == ("simd", None, None) else choice))
 
-    yield use
-    jax.clear_caches()
+    with contextlib.ExitStack() as stack:
+        yield use
 
 
 @pytest.fixture(params=["simd", "xla"])
 def backend(request, use_backend):
     use_backend(request.param)
     return request.param
+
+
+@pytest.fixture
+def as_on_a_gpu(use_backend, monkeypatch, request):
+    """The CPU takes an accelerator's tiles, with short chunks of a list so that it has several turns."""
+    use_backend("xla")
+    monkeypatch.setattr(xla, "CPU", xla.ACCELERATOR._replace(listed_pairs=2**14, most_turns=3))
+    with LOWERING(request.node.nodeid):
+        yield
 
 
 @pytest.fixture

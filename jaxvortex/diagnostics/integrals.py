@@ -49,13 +49,13 @@ def helicity(state: Elements, flow: Flow) -> Scalar:
 def impulse(state: Elements) -> Float[Array, "3"]:
     """The linear impulse per unit density, ½ Σ x × a. For a ring it is πR²Γ along the normal."""
     require_state(state)
-    return jnp.cross(*live_sources(state)).sum(axis=0) / 2
+    return _impulse(state)
 
 
 def centroid(state: Elements) -> Float[Array, "3"]:
     """The mean position, weighted by |a|. The origin for a state without strength."""
     require_state(state)
-    return weighted_mean(state, live_sources(state)[0])
+    return _centroid(state)
 
 
 def ring_speed(state: Elements, flow: Flow) -> Scalar:
@@ -64,6 +64,17 @@ def ring_speed(state: Elements, flow: Flow) -> Scalar:
     return _ring_speed(state, flow).checked()
 
 
+@jax.jit
+def _impulse(state: Elements) -> Array:
+    return jnp.cross(*live_sources(state)).sum(axis=0) / 2
+
+
+@jax.jit
+def _centroid(state: Elements) -> Array:
+    return weighted_mean(state, live_sources(state)[0])
+
+
+@jax.jit
 def live_sources(state: Elements) -> tuple[Array, Array]:
     position, strength = state.as_sources()
     return state.masked(position), state.masked(strength)

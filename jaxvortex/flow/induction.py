@@ -17,7 +17,7 @@ from jaxvortex.state.conversion import to_vortons
 from jaxvortex.state.demands import Demand, Summed
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import Kernel, Side, Vector
+from jaxvortex.summation import Kernel, Side, Vector, kept
 
 
 class Pair(NamedTuple):
@@ -68,7 +68,7 @@ def induced(
 
     # Derivatives hold 1/r⁷ and beyond, which leaves float32's range unless lengths are of moderate size.
     if state.dtype == np.float32:
-        unit = _length_unit(state, position)
+        unit = kept(_length_unit(state, position))
         if (rescaled := core.rescaled(unit)) is not None:
             core, domain = rescaled, domain.rescaled(unit)
             points, position, strength, radius = (x * (1 / unit) for x in (points, position, strength, radius))

@@ -18,6 +18,7 @@ from jaxvortex.state.elements import Coordinates, Elements
 from jaxvortex.state.geometry import dot, ratio, unit
 from jaxvortex.state.segments import SegmentCoordinates, Segments
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
+from jaxvortex.summation import kept
 
 THINNING = 1 / 5
 """The g of Alvarez & Ning, with f = 0: a spherical element then keeps its angular momentum."""
@@ -94,7 +95,7 @@ def _induced_rates(state: Vortons, flow: Flow) -> Summed:
 def _segment_motion(state: Segments, flow: Flow) -> Motion:
     """What moves is the nodes, each once: all the bases, and then any tops that are no other segment's base."""
     capacity, is_free = state.capacity, state.active & ~state.linked
-    row = state.count + jnp.cumsum(is_free, dtype=jnp.int32) - 1
+    row = kept(state.count + jnp.cumsum(is_free, dtype=jnp.int32) - 1)
     slot, count = jnp.arange(2 * capacity, dtype=jnp.int32), row[-1] + 1
     end_in_row = slot.at[jnp.where(is_free, row, len(slot))].set(slot[capacity:], mode="drop")
     row_of_top = jnp.where(is_free, row, jnp.maximum(state.next, 0))

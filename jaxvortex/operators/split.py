@@ -8,9 +8,10 @@ from jaxtyping import ArrayLike, Scalar
 
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state import inputs
-from jaxvortex.state.buffer import MOST_ROWS, rows_needed
+from jaxvortex.state.buffer import MOST_ROWS, rows_at, rows_needed
 from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.segments import NO_LINK, Segments
+from jaxvortex.summation import kept
 
 
 class Split(Operator):
@@ -32,16 +33,16 @@ class Split(Operator):
         excess = jnp.ceil(lax.stop_gradient(state.length / self.max_length))
         at_least = jnp.clip(jnp.nan_to_num(excess), 1, MOST_ROWS).astype(jnp.int32)
         pieces = state.masked(1 << (32 - lax.clz(at_least - 1)))
-        needed = rows_needed(pieces)
+        needed = kept(rows_needed(pieces))
 
         slot = jnp.arange(state.capacity, dtype=jnp.int32)
-        first = jnp.cumsum(pieces, dtype=jnp.int32) - pieces
+        first = kept(jnp.cumsum(pieces, dtype=jnp.int32) - pieces)
         starts_here = jnp.zeros_like(slot).at[state.masked(first, state.capacity)].set(1, mode="drop")
-        parent = jnp.maximum(jnp.cumsum(starts_here, dtype=jnp.int32) - 1, 0)
-        rows = {name: array[parent] for name, array in state.rows().items()}
+        parent = kept(jnp.maximum(jnp.cumsum(starts_here, dtype=jnp.int32) - 1, 0))
+        rows = {name: rows_at(array, parent) for name, array in state.rows().items()}
 
-        place, share = slot - first[parent], 1 / jnp.maximum(pieces[parent], 1).astype(state.dtype)
-        is_last = place == pieces[parent] - 1
+        place, siblings = slot - rows_at(first, parent), rows_at(pieces, parent)
+        share, is_last = 1 / jnp.maximum(siblings, 1).astype(state.dtype), place == siblings - 1
         base = rows["base"] + (place.astype(state.dtype) * share)[:, None] * (rows["top"] - rows["base"])
         rows |= {
             "base": base,

@@ -1,12 +1,14 @@
 """Rows in a padded buffer, of which the first `count` are live."""
 
 import dataclasses
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxvortex.state import inputs
@@ -41,8 +43,7 @@ class Buffer(eqx.Module):
     @property
     def active(self) -> Bool[Array, " capacity"]:
         """Which slots are live."""
-        slots = jnp.arange(self.capacity, dtype=jnp.int32)
-        return jnp.broadcast_to(slots, (*self.count.shape, self.capacity)) < self.count[..., None]
+        return _active(self.count, self.capacity)
 
     def replace(self, **fields: inputs.Numbers) -> Self:
         """A copy with other values in some fields: for each, one number, or an array padded to the capacity."""
@@ -99,10 +100,11 @@ class Buffer(eqx.Module):
 
     def compacted(self, kept: Array, capacity: int) -> Self:
         """The rows `kept`, live or not, as the live elements of a buffer of `capacity`, as far as they fit."""
-        (slots,) = jnp.nonzero(kept, size=capacity)
-        moved = self.renumbered(jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, -1))
-        rows = {name: array[slots] for name, array in moved.rows().items()}
-        return self.repacked(rows, jnp.minimum(kept.sum(), capacity))
+        new_slot, old_slot = jnp.cumsum(kept, dtype=jnp.int32) - 1, jnp.arange(len(kept), dtype=jnp.int32)
+        slots = jnp.zeros(capacity, jnp.int32).at[jnp.where(kept, new_slot, capacity)].set(old_slot, mode="drop")
+        moved = self.renumbered(jnp.where(kept, new_slot, -1))
+        rows = {name: rows_at(array, slots) for name, array in moved.rows().items()}
+        return self.repacked(rows, jnp.minimum(new_slot[-1] + 1, capacity))
 
     def extended(self, rows: dict[str, Array], added: Array) -> Self:
         """The live rows, and after them `added` more, as far as they fit, from the same slots of `rows`."""
@@ -115,7 +117,7 @@ class Buffer(eqx.Module):
 
     def masked(self, array: Array, fill: ArrayLike = 0) -> Array:
         """An array with a row for each slot, with `fill` in the empty ones."""
-        return jnp.where(self.active.reshape(-1, *[1] * (array.ndim - 1)), array, jnp.asarray(fill, array.dtype))
+        return _masked(self.count, array, fill)
 
     def repacked(self, rows: dict[str, Array], count: Array) -> Self:
         """A state of which the first `count` of `rows` are live. The other rows become padding."""
@@ -162,10 +164,21 @@ class Buffer(eqx.Module):
         return f"{name}={low}" if low == high else f"{name}={low} to {high}"
 
 
+@partial(jax.jit, static_argnums=1)
+def _active(count: Array, capacity: int) -> Array:
+    return lax.broadcasted_iota(jnp.int32, (*count.shape, capacity), count.ndim) < count[..., None]
+
+
+@jax.jit
+def _masked(count: Array, array: Array, fill: ArrayLike) -> Array:
+    return jnp.where(lax.broadcasted_iota(jnp.int32, array.shape, 0) < count, array, jnp.asarray(fill, array.dtype))
+
+
 def fields_of(module: eqx.Module) -> dict[str, Any]:
     return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
 
 
+@jax.jit
 def rows_at(array: Array, index: Int[Array, " n"]) -> Array:
     """`array[index]`, for indices that are in range. Without the guards, it and its derivatives compile sooner."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -4,7 +4,8 @@ Shapes are always checked. Values are checked when they are known, which under `
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 import equinox as eqx
@@ -29,6 +30,21 @@ def namespace(*values: Any) -> Any:
     Under `jit`, what NumPy made of them would be written into the program as a constant, padding and all.
     """
     return jnp if is_traced((values, jax.device_put(np.int32(0)))) else np
+
+
+def in_numpy_or_compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function of a `namespace` and arrays, which then is at most one program, and not one for each operation."""
+    compiled = eqx.filter_jit(partial(function, jnp))
+
+    def either(*arguments: Any) -> T:
+        if namespace(arguments) is jnp:
+            return compiled(*arguments)
+        with np.errstate(all="ignore"):
+            return jax.tree.map(
+                on_device, function(np, *jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, arguments))
+            )
+
+    return either
 
 
 def on_device(array: Any) -> Array:

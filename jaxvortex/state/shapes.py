@@ -1,7 +1,7 @@
 """Initial states: rings, filaments, and several states joined into one."""
 
-from functools import partial
-from typing import TypeVar
+from itertools import accumulate
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxvortex.state import inputs
-from jaxvortex.state.buffer import checked_capacity
+from jaxvortex.state.buffer import INDEX, checked_capacity
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import unit
 from jaxvortex.state.inputs import Numbers
@@ -37,7 +37,8 @@ def vorton_ring(
     dtype = inputs.float_dtype(radius, circulation, core_radius, center, normal)
     points, tangents = _circle(radius, inputs.whole_number("n", n, 2), center, normal, dtype)
     circulations = inputs.per_element("circulation", circulation, dtype, n)
-    strength = circulations[:, None] * inputs.namespace(circulations, tangents).asarray(tangents)
+    xp = inputs.namespace(circulations, tangents)
+    strength = xp.asarray(circulations)[:, None] * xp.asarray(tangents)
     return Vortons(points, strength, core_radius, capacity=capacity)
 
 
@@ -93,12 +94,12 @@ def ring_bundle(
     return join(*(filament(curve, share, core_radius) for curve in curves), capacity=capacity)
 
 
-@partial(jax.jit, static_argnames="filaments")
-def _lay_bundle(circle: Array, radius: Array, spread: Array, angle: Array, push: Array, filaments: int) -> list[Array]:
-    curves = [(radius * circle).at[0].add(push)]
-    for k in range(filaments - 1):
-        turn = angle + 2 * np.pi * k / (filaments - 1)
-        curves.append(((radius + spread * jnp.sin(turn)) * circle).at[:, 2].add(spread * jnp.cos(turn)))
+@inputs.in_numpy_or_compiled
+def _lay_bundle(xp: Any, circle: Array, radius: Array, spread: Array, angle: Array, push: Array, n: int) -> list[Array]:
+    curves = [xp.concatenate([radius * circle[:1] + push[None], radius * circle[1:]])]
+    for k in range(n - 1):
+        turn = angle + 2 * np.pi * k / (n - 1)
+        curves.append((radius + spread * xp.sin(turn)) * circle + spread * xp.cos(turn) * xp.eye(1, 3, 2, circle.dtype))
     return curves
 
 
@@ -111,14 +112,16 @@ def ring_placement(radius: Numbers, center: Numbers, normal: Numbers, dtype: np.
     return size, middle, axis
 
 
-def on_circles(center: Array, normal: Array, radius: Array, angle: Array, height: Array) -> tuple[Array, Array]:
+def on_circles(
+    xp: Any, center: Array, normal: Array, radius: Array, angle: Array, height: Array
+) -> tuple[Array, Array]:
     """The points of these cylindrical coordinates about an axis, and the unit tangents there."""
     # The shortest turn from ±z to the normal carries x and ±y with it. It is singular at the opposite pole.
-    x, y, z = axis = unit(normal)
-    pole = jnp.where(z < -0.95, -1, 1).astype(z.dtype)
-    first = jnp.stack([1 - x * x / (1 + pole * z), -x * y / (1 + pole * z), -pole * x])[None]
-    second = jnp.cross(axis[None], first)
-    cos, sin = jnp.cos(angle)[:, None], jnp.sin(angle)[:, None]
+    x, y, z = axis = unit(normal) if xp is jnp else normal / np.hypot.reduce(normal)
+    pole = xp.where(z < -0.95, -1, 1).astype(z.dtype)
+    first = xp.stack([1 - x * x / (1 + pole * z), -x * y / (1 + pole * z), -pole * x])[None]
+    second = xp.cross(axis[None], first)
+    cos, sin = xp.cos(angle)[:, None], xp.sin(angle)[:, None]
     points = center[None] + radius[:, None] * (cos * first + sin * second) + height[:, None] * axis[None]
     return points, cos * second - sin * first
 
@@ -128,10 +131,10 @@ def _circle(radius: Numbers, n: int, center: Numbers, normal: Numbers, dtype: np
     return _lay_circle(*ring_placement(radius, center, normal, dtype), np.arange(n, dtype=dtype))
 
 
-@jax.jit
-def _lay_circle(radius: Array, center: Array, normal: Array, index: Array) -> tuple[Array, Array]:
+@inputs.in_numpy_or_compiled
+def _lay_circle(xp: Any, radius: Array, center: Array, normal: Array, index: Array) -> tuple[Array, Array]:
     step = 2 * np.pi / len(index)
-    points, tangents = on_circles(center, normal, radius[None], step * index, jnp.zeros(1, index.dtype))
+    points, tangents = on_circles(xp, center, normal, radius[None], step * index, xp.zeros(1, index.dtype))
     return points, step * radius * tangents
 
 
@@ -190,14 +193,27 @@ def join(*states: State, capacity: int | None = None) -> State:
     if len(kinds := sorted({type(state).__name__ for state in states})) > 1:
         raise TypeError(f"states holds both {' and '.join(kinds)}. Join states of one kind only.")
 
-    joined = _concatenate(inputs.cast_floats(states, inputs.float_dtype(states)))
-    counts = [state.count for state in states]
-    if not inputs.is_traced(counts):
-        total = sum(map(int, counts))
-        checked_capacity(capacity, total)
-        with jax.ensure_compile_time_eval():  # The count stays known under jit.
-            joined = joined.replace(count=total)
-    return joined if capacity is None else joined.resize(capacity)
+    states, counts = inputs.cast_floats(states, inputs.float_dtype(states)), [state.count for state in states]
+    if inputs.is_traced(counts):
+        return _concatenate(states) if capacity is None else _concatenate(states).resize(capacity)
+    sizes = tuple(map(int, counts))
+    slots = checked_capacity(sum(state.capacity for state in states) if capacity is None else capacity, sum(sizes))
+    rows = _stacked(type(states[0]), [state.rows() for state in states], sizes, slots)
+    return states[0].from_fields(rows | {"count": inputs.known_count(sum(sizes))})  # It stays known under jit.
+
+
+@inputs.in_numpy_or_compiled
+def _stacked(xp: Any, kind: Any, parts: list[dict[str, Array]], sizes: tuple[int, ...], slots: int) -> dict[str, Array]:
+    """The live rows of all, one after another."""
+    starts = [0, *accumulate(sizes)]
+
+    def column(name: str) -> Array:
+        live = [part[name][:size] for part, size in zip(parts, sizes, strict=True)]
+        if kind.layout[name] == INDEX:
+            live = [xp.where(link < 0, link, link + start) for link, start in zip(live, starts, strict=False)]
+        return xp.concatenate(live)
+
+    return kind.padded({name: column(name) for name in parts[0]}, slots)
 
 
 @jax.jit

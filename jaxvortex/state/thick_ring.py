@@ -1,9 +1,8 @@
 """A ring whose Gaussian core is resolved by many vortons."""
 
 import math
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -54,12 +53,10 @@ def thick_ring(
     else:
         layers = _within_ring(inputs.whole_number("layers", layers, 1), n)
 
-    spacing = 2 * np.pi * size / n
-    sigma = spacing if given is None else given
-    variance = (thickness / spacing) ** 2 - (sigma / spacing) ** 2
-    strength = inputs.scalar("circulation", circulation, dtype=dtype) * spacing
-    position, strength = _lay_out(*_layout(n, layers, dtype), size, spacing, variance, strength, middle, axis)
-    return Vortons(position, strength, sigma, capacity=capacity)
+    total = inputs.scalar("circulation", circulation, dtype=dtype)
+    return Vortons(
+        *_lay_out(_layout(n, layers, dtype), n, size, thickness, given, total, middle, axis), capacity=capacity
+    )
 
 
 def _checked_layers(layers: int | None, n: int, radius: float, thickness: float, given: Array | None) -> int:
@@ -101,21 +98,24 @@ def _layout(n: int, layers: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     return tuple(column.astype(dtype) for column in columns)
 
 
-@jax.jit
+@inputs.in_numpy_or_compiled
 def _lay_out(
-    outward: Array,
-    forward: Array,
-    circle_size: Array,
-    angle: Array,
+    xp: Any,
+    layout: tuple[Array, ...],
+    n: int,
     radius: Array,
-    spacing: Array,
-    variance: Array,
-    strength: Array,
+    thickness: Array,
+    core_radius: Array | None,
+    circulation: Array,
     center: Array,
     normal: Array,
-) -> tuple[Array, Array]:
-    variance = jnp.where(variance > 0, variance, jnp.nan)  # A traced thickness could not be refused.
-    share = jnp.exp(-(outward**2 + forward**2) / (2 * variance)) / circle_size
+) -> tuple[Array, Array, Array]:
+    """The positions, the strengths and the core radius."""
+    (outward, forward, circle_size, angle), spacing = layout, 2 * np.pi * radius / n
+    sigma = spacing if core_radius is None else core_radius
+    variance = (thickness / spacing) ** 2 - (sigma / spacing) ** 2
+    variance = xp.where(variance > 0, variance, np.nan)  # A traced thickness could not be refused.
+    share = xp.exp(-(outward**2 + forward**2) / (2 * variance)) / circle_size
     distance = radius + spacing * outward
-    position, tangent = on_circles(center, normal, distance, angle, spacing * forward)
-    return position, (strength * (share / share.sum()) * (2 * np.pi * distance / spacing))[:, None] * tangent
+    position, tangent = on_circles(xp, center, normal, distance, angle, spacing * forward)
+    return position, (circulation * (share / share.sum()) * 2 * np.pi * distance)[:, None] * tangent, sigma

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree, Scalar
 
 from jaxvortex.state.base import Motion
 from jaxvortex.state.demands import Demand
+from jaxvortex.summation import recomputed
 
 Y = PyTree[Array]
 
@@ -58,7 +59,7 @@ class RK4(Integrator):
 
         zero, table = jax.tree.map(jnp.zeros_like, motion.start), [[0, 1], [0.5, 2], [0.5, 2], [1, 1]]
         start = zero, zero, Interval(jnp.zeros_like(time), time)
-        (_, total, interval), demands = lax.scan(stage, start, jnp.array(table, time.dtype))
+        (_, total, interval), demands = lax.scan(recomputed(stage), start, jnp.array(table, time.dtype))
         return Advance(_moved(motion.start, total, interval.dt / 6), interval, jax.tree.map(jnp.max, demands))
 
 

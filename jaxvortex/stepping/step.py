@@ -15,6 +15,7 @@ from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.stepping.controls import StepControl
 from jaxvortex.stepping.integrators import Integrator, Interval
 from jaxvortex.stepping.operating import finiteness, map_buffers, operate
+from jaxvortex.summation import kept
 
 
 class Origin(NamedTuple):
@@ -73,7 +74,7 @@ class Scheme(eqx.Module):
         origin = _where(time >= self.stop_after(before.time), Origin(number, time), before.origin)
         tallies = jax.tree.map(jnp.add, before.tallies, outcome.tallies)
         state, time, number, origin, tallies = _where(
-            running & (status == 0),
+            kept(running & (status == 0)),
             (outcome.state, time, number, origin, tallies),
             (before.state, before.time, before.steps, before.origin, before.tallies),
         )

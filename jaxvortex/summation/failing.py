@@ -15,7 +15,6 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxvortex.summation import backend, simd
-from jaxvortex.summation.simd.printer import header
 
 Explain = Callable[[np.ndarray, PyTree[np.ndarray]], Exception]
 
@@ -57,11 +56,9 @@ def _handler() -> str | None:
     if backend.forced_backend() == "xla":
         return None
     try:
-        name, library = simd.register_handler(header("ffi.h") + header("failure.h"), "fail")
+        return simd.register_failure(_describe)
     except simd.UnavailableError:  # The sums will say why.
         return None
-    ctypes.c_void_p.in_dll(library, "describe").value = ctypes.cast(_describe, ctypes.c_void_p).value
-    return name
 
 
 @ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int64, ctypes.POINTER(ctypes.c_int64), ctypes.POINTER(ctypes.c_void_p))

@@ -8,6 +8,7 @@ import reference
 from reference import assert_close
 
 import jaxvortex as jv
+from jaxvortex.summation.xla import accelerator
 
 random = np.random.default_rng(1)
 X, Y, W = random.normal(size=(37, 3)), random.normal(size=(70, 3)), random.normal(size=70)
@@ -132,12 +133,11 @@ def test_no_buffer_grows_with_the_square_of_the_count(backend):
     assert ("jaxvortex_pair_sum" in compiled.as_text()) == (backend == "simd")
 
 
-def test_the_accelerator_tiling_gives_the_same_sums(use_backend, monkeypatch):
-    from jaxvortex.summation import xla
-
-    use_backend("xla")
-    monkeypatch.setattr(xla, "CPU", xla.ACCELERATOR._replace(targets=16, sources=16))
-    assert_close(*(TRANSFORMS["vmap of counts"](f) for f in (engine, plain)), 1e-13)
+@pytest.mark.parametrize("sizes", [{}, {"WHOLE": 16, "PARTS": 3, "SOURCES": 10, "PAIRS": 150}], ids=["whole", "cut up"])
+def test_the_accelerator_tiling_gives_the_same_sums(as_on_a_gpu, monkeypatch, sizes):
+    for name, size in sizes.items():
+        monkeypatch.setattr(accelerator, name, size)
+    assert_close(*(jax.jit(lambda f=f: TRANSFORMS["vmap of counts"](f))() for f in (engine, plain)), 1e-13)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,8 @@ whose matrix is nilpotent, so as many sweeps as there are generations solve it, 
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,26 +17,38 @@ from jaxtyping import Array
 from jaxvortex.flow.domains import Domain
 from jaxvortex.operators.hairpins.pieces import Pieces, cancel
 from jaxvortex.operators.hairpins.search import Pool
+from jaxvortex.state.buffer import rows_at
 
 Linear = Callable[[Array], Array]
 
 
 def differentiable_pieces(pool: Pool, originals: Pieces, domain: Domain) -> Pieces:
     """`pool.pieces`, as a function of the originals."""
-    thin, fat, which = pool.origin.T
-    is_made = pool.generation > 0
+    return Pieces.unpacked(_solution(pool.pieces.packed, pool.origin, pool.generation, originals.packed, domain))
 
-    def remake(thin: Array, fat: Array, which: Array) -> Array:
-        return cancel(Pieces.unpacked(thin), Pieces.unpacked(fat), domain).packed[which]
 
-    def residual(table: Array) -> Array:
-        return table - jnp.where(is_made[:, None], jax.vmap(remake)(table[thin], table[fat], which), originals.packed)
+# One array for all fields, since JAX cannot transpose a linear solve in which only some leaves have tangents.
+@jax.custom_jvp
+def _solution(table: Array, origin: Array, generation: Array, originals: Array, domain: Domain) -> Array:
+    return table
+
+
+@_solution.defjvp
+def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    table, (_, origin, generation, _, domain) = _solution(*primals), primals
+    thin, fat, which = jnp.unstack(origin, axis=1)
+    is_made = (generation > 0)[:, None]
+
+    def remade(table: Array, domain: Domain) -> Array:
+        pieces = jax.vmap(lambda a, b: cancel(Pieces.unpacked(a), Pieces.unpacked(b), domain).packed)
+        below, above, overlap = jnp.unstack(pieces(rows_at(table, thin), rows_at(table, fat)), axis=1)
+        return jnp.where(is_made, lax.select_n(jnp.broadcast_to(which[:, None], table.shape), below, above, overlap), 0)
 
     def sweep(matrix: Linear, right: Array) -> Array:
-        return lax.fori_loop(jnp.int32(0), pool.generation.max(), lambda _, x: right + (x - matrix(x)), right)
+        return lax.fori_loop(jnp.int32(0), generation.max(), lambda _, x: right + (x - matrix(x)), right)
 
-    def solve_tangent(matrix: Linear, right: Array) -> Array:
-        return lax.custom_linear_solve(matrix, right, solve=sweep, transpose_solve=sweep)
-
-    # One array for all fields, since JAX cannot transpose a linear solve in which only some leaves have tangents.
-    return Pieces.unpacked(lax.custom_root(residual, pool.pieces.packed, lambda _, solution: solution, solve_tangent))
+    right = jnp.where(is_made, 0, tangents[3])
+    if jax.tree.leaves(domain):
+        right += jax.jvp(partial(remade, table), (domain,), (tangents[4],))[1]
+    _, of_parents = jax.linearize(lambda table: remade(table, domain), table)
+    return table, lax.custom_linear_solve(lambda x: x - of_parents(x), right, solve=sweep, transpose_solve=sweep)

@@ -4,7 +4,7 @@ from jaxvortex.summation.pair_function import PairFunction
 from jaxvortex.summation.simd.cache import cache_directory, private_directory
 from jaxvortex.summation.simd.compiler import find_compiler, processor
 from jaxvortex.summation.simd.errors import UnavailableError
-from jaxvortex.summation.simd.loading import register_handler
+from jaxvortex.summation.simd.loading import register_failure, register_sum
 from jaxvortex.summation.simd.printer import print_kernel
 
 __all__ = [
@@ -13,11 +13,11 @@ __all__ = [
     "find_compiler",
     "private_directory",
     "processor",
-    "register_handler",
+    "register_failure",
     "register_kernel",
 ]
 
 
 def register_kernel(function: PairFunction) -> str:
     """Make the function's kernel known to XLA, building it if need be, and return its FFI name."""
-    return register_handler(print_kernel(function), "pair_sum")[0]
+    return register_sum(print_kernel(function))

@@ -5,7 +5,6 @@
 // also keeps the round-off of long float32 sums small.
 #define SOURCE_CHUNK 256
 #define SOURCE_VECTORS (SOURCE_CHUNK / LANES)
-#define BLOCK_VECTORS 32
 #define STRIDE (UNROLL * LANES)
 
 static inline void prepare_targets(const real *const *operand, int64_t first, int64_t end, vec *values);
@@ -15,16 +14,9 @@ static inline void add_pairs(const real *const *operand, int64_t first, int64_t 
 
 static const int output_width[OUTPUTS] = OUTPUT_WIDTHS;
 
-static inline int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
-
-// Runs of `size` sources, from the multiples of it that are listed, as far as they are among the first `live`.
-typedef struct {
-  const int32_t *listed;
-  int64_t runs, size, live;
-} Sources;
-
-// Writes rows `first` to `end` of each output, which are at most BLOCK_VECTORS * LANES.
-static void sum_block(const real *const *operand, real *const *output, int64_t first, int64_t end, Sources from) {
+static void sum_block(const void *operands, const void *outputs, int64_t first, int64_t end, Sources from) {
+  const real *const *operand = operands;
+  real *const *output = outputs;
   vec targets[BLOCK_VECTORS * TARGET_VALUES], sums[BLOCK_VECTORS * SUMS], sources[SOURCE_VALUES * SOURCE_VECTORS];
   int64_t vectors = (end - first + STRIDE - 1) / STRIDE * UNROLL;
   memset(sums, 0, vectors * SUMS * sizeof(vec));
@@ -44,4 +36,11 @@ static void sum_block(const real *const *operand, real *const *output, int64_t f
     for (int column = 0; column < output_width[o]; column++, sum++)
       for (uint64_t i = 0; i < (uint64_t)(end - first); i++)
         output[o][(first + i) * output_width[o] + column] = sums[i / LANES * SUMS + sum][i % LANES];
+}
+
+void *(*handler)(void *frame, const Kernel *kernel);  // Set when the library is loaded.
+
+void *pair_sum(void *frame) {
+  static const Kernel kernel = {REAL_BYTES, LANES, UNROLL, OPERANDS, OUTPUTS, OPERATIONS, output_width, sum_block};
+  return handler(frame, &kernel);
 }

@@ -3,6 +3,7 @@
 #include <sched.h>
 #include <stdatomic.h>
 #include <stdlib.h>
+#include <string.h>
 
 // A helper pays for being woken only when it gets this many vector operations, some tens of microseconds.
 #define WORK_PER_THREAD 150000
@@ -10,6 +11,7 @@
 
 typedef struct {
   const XLA_FFI_CallFrame *frame;  // Valid only while some task is unfinished.
+  const Kernel *kernel;
   int64_t block_size, blocks, tasks;
   const int64_t *starts;  // For a list of tiles: task t has the source blocks from listed[starts[t]] to the next's.
   const int32_t *listed;
@@ -28,21 +30,22 @@ static int64_t count_of(const XLA_FFI_CallFrame *frame, int side, int64_t member
 static void run_task(const Job *job, int64_t task) {
   const XLA_FFI_CallFrame *frame = job->frame;
   int64_t member = task / job->blocks, first = task % job->blocks * job->block_size, count = count_of(frame, 0, member);
-  const real *operand[OPERANDS];
-  real *output[OUTPUTS];
-  for (int i = 0; i < OPERANDS; i++)
-    operand[i] = member_of(frame->args.args[frame->args.size - OPERANDS + i], member, sizeof(real));
-  for (int o = 0; o < OUTPUTS; o++) {
+  const Kernel *kernel = job->kernel;
+  char *operand[kernel->operands], *output[kernel->outputs];
+  for (int i = 0; i < kernel->operands; i++)
+    operand[i] = member_of(frame->args.args[frame->args.size - kernel->operands + i], member, kernel->real_bytes);
+  for (int o = 0; o < kernel->outputs; o++) {
     const XLA_FFI_Buffer *buffer = frame->rets.rets[o];
-    output[o] = member_of(buffer, member, sizeof(real));
-    if (first == 0) memset(output[o] + count * output_width[o], 0, (buffer->dims[1] - count) * output_width[o] * sizeof(real));
+    int64_t row_bytes = kernel->output_width[o] * kernel->real_bytes;
+    output[o] = member_of(buffer, member, kernel->real_bytes);
+    if (first == 0) memset(output[o] + count * row_bytes, 0, (buffer->dims[1] - count) * row_bytes);
   }
   int64_t live = count_of(frame, 1, member), end = smaller(first + job->block_size, count);
   Sources from = {&(int32_t){0}, 1, live, live};
   if (job->starts)
     from = (Sources){job->listed + job->starts[task], job->starts[task + 1] - job->starts[task], job->block_size, live};
-  for (; first < end; first += BLOCK_VECTORS * LANES)
-    sum_block(operand, output, first, smaller(first + BLOCK_VECTORS * LANES, end), from);
+  for (int64_t most = BLOCK_VECTORS * kernel->lanes; first < end; first += most)
+    kernel->sum_block(operand, output, first, smaller(first + most, end), from);
 }
 
 // Sorts the tiles by task, keeping their order, into memory that the caller frees. A tile out of range is ignored.
@@ -106,11 +109,11 @@ static void share(Job *job, int64_t helpers) {
   release(job);
 }
 
-XLA_FFI_Error *pair_sum(XLA_FFI_CallFrame *frame) {
+XLA_FFI_Error *handle_sum(XLA_FFI_CallFrame *frame, const Kernel *kernel) {
   if (is_asked_for_metadata(frame)) return NULL;
 
   int64_t members = ((const XLA_FFI_Buffer *)frame->rets.rets[0])->dims[0], most_targets = 1, tiles = 0;
-  int is_tiled = frame->args.size > OPERANDS + 2;
+  int is_tiled = frame->args.size > kernel->operands + 2;
   int64_t block_size = is_tiled ? ((const int32_t *)member_of(frame->args.args[3], 0, sizeof(int32_t)))[1] : 0;
   double pairs = 0;
   for (int64_t member = 0; member < members; member++) {
@@ -119,14 +122,16 @@ XLA_FFI_Error *pair_sum(XLA_FFI_CallFrame *frame) {
     else pairs += (double)targets * count_of(frame, 1, member);
     if (targets > most_targets) most_targets = targets;
   }
-  int64_t threads = threads_for(frame, (pairs + (double)tiles * block_size * block_size) * OPERATIONS / LANES);
+  pairs += (double)tiles * block_size * block_size;
+  int64_t threads = threads_for(frame, pairs * kernel->operations / kernel->lanes);
   if (block_size < 1) {
-    int64_t strides = threads == 1 ? BLOCK_VECTORS : 4 / UNROLL + members * most_targets / (threads * BLOCKS_PER_THREAD * STRIDE);
-    block_size = smaller(strides, BLOCK_VECTORS / UNROLL) * STRIDE;
+    int64_t unroll = kernel->unroll, stride = unroll * kernel->lanes;
+    int64_t strides = threads == 1 ? BLOCK_VECTORS : 4 / unroll + members * most_targets / (threads * BLOCKS_PER_THREAD * stride);
+    block_size = smaller(strides, BLOCK_VECTORS / unroll) * stride;
   }
   int64_t blocks = (most_targets + block_size - 1) / block_size;
 
-  Job alone = {frame, block_size, blocks, members * blocks};
+  Job alone = {frame, kernel, block_size, blocks, members * blocks};
   void *grouped = is_tiled ? group_tiles(&alone, tiles) : NULL;
   if (is_tiled && !grouped)
     return error_of(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "jaxvortex: out of memory for a list of tiles");

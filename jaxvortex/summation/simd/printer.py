@@ -65,12 +65,11 @@ class _Printer:
             [
                 *(f"#define {name} {value}" for name, value in settings.items()),
                 header("vectors.h"),
+                header("kernel.h"),
                 header("block.h"),
                 *self.preparation("prepare_targets", self.of_target, "values[{}]"),
                 *self.preparation("prepare_sources", self.of_source, "values[{} * SOURCE_VECTORS]"),
                 *self.pair_loop(),
-                header("ffi.h"),
-                header("handler.h"),
             ]
         )
 
