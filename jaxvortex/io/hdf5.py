@@ -1,20 +1,26 @@
 """The envelope of every saved file, and reading from one without trusting it."""
 
 import io
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxvortex.io.atomic import AnyPath, replacing
 
 FORMAT, VERSION = "jaxvortex", 1
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class DamagedError(ValueError):
     """Something in a file is not as the format says. `reading` adds which file."""
+
+
+class UnsuitableError(ValueError):
+    """A sound file does not hold what was asked for. `opened` puts its name before the message."""
 
 
 @contextmanager
@@ -34,32 +40,73 @@ def writing(path: AnyPath) -> Iterator[Any]:
 @contextmanager
 def reading(path: AnyPath) -> Iterator[Any]:
     """The root group of a file of this format. Whatever goes wrong inside the block is an error that names the file."""
-    import h5py
-
     source = Path(path).expanduser()
     if source.is_dir():
         raise IsADirectoryError(f"{path} is a directory. Give a file, or read snapshots with jv.load_snapshots.")
     if not source.is_file():
         raise FileNotFoundError(f"there is no file {path}. Check the name and the working directory.")
-    source.open("rb").close()  # Lack of permission is no damage.
-    if not h5py.is_hdf5(source):
-        what = "is not an HDF5 file" if source.stat().st_size else "is empty"
-        raise ValueError(f"{path} {what}. Give a file from jv.save or jv.run; for text, see jv.read_filaments.")
-    try:
-        with h5py.File(source, "r", locking=False) as file:
-            is_ours = isinstance(name := file.attrs.get("format"), str) and name == FORMAT
-            version = attribute(file, "version", int) if is_ours else None
-            if version is not None and version < 1:
-                raise DamagedError(f"its version is {version}")
-            if version is not None and version <= VERSION:
-                yield file
-                return
-    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        cause = "it is cut short" if "truncated" in str(error) else str(error).strip("'\"")
-        raise ValueError(f"{path} is damaged: {cause}. Use another copy, or save it again.") from None
+    fix = "Give a file from jv.save or jv.run; for others, see jv.read_filaments and jv.read_vortons."
+    if not is_hdf5(path):
+        raise ValueError(f"{path} {'is not an HDF5 file' if source.stat().st_size else 'is empty'}. {fix}")
+    with opened(path) as file:
+        version = attribute(file, "version", int) if is_ours(file) else None
+        if version is not None and version < 1:
+            raise DamagedError(f"its version is {version}")
+        if version is not None and version <= VERSION:
+            yield file
+            return
     if version is None:
-        raise ValueError(f"{path} is an HDF5 file of some other kind. Give a file from jv.save or jv.run.")
+        raise ValueError(f"{path} is an HDF5 file of some other kind. {fix}")
     raise ValueError(f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade jaxvortex.")
+
+
+def is_hdf5(path: AnyPath) -> bool:
+    source = Path(path).expanduser()
+    if not source.is_file():
+        return False
+    with source.open("rb") as stream:
+        offset = 0
+        while len(signature := stream.read(len(_SIGNATURE))) == len(_SIGNATURE):
+            if signature == _SIGNATURE:
+                return True
+            offset = stream.seek(max(512, 2 * offset))  # It may follow a block of the writer's own.
+    return False
+
+
+def is_ours(file: Any) -> bool:
+    return isinstance(name := file.attrs.get("format"), str) and name == FORMAT
+
+
+@contextmanager
+def opened(path: AnyPath) -> Iterator[Any]:
+    """The root group of any HDF5 file. Whatever goes wrong inside the block is an error that names the file."""
+    import h5py
+
+    # Given a name, HDF5 would refuse a file that this process has open already with other settings.
+    with Path(path).expanduser().open("rb") as stream:
+        try:
+            with h5py.File(stream, "r") as file:
+                yield file
+        except UnsuitableError as error:
+            raise ValueError(f"{path} {error}") from None
+        except (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError) as error:
+            if _is_being_written(stream):
+                raise ValueError(f"{path} is open for writing, here or in another program. Close it first.") from None
+            cause = "it is cut short" if "truncated" in str(error) else str(error).strip("'\"")
+            raise ValueError(f"{path} is damaged: {cause}. Use another copy, or save it again.") from None
+
+
+def _is_being_written(stream: BinaryIO) -> bool:
+    """HDF5 holds a lock on a file while it may change it."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def write_array(group: Any, name: str, values: Any) -> None:
@@ -71,23 +118,31 @@ def member(group: Any, name: str) -> Any:
     import h5py
 
     # A link to another file would read what the user never named.
-    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+    if not isinstance(group, h5py.Group) or not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise DamagedError(f"{group.name.rstrip('/')}/{name} is missing")
     return group[name]
 
 
 def read_array(group: Any, name: str, shape: tuple[int, ...] | None = None, kinds: str = "biufc") -> np.ndarray:
+    dataset = stored_dataset(group, name, shape, kinds)
+    return np.asarray(dataset[()], dataset.dtype.newbyteorder("="))
+
+
+def stored_dataset(group: Any, name: str, shape: tuple[int, ...] | None = None, kinds: str = "biufc") -> Any:
     """A dataset whose values are all in the file, so that reading it costs no more than the file's size."""
     import h5py
 
     dataset = member(group, name)
     if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.dtype.kind not in kinds:
         raise DamagedError(f"{dataset.name} is not an array of the right type")
-    if dataset.is_virtual or dataset.external or dataset.nbytes > dataset.file.id.get_filesize():
+    is_larger = dataset.nbytes > dataset.file.id.get_filesize()
+    if is_larger and dataset.compression:
+        raise UnsuitableError(f"has {dataset.name} compressed. Unpack it with h5repack -f NONE.")
+    if is_larger or dataset.is_virtual or dataset.external:
         raise DamagedError(f"{dataset.name} declares the shape {dataset.shape}, which the file does not hold")
     if shape is not None and dataset.shape != shape:
         raise DamagedError(f"{dataset.name} has shape {dataset.shape}, not {shape}")
-    return np.asarray(dataset[()], dataset.dtype.newbyteorder("="))
+    return dataset
 
 
 def attribute(group: Any, name: str, kind: type) -> Any:
