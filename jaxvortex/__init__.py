@@ -23,7 +23,8 @@ from jaxvortex.flow.domains import FreeSpace, Periodic, Wall
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.motion import rates
 from jaxvortex.flow.velocity import velocity, velocity_gradient, vorticity
-from jaxvortex.io.filaments import read_filaments
+from jaxvortex.io.readers.filaments import read_filaments
+from jaxvortex.io.readers.vortons import read_vortons
 from jaxvortex.io.snapshots import load_snapshots
 from jaxvortex.io.states import load, save
 from jaxvortex.io.vtk import write_vtk, write_vtk_grid
@@ -128,6 +129,7 @@ __all__ = [
     "plot",
     "rates",
     "read_filaments",
+    "read_vortons",
     "ring_bundle",
     "ring_modes",
     "ring_radius",

@@ -3,10 +3,16 @@
 import csv
 import math
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 
-from jaxvortex.io.text import Line, TextError, quoted
+from jaxvortex.io.text import Line, TextError, lines_of, quoted
 
 SEPARATORS = (";", "|", ",", "\t", " ")
+CONVERT = "export it as a plain table, with a header, and with an id column if it has several filaments"
+"""The advice for a file that is not understood. Hiding or deleting its other lines would lose what they say."""
+UNKNOWN = f"If the file is in a format that is not read here, {CONVERT}."
+DAMAGED = "The file is cut short or damaged, so get a whole copy or export it again."
 
 # A spreadsheet's #N/A or #REF! is a broken value, and must not vanish as a comment.
 _HASH = r"#(?!N/A|NV\b|[A-Z/0]{3,8}[!?])"
@@ -29,6 +35,25 @@ def is_numeric(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell))
 
 
+def whole_number(cell: str) -> int | None:
+    """A count or an index, which may be written as 12.0 or 1.2e+01. None for anything else."""
+    if len(cell) < 19 and cell.isascii() and cell.isdigit():
+        return int(cell)
+    match = _NUMBER.fullmatch(cell)
+    if not match or _GROUPED.fullmatch(cell) or not (value := _value(match)).is_integer():
+        return None
+    return int(value)
+
+
+def _value(number: re.Match[str]) -> float:
+    return float(f"{number[1].replace(',', '.')}e{number[2] or number[3] or 0}")
+
+
+def content_lines(text: str) -> Iterator[Line]:
+    """Those that are neither blank nor comments."""
+    return (line for line in lines_of(text) if not is_blank(line.text) and not COMMENT.match(line.text))
+
+
 def words(text: str) -> list[str]:
     """The cells of a line whose separator is not known yet."""
     return re.findall(r'[^\s,;|"]+', _REMARK.split(text, maxsplit=1)[0])
@@ -38,10 +63,10 @@ def split(text: str, separator: str) -> list[str]:
     text = (_REMARK if separator == " " else _REMARK_AFTER_NUMBER).split(text, maxsplit=1)[0]
     if separator == " ":
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', text)] if '"' in text else text.split()
-    cells = (
-        next(csv.reader([text], delimiter=separator, skipinitialspace=True)) if '"' in text else text.split(separator)
-    )
-    return [cell.strip() for cell in cells]
+    if '"' in text:
+        with suppress(csv.Error):  # A quote that is never closed stays in its cell, which is then no number.
+            return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
+    return [cell.strip() for cell in text.split(separator)]
 
 
 def without_empty_end(cells: list[str]) -> list[str]:
@@ -65,12 +90,10 @@ class NumberReader:
     def read(self, cell: str, line: int, name: str) -> float:
         match = _NUMBER.fullmatch(cell)
         if not match or (match[3] and "." not in cell):
-            if not cell:
-                raise TextError(line, f"{name} is empty. Fill it in on every row.")
-            raise TextError(line, f"{name} is {quoted(cell)}. Give a finite number, with no unit or thousands mark.")
+            raise TextError(line, _no_number(cell, name))
         if mark := "." if "." in cell else "," if "," in cell else None:
             self._note_mark(mark, cell, line, name)
-        value = float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
+        value = _value(match)
         if math.isinf(value):
             raise TextError(line, f"{name} is {quoted(cell)}, which is too large for a floating-point number.")
         return value
@@ -87,12 +110,23 @@ class NumberReader:
             )
         self._could_be_thousands = self._could_be_thousands and bool(_GROUPED.fullmatch(cell))
 
-    def require_clear_mark(self) -> None:
+    def require_clear_mark(self, can_be_told: bool = True) -> None:
         """After the last number: 1,234 between tabs, or 1.234 between semicolons, needs another to explain it."""
         if self._first and self._could_be_thousands and self._first[0] != self._usual_mark:
             mark, line, cell = self._first
+            fix = f"pass decimal={mark!r}" if can_be_told else "add a zero to the end of this number"
             raise TextError(
                 line,
                 f"the {mark!r} in {cell!r} could mark decimals or thousands, and no other number shows which. "
-                f"Pass decimal={mark!r}, or take the thousands marks out.",
+                f"If it marks decimals, {fix}. If it marks thousands, take all such marks out.",
             )
+
+
+def _no_number(cell: str, name: str) -> str:
+    if not cell:
+        return f"{name} is empty. Fill it in on every row."
+    if _NOT_FINITE.fullmatch(cell):
+        return f"{name} is {quoted(cell)}. Give a finite number, or if such rows part curves, make them blank lines."
+    if not re.search(r"\d", cell):
+        return f"{name} is {quoted(cell)}, which is no number. {UNKNOWN}"
+    return f"{name} is {quoted(cell)}. Give a finite number, with no unit or thousands mark."

@@ -1,0 +1,1 @@
+"""Filaments and particles from the files of other programs."""
