@@ -82,6 +82,7 @@ TWO_RINGS = {
     "one count and ids": "id x y z\n24\n" + "".join(f"{'ab'[k // 12]} {rows([p])}" for k, p in enumerate([*A, *B])),
     "lines": LINES,
     "lines with their counts": f"# x y z ...\n12 {line(A)}13 {line(loop(B))}".replace(" ", ", "),
+    "lines after their number": "2 rings\n2\n" + LINES,
     "lines under their names": "x1 y1 z1 x2 y2 z2 ...\n" + LINES,
 }
 
@@ -230,12 +231,15 @@ REFUSED = [
     ("3\n" + BLOCKS, "line 1: the file declares 3 blocks, but has 2"),
     (f"24\n{rows(A)}\n{rows(B)}", "line 14: a blank line is inside a block"),
     (f"24\n{rows(A)}{rows(B)}", "line 14: the points jump"),
+    ("3\n" + LINES, "line 1: the count is 3, but 2 lines follow"),
+    (LINES.replace("0.5", "n/a", 1), "line 1: y is 'n/a'"),
+    (f"12\n{rows(A, ' 0 0 1')}12\n{rows(B, ' 0 0 1')}", "line 2: there are 6 values, and no header"),
     (LINES + "1 2 3 4\n", "line 3: there are 4 values, but a filament has 3 for each"),
     (f"12 {line(A)}1200000000000 {line(B)}", "line 2: there are 37 values, but a filament has their count"),
     ("".join(map(line, WIDE)), r'line 1: there are 9 values, and no header.* columns=\["x", "y", "z", ...\]'),
     ("x1 y1 z1 x2 y2 z2 gamma core n\n" + "".join(map(line, WIDE[:2])), "line 1: .* looks like a header"),
     ("".join(map(line, ring((0, 0, 1), 36).T)), "line 1: there are 36 values, and no header"),
-    ("".join(map(line, [np.arange(36), 2 * np.arange(36), 3 * np.arange(36)])), "line 1: .* a line of x, a line of y"),
+    ("".join(map(line, np.outer([3, 2, 1], np.arange(36)))), "line 1: .* a line of x, a line of y"),
     (line(A.T) + line(B.T), "line 1: .* all the x, then all the y"),
     (line(np.c_[A, [7] * 12]) + line(np.c_[B, [7] * 12]), "line 1: .* 4 values for each point"),
     (line([1, 3, 0.1], A) + line([2, 3, 0.1], B), "line 1: .* three other values"),
@@ -282,6 +286,11 @@ def test_a_file_whose_counts_were_made_comments_is_not_read_as_one_loop(read):
 def test_columns_cannot_make_a_table_of_another_format(read, content):
     with pytest.raises(ValueError, match="Omit columns"):
         read(content, columns=[None, "x", "y", "z"])
+
+
+def test_a_wide_table_under_a_comment_stays_a_table(read):
+    content = "# x y z u v w\n" + rows(A, " 0 0 1") + "\n" + rows(B, " 0 0 1")
+    assert_curves(read(content.replace(" ", "\t\t")), loop(A), loop(B))
 
 
 def test_a_table_whose_rows_begin_with_v_stays_a_table(read):

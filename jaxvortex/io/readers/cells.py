@@ -9,6 +9,8 @@ from contextlib import suppress
 from jaxvortex.io.text import Line, TextError, lines_of, quoted
 
 SEPARATORS = (";", "|", ",", "\t", " ")
+LONGEST_ROW = 2**16
+"""In a table. Of a longer line, this much is enough to tell its format."""
 CONVERT = "export it as a plain table, with a header, and with an id column if it has several filaments"
 """The advice for a file that is not understood. Hiding or deleting its other lines would lose what they say."""
 UNKNOWN = f"If the file is in a format that is not read here, {CONVERT}."
@@ -45,6 +47,12 @@ def whole_number(cell: str) -> int | None:
     return int(value)
 
 
+def lone_count(line: Line) -> int | None:
+    """The whole number that is all there is on a line, if there is one."""
+    cells = words(line.text)
+    return whole_number(cells[0]) if len(cells) == 1 else None
+
+
 def _value(number: re.Match[str]) -> float:
     return float(f"{number[1].replace(',', '.')}e{number[2] or number[3] or 0}")
 
@@ -75,7 +83,8 @@ def without_empty_end(cells: list[str]) -> list[str]:
 
 def separator_of(row: Line) -> str:
     """The first that finds three numbers in the row, or else that which finds most, for the sake of the error."""
-    return max(SEPARATORS, key=lambda separator: min(sum(map(is_numeric, split(row.text, separator))), 3))
+    start = row.text[:LONGEST_ROW]
+    return max(SEPARATORS, key=lambda separator: min(sum(map(is_numeric, split(start, separator))), 3))
 
 
 class NumberReader:
@@ -125,8 +134,8 @@ class NumberReader:
 def _no_number(cell: str, name: str) -> str:
     if not cell:
         return f"{name} is empty. Fill it in on every row."
-    if _NOT_FINITE.fullmatch(cell):
+    if cell.lower() == "nan":
         return f"{name} is {quoted(cell)}. Give a finite number, or if such rows part curves, make them blank lines."
-    if not re.search(r"\d", cell):
+    if not (re.search(r"\d", cell) or is_numeric(cell)):
         return f"{name} is {quoted(cell)}, which is no number. {UNKNOWN}"
     return f"{name} is {quoted(cell)}. Give a finite number, with no unit or thousands mark."

@@ -48,7 +48,7 @@ def _far_steps(points: np.ndarray) -> tuple[list[int], bool]:
     k = 2 + np.flatnonzero(legs[2:-2] > _FAR * beside)
     if not len(k):
         return [], False
-    k = k[legs[k] > _FAR / 2 * np.median(legs)]  # A ragged curve has runs of short steps by chance.
+    k = k[legs[k] > 3 * np.median(legs)]  # A ragged curve has runs of short steps by chance.
     before, step, after = (points[k + i + 1] - points[k + i] for i in (-1, 0, 1))
     sharpest = np.minimum(turn_cosines(before, step), turn_cosines(step, after))
     return (k[sharpest < _CORNER] + 1).tolist(), bool((sharpest < _DOUBLING_BACK).any())

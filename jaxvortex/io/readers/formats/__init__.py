@@ -1,1 +1,1 @@
-"""One format to a file. Each has `matches`, which knows the format by its content, and `read`."""
+"""One format to a file, with `read`, and `matches` to know it by. What matches no other is taken for a table."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxvortex.io.readers.cells import COMMENT, DAMAGED, is_blank, whole_number, words
+from jaxvortex.io.readers.cells import COMMENT, DAMAGED, is_blank, lone_count
 from jaxvortex.io.readers.curves import Curves, Options
 from jaxvortex.io.readers.formats.point_table import filament_starts
 from jaxvortex.io.readers.tables.headers import FILAMENTS
@@ -28,14 +28,9 @@ def read(text: str, options: Options) -> Curves:
     return Curves(table.columns, table.lines, starts, unused=table.header.unused)
 
 
-def _count_in(line: Line) -> int | None:
-    cells = words(line.text)
-    return whole_number(cells[0]) if len(cells) == 1 else None
-
-
 def _first_counts(text: str) -> list[tuple[int, int]]:
     """The one or two counts just above the first row, each after its line."""
-    counts = [(line.number, _count_in(line)) for line in opening_lines(text)[-3:-1]]
+    counts = [(line.number, lone_count(line)) for line in opening_lines(text)[-3:-1]]
     kept = itertools.takewhile(lambda pair: pair[1] is not None, reversed(counts))
     return [(line, count or 0) for line, count in kept][::-1]
 
@@ -55,7 +50,7 @@ def _as_table(text: str) -> Iterator[Line]:
             start, blocks = line.number, blocks + 1
             size = left = _checked_count(line, last_line - line.number)
             yield Line(line.number, "")
-        elif _count_in(line) is None:
+        elif lone_count(line) is None:
             if blank:
                 fix = f"If a filament ends here, give each its own count, and not one for all on line {start}."
                 raise TextError(blank, f"a blank line is inside a block. {fix} If none does, remove the blank line.")
@@ -71,7 +66,7 @@ def _as_table(text: str) -> Iterator[Line]:
 
 
 def _checked_count(line: Line, lines_left: int) -> int:
-    count = _count_in(line)
+    count = lone_count(line)
     if count is None:
         problem = f"the block above has as many rows as its count, so {quoted(line.text)} should be the next count."
         raise TextError(line.number, f"{problem} {DAMAGED}")

@@ -1,4 +1,4 @@
-"""One filament on each line, as x y z x y z and so on. The number of its points may come first.
+"""One filament on each line, as x y z x y z and so on. Counts of the lines and of a line's points may lead.
 
 Nothing marks this format, and a wide table or a transposed one looks much the same. So unless the caller or a header
 says what the numbers are, they are taken only if they make better curves this way than in the other ways.
@@ -14,10 +14,12 @@ from jaxvortex.io.readers.cells import (
     COMMENT,
     CONVERT,
     DAMAGED,
+    LONGEST_ROW,
     UNKNOWN,
     NumberReader,
     content_lines,
     is_numeric,
+    lone_count,
     separator_of,
     split,
     without_empty_end,
@@ -26,11 +28,12 @@ from jaxvortex.io.readers.cells import (
 from jaxvortex.io.readers.curves import Curves, Options, starts_of
 from jaxvortex.io.readers.polylines import goes_on_evenly, leg_lengths
 from jaxvortex.io.readers.tables.headers import AXES, FILAMENTS, header_in
-from jaxvortex.io.readers.tables.layout import LONGEST_ROW, MOST_LINES_ABOVE, opening_lines, unnamed_columns
+from jaxvortex.io.readers.tables.layout import MOST_LINES_ABOVE, opening_lines, unnamed_columns
 from jaxvortex.io.text import Line, TextError, lines_of
 
 _POINT_NAMES = re.compile(r"\W*+(?:x_?[\dn]*+\W++y_?[\dn]*+\W++z_?[\dn]*+\W*+){2,}+", re.IGNORECASE)
 _LINES_SAMPLED = 200
+_WIDER_THAN_A_TABLE = 24
 
 
 def matches(text: str, options: Options) -> bool:
@@ -41,7 +44,10 @@ def matches(text: str, options: Options) -> bool:
         return False
     cells = _cells(opening[-1], separator_of(opening[-1]))
     is_counted = len(cells) % 3 == 1 and cells[0] == str(len(cells) // 3)
-    if len(cells) < 6 or not (is_counted or len(cells) % 3 == 0) or not all(map(is_numeric, cells)):
+    if len(cells) < 6 or not (is_counted or len(cells) % 3 == 0):
+        return False
+    is_in_block = len(opening) > 1 and lone_count(opening[-2]) is not None
+    if len(cells) < _WIDER_THAN_A_TABLE and (is_in_block or not all(map(is_numeric, cells))):
         return False
     return not any(_is_table_header(line, len(cells)) for line in _above(text, opening[-1]))
 
@@ -56,8 +62,10 @@ def read(text: str, options: Options) -> Curves:
     separator, width = separator_of(first), len(roles)
     reader, is_counted = NumberReader(separator, options.decimal), len(_cells(first, separator)) % width == 1
     values, lines, sizes = array("d"), array("q"), array("q")
+    declared = lone_count(opening[-2]) if len(opening) > 1 else None
     for line in content_lines(text):
-        if line.number < first.number and not is_numeric(words(line.text)[0]):
+        is_title = line.number < first.number and not all(map(is_numeric, words(line.text)))
+        if is_title or (declared is not None and line == opening[-2]):
             continue
         cells = _cells(line, separator)
         size, extra = divmod(len(cells), width)
@@ -69,6 +77,8 @@ def read(text: str, options: Options) -> Curves:
         lines.append(line.number)
         sizes.append(size)
     reader.require_clear_mark()
+    if declared not in (None, len(lines)):
+        raise TextError(opening[-2].number, f"the count is {declared:,}, but {len(lines):,} lines follow. {DAMAGED}")
 
     used = [role for role in roles if role]
     rows, starts = np.asarray(values).reshape(-1, len(used)), starts_of(np.asarray(sizes))
@@ -91,7 +101,7 @@ def _is_table_header(line: Line, width: int) -> bool:
         return False
     comment, header = COMMENT.match(line.text), header_in(line, FILAMENTS)
     names = header.names if header else words(line.text[comment.end() if comment else 0 :])
-    return len(names) == width or bool(header and not comment)
+    return width in (len(names), sum(map(bool, names))) or bool(header and not comment)
 
 
 def _require_clear(curves: list[np.ndarray], first: Line, is_counted: bool) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from jaxvortex.io.readers.cells import (
     COMMENT,
+    LONGEST_ROW,
     UNKNOWN,
     content_lines,
     is_blank,
@@ -30,7 +31,6 @@ from jaxvortex.io.readers.tables.headers import (
 )
 from jaxvortex.io.text import Line, TextError, lines_of, quoted
 
-LONGEST_ROW = 2**16
 MOST_LINES_ABOVE = 10_000
 """Lines with text on them that are searched for a header."""
 
