@@ -175,6 +175,8 @@ def test_a_jump_is_measured_and_may_be_kept(read):
 
 
 def test_loops_that_end_on_their_starts_are_split_there(read):
+    with pytest.raises(ValueError, match=r"line 14: the filament is back at its first point.* there are 3 filaments"):
+        read("x y z id\n" + rows([*loop(A), *loop(B), *loop(A + 9)], " a"))
     assert_curves(read(rows([*loop(A), *loop(B)]), split_at_jumps=True), loop(A), loop(B))
 
 

@@ -78,7 +78,7 @@ def _starts_with_jumps(table: Table, starts: np.ndarray, options: Options) -> np
         jumps = find_jumps(points[start:end])
         rows = [start + k for k in jumps.starts]
         if "id" in table.header.roles and not options.split_at_jumps:  # An id vouches for a long step.
-            rows = [row for row in rows[:1] if ends_on_start(points[start:row])]
+            rows = rows if rows and ends_on_start(points[start : rows[0]]) else []
         found += rows
         sure += rows if jumps.is_sure else []
     split = np.union1d(starts, np.array(found, int))
