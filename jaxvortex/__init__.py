@@ -32,6 +32,7 @@ from jaxvortex.io.states import load, save
 from jaxvortex.io.vtk import write_vtk, write_vtk_grid
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.diffusion import CoreSpreading, RandomWalk
+from jaxvortex.operators.divergence import RemoveDivergence
 from jaxvortex.operators.exchange import StrengthExchange
 from jaxvortex.operators.hairpins import RemoveHairpins
 from jaxvortex.operators.pruning import RemoveCorners, RemoveSmallLoops
@@ -39,10 +40,12 @@ from jaxvortex.operators.reconnect import Reconnect
 from jaxvortex.operators.relaxation import Relax
 from jaxvortex.operators.remesh import Remesh
 from jaxvortex.operators.split import Split
+from jaxvortex.operators.subfilter import Subfilter
 from jaxvortex.operators.volume import ConserveVolume
 from jaxvortex.running import run
 from jaxvortex.state.conversion import to_vortons
 from jaxvortex.state.demands import Demand, Outcome
+from jaxvortex.state.lattice import lattice_vortons
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.shapes import filament, join, ring_bundle, segment_ring, subdivide, vorton_ring
 from jaxvortex.state.status import CapacityError, NonFiniteError, SimulationError, Status, StepLimitError
@@ -52,7 +55,17 @@ from jaxvortex.stepping.controls import MaxDisplacement, MaxStretch
 from jaxvortex.stepping.integrators import RK4, Euler
 from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.simulate import simulate
-from jaxvortex.summation import Cells, Direct, FallbackWarning, Tree, Vector, pair_sum, rsqrt_or_zero, spread_members
+from jaxvortex.summation import (
+    Cells,
+    Direct,
+    FallbackWarning,
+    ParticleMesh,
+    Tree,
+    Vector,
+    pair_sum,
+    rsqrt_or_zero,
+    spread_members,
+)
 from jaxvortex.wall.cfl import CFL
 from jaxvortex.wall.layer import BoundaryLayer
 from jaxvortex.wall.setup import flat_plate
@@ -83,12 +96,14 @@ __all__ = [
     "NonFiniteError",
     "Operator",
     "Outcome",
+    "ParticleMesh",
     "Periodic",
     "RandomWalk",
     "Reconnect",
     "Relax",
     "Remesh",
     "RemoveCorners",
+    "RemoveDivergence",
     "RemoveHairpins",
     "RemoveSmallLoops",
     "Result",
@@ -99,6 +114,7 @@ __all__ = [
     "Step",
     "StepLimitError",
     "StrengthExchange",
+    "Subfilter",
     "Tree",
     "Unsteady",
     "Vector",
@@ -121,6 +137,7 @@ __all__ = [
     "interaction_energy",
     "inviscid_dissipation",
     "join",
+    "lattice_vortons",
     "load",
     "load_snapshots",
     "loop_count",

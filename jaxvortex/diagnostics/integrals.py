@@ -8,23 +8,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.flow.flow import Flow, require_finite_vorticity, require_state_and_flow
-from jaxvortex.flow.induction import Pair, as_acting, induced
-from jaxvortex.flow.laws import blob_law, velocity_law
+from jaxvortex.flow.induction import as_acting, induced
+from jaxvortex.flow.laws import blob_law, potential_law, velocity_law
 from jaxvortex.flow.motion import summed_rates
+from jaxvortex.flow.pairs import Law
 from jaxvortex.state.demands import Summed
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import dot, norm, ratio, unit
-from jaxvortex.summation import Vector
 
 
 def energy(state: Elements, flow: Flow) -> Scalar:
     """The kinetic energy per unit density, (1/8π) ΣΣ aᵢ·aⱼ G(r), with the core's own smoothed G ≈ 1/r.
 
     The terms i = j are included, except for singular elements, where they are infinite. The free stream is not.
-    Beside a `Wall`, j runs over the images too, which gives the energy of the fluid above it.
+    Beside a `Wall`, j runs over the images too, which gives the energy of the fluid above it. With all images of
+    a `Periodic` box, it is the energy in one box.
     """
     require_state_and_flow(state, flow)
-    return _strength_dot(_potential_law, 1, state, flow).checked() / 2
+    return _strength_dot(potential_law, 1, state, flow).checked() / 2
 
 
 def enstrophy(state: Elements, flow: Flow) -> Scalar:
@@ -93,12 +94,8 @@ def rate_of(measure: Callable[[Elements], Array], state: Elements, flow: Flow) -
     return Summed(jax.jvp(lambda c: measure(state.with_coordinates(c)), (state.coordinates,), (slope,))[1], demands)
 
 
-def _potential_law(pair: Pair) -> tuple[Vector]:
-    return (pair.strength * pair.core.green(pair.distance_squared, pair.radius),)
-
-
 @eqx.filter_jit
-def _strength_dot(law: Callable[[Pair], tuple[Vector]], falloff: int, state: Elements, flow: Flow) -> Summed:
+def _strength_dot(law: Law, falloff: int, state: Elements, flow: Flow) -> Summed:
     state = as_acting(state, flow)
     (field,), demands = induced(law, (falloff,), state, flow)
     return Summed(dot(live_sources(state)[1], field).sum(), demands)

@@ -1,6 +1,6 @@
 """Energy by wavenumber, and the interaction energy of vortons (Aksman, Novikov & Orszag 1985, eqs. 8 to 11)."""
 
-from functools import reduce
+from functools import partial, reduce
 from math import factorial
 
 import equinox as eqx
@@ -11,10 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.diagnostics.integrals import live_sources, rate_of
+from jaxvortex.diagnostics.shells import cells_for, shell_spectrum
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.domains import Domain, FreeSpace, Wall
 from jaxvortex.flow.flow import Flow, require_state_and_flow
-from jaxvortex.flow.induction import Pair, as_acting, induced
+from jaxvortex.flow.induction import as_acting, induced
+from jaxvortex.flow.pairs import Pair
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import dot
@@ -52,12 +54,18 @@ def energy_spectrum(state: Elements, flow: Flow, k: Numbers) -> Float[Array, "*k
     Singular elements level off at Σ|a|²/6π² for large k. A core smooths the velocity, so it enters E twice, whereas
     it enters `energy` once: the integral of E is the smaller of the two. Beside a `Wall` it is half the spectrum of
     the elements and their images, for the half of space that holds fluid.
+
+    With all images of a `Periodic` box, it is one box's energy in the shell from k − Δ/2 to k + Δ/2, over Δ, where Δ is
+    2π over the longest side. If `k` or the box is traced, it is NaN beyond what a lattice of the state's capacity holds.
     """
     require_state_and_flow(state, flow)
-    _require_unbounded(flow, "energy_spectrum")
+    has_all_images = flow.domain.proportions is not None
+    if not has_all_images:
+        _require_unbounded(flow, "energy_spectrum")
     wavenumbers = inputs.numbers("k", k, state.dtype, "non-negative")
     state = as_acting(state, flow)
-    return _spectrum(state, inputs.cast_floats(flow, state.dtype), wavenumbers.ravel()).reshape(wavenumbers.shape)
+    spectrum = partial(shell_spectrum, cells=cells_for(state, flow, k)) if has_all_images else _spectrum
+    return spectrum(state, inputs.cast_floats(flow, state.dtype), wavenumbers.ravel()).reshape(wavenumbers.shape)
 
 
 def _require_unbounded(flow: Flow, name: str) -> None:

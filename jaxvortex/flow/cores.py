@@ -169,16 +169,40 @@ class WinckelmansLeonard(_ScaleFree):
 
 
 class Gaussian(_ScaleFree):
-    """Vorticity in proportion to exp(−ρ²/2), so that q(ρ) = erf(ρ/√2) − √(2/π) ρ exp(−ρ²/2)."""
+    """Vorticity in proportion to exp(−ρ²/2), so that q(ρ) = erf(ρ/√2) − √(2/π) ρ exp(−ρ²/2).
+
+    Args:
+        order: 2, 4, 6 or 8. The core changes a smooth flow by a fraction of the order of (kσ)^order. Above 2, the
+            Gaussian is multiplied by a polynomial that cancels its moments, so it has shells of opposite vorticity.
+    """
+
+    order: int = eqx.field(static=True, default=2, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if inputs.whole_number("order", self.order, 2) not in (2, 4, 6, 8):
+            raise ValueError(f"order is {self.order}. Choose 2, 4, 6 or 8.")
 
     def velocity_factor(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
-        return gaussian.smoothed_inverse_power(3, distance_squared, radius)
+        return gaussian.of_order(self.order, 3, distance_squared, radius)
 
     def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
-        return gaussian.smoothed_inverse_power(1, distance_squared, radius)
+        return gaussian.of_order(self.order, 1, distance_squared, radius)
 
     def transform(self, k: Scalar, radius: Scalar) -> Scalar:
-        return jnp.exp(-((k * radius) ** 2) / 2)
+        return gaussian.transform(self.order, (k * radius) ** 2 / 2)
+
+    def can_interpolate(self, near: Array, far: Array, least: Array, most: Array, tolerance: float) -> Array:
+        is_alike = super().can_interpolate(near, far, least, most, tolerance)
+        # Where q swings about 1, two radii may agree by chance.
+        return is_alike if self.order == 2 else is_alike & ((near > 6 * most) | (most - least <= tolerance * least))
+
+
+def _with_order(self: Gaussian, order: int = 2) -> None:
+    object.__setattr__(self, "order", order)
+
+
+# Set afterwards, so that a subclass still gets a constructor that takes its own fields first.
+Gaussian.__init__ = _with_order  # type: ignore[method-assign, assignment]
 
 
 def _bessel_decay(order: int, x: Scalar) -> Scalar:

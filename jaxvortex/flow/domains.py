@@ -1,10 +1,11 @@
 """Domains: the space that the elements live in."""
 
-from typing import Self, TypeVar
+from typing import Literal, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvortex.state import inputs
@@ -31,6 +32,11 @@ class Domain(eqx.Module):
     def period(self) -> Float[Array, "3"] | None:
         return None
 
+    @property
+    def proportions(self) -> tuple[float, ...] | None:
+        """Of the sides of a box whose every image acts, roughly, for the shape of a mesh. Otherwise None."""
+        return None
+
     def images(self, position: Vector, strength: Vector) -> tuple[tuple[Vector, Vector], ...]:
         """The positions and strengths with which one element acts."""
         return ((position, strength),)
@@ -49,24 +55,35 @@ class FreeSpace(Domain):
 
 
 class Periodic(Domain):
-    """A periodic box, in which each element acts from its nearest image alone, as in Chorin (1982).
-
-    This is not an Ewald sum: the other images are left out, so the result is not the periodic Biot–Savart velocity.
-    It suits `cores.Chorin(cutoff)` with a cut-off of at most half the box; any other core is cut off abruptly where
-    the nearest image changes. Only `Remesh` wraps positions, so filaments stay in one piece.
+    """A periodic box. Only `Remesh` wraps positions, so filaments stay in one piece.
 
     Args:
         size: The box's side, or its three sides.
+        images: With "all", the velocity is that of the periodic Biot–Savart law, with no mean flow. That needs
+            `summation=ParticleMesh()`. With "nearest", each element acts from its nearest image alone, as in Chorin
+            (1982). That suits `cores.Chorin(cutoff)` with a cut-off of at most half the box; any other core is cut off
+            abruptly where the nearest image changes.
     """
 
     size: Float[Array, "3"]
+    all_images: bool = eqx.field(static=True)
+    _proportions: tuple[float, ...] | None = eqx.field(static=True, repr=False)
 
-    def __init__(self, size: Numbers) -> None:
+    def __init__(self, size: Numbers, *, images: Literal["nearest", "all"] = "nearest") -> None:
         sides = inputs.numbers("size", size, None, "positive")
         if sides.shape not in ((), (3,)):
             raise ValueError(f"size has shape {sides.shape}. Give one side, or three.")
+        if images not in ("nearest", "all"):
+            raise ValueError(f"images is {images!r}. Choose one of ('nearest', 'all').")
         with jax.ensure_compile_time_eval():
             self.size = jnp.broadcast_to(sides, (3,))
+        self.all_images = images == "all"
+        known = np.ones(3) if inputs.is_traced(size) else np.broadcast_to(np.asarray(size, float), 3)
+        self._proportions = tuple(float(f"{side:.4g}") for side in known / known.max()) if self.all_images else None
+
+    @property
+    def proportions(self) -> tuple[float, ...] | None:
+        return self._proportions
 
     @property
     def period(self) -> Float[Array, "3"]:

@@ -14,7 +14,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import Cells, Direct, Summation
+from jaxvortex.summation import Cells, Direct, ParticleMesh, Summation
 
 Stretching = Literal["classical", "transposed", "mixed"]
 Formulation = Literal["classical", "reformulated"]
@@ -35,7 +35,7 @@ class Flow(eqx.Module):
         formulation: With "classical", a vorton keeps its core radius. With "reformulated", the method of Alvarez &
             Ning, it thins as it is stretched, and its strength grows only 2/5 as fast.
         gauss_points: At how many points a segment acts. One is the papers' midpoint rule.
-        summation: How sums over pairs are done: `Direct()`, `Tree(tolerance)` or `Cells()`.
+        summation: How sums over pairs are done: `Direct()`, `Tree(tolerance)`, `ParticleMesh(tolerance)` or `Cells()`.
     """
 
     core: Core
@@ -65,8 +65,8 @@ class Flow(eqx.Module):
         for name, choice, kind in (("stretching", stretching, Stretching), ("formulation", formulation, Formulation)):
             if choice not in get_args(kind):
                 raise ValueError(f"{name} is {choice!r}. Choose one of {get_args(kind)}.")
-        if isinstance(core, Chorin) and isinstance(domain, Periodic):
-            _require_one_image(core.cutoff, domain.size)
+        if isinstance(domain, Periodic):
+            _require_summable_images(core, domain, summation)
         if isinstance(summation, Cells) and not inputs.is_traced(core.reach) and np.isinf(core.reach):
             raise ValueError(
                 "summation is Cells, but the core has no cut-off. Give cores.Chorin(cutoff), or jv.Tree()."
@@ -87,6 +87,21 @@ class Flow(eqx.Module):
         if self.background is None or self.background.time is None:
             return self
         return eqx.tree_at(lambda flow: flow.background.time, self, inputs.scalar("time", time))
+
+
+def _require_summable_images(core: Core, box: Periodic, summation: Summation) -> None:
+    if box.all_images and not summation.sums_all_images:
+        raise ValueError(
+            f'the Periodic box has images="all", but {type(summation).__name__} knows only the nearest. '
+            "Give summation=jv.ParticleMesh()."
+        )
+    if not box.all_images and isinstance(summation, ParticleMesh):
+        raise ValueError(
+            "summation is ParticleMesh, which sums all images of a Periodic box, but this one has only the nearest. "
+            'Give jv.Periodic(size, images="all"), or another summation.'
+        )
+    if not box.all_images and isinstance(core, Chorin):
+        _require_one_image(core.cutoff, box.size)
 
 
 def _require_one_image(cutoff: Array, size: Array) -> None:

@@ -2,16 +2,18 @@
 
 The closed form of q cancels at small ρ and is slow. Both functions are instead written as wᵖ · P(σ²w²), where
 w = 1/√(r² + cσ²) and the polynomial P interpolates their power series. Far from the core they equal 1/rᵖ.
+
+The cores of higher order, those of Hejlesen et al. (2013), add a polynomial times a Gaussian.
 """
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Polynomial, chebyshev
 
 from jaxvortex.summation import polynomial, rsqrt_or_zero
 
@@ -25,6 +27,33 @@ class Fit(NamedTuple):
 
 
 FITS = {"float64": Fit(reach=78.0, shift=40.0, degree=24), "float32": Fit(reach=38.0, shift=20.0, degree=11)}
+
+
+def transform(order: int, x: Any) -> Any:
+    """exp(−x) times the first order/2 terms of the series of exp(x), where x = k²σ²/2. NumPy arrays stay in NumPy."""
+    xp = np if isinstance(x, np.ndarray) else jnp
+    x = xp.minimum(x, 1e3)
+    return xp.exp(-x) * sum(x**m / math.factorial(m) for m in range(order // 2))
+
+
+def of_order(order: int, power: int, distance_squared: Scalar, radius: Scalar) -> Scalar:
+    """G for the power 1, and q/r³ for the power 3."""
+    plain = smoothed_inverse_power(power, distance_squared, radius)
+    if order == 2:
+        return plain
+    inverse, near = rsqrt_or_zero(radius**2), distance_squared < 120 * radius**2
+    x = jnp.where(near, distance_squared, 0) * inverse**2 / 2
+    return plain + jnp.where(near, inverse**power * jnp.exp(-x) * polynomial(_correction(order, power), x), 0)
+
+
+@cache
+def _correction(order: int, power: int) -> tuple[float, ...]:
+    """In x = ρ²/2. The transform's term xᵐ/m! adds the Laguerre polynomial L^½ₘ₋₁(x) / 2m to G, and q/r³ = −G′/r."""
+    x, laguerre = Polynomial([0, 1]), [Polynomial([0]), Polynomial([1])]
+    for n in range(order // 2 - 2):
+        laguerre.append(((2 * n + 1.5 - x) * laguerre[-1] - (n + 0.5) * laguerre[-2]) / (n + 1))
+    green = sum((laguerre[m] / (2 * m) for m in range(1, order // 2)), laguerre[0]) * math.sqrt(2 / math.pi)
+    return tuple((green if power == 1 else green - green.deriv()).coef.tolist())
 
 
 def smoothed_inverse_power(power: int, distance_squared: Scalar, radius: Scalar) -> Scalar:

@@ -1,7 +1,7 @@
 """Sums of a physical law over a state's elements: the one place where states and flows meet the pair-sum engine."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,33 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from jaxvortex.flow.cores import Core
 from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.pairs import Law, Pair
+from jaxvortex.flow.splitting import SplitLaw
 from jaxvortex.state import inputs
 from jaxvortex.state.conversion import to_vortons
 from jaxvortex.state.demands import Demand, Summed
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import Kernel, Side, Vector, kept
-
-
-class Pair(NamedTuple):
-    """What a law is given."""
-
-    core: Core
-    separation: Vector
-    """From the source to the target."""
-    strength: Vector
-    """The source's."""
-    radius: Scalar
-    """The source's."""
-    carried: Any
-    """The target's row of whatever else the law needs."""
-
-    @property
-    def distance_squared(self) -> Scalar:
-        return self.separation.dot(self.separation)
 
 
 def as_acting(state: Elements, flow: Flow) -> Elements:
@@ -56,7 +39,7 @@ def induced(
     """(1/4π) Σ law(pair) over the state's elements and their images, at the first `count` points or at the elements.
 
     The law returns a tuple, whose k-th entry must have the units of strength / length^falloffs[k], times any of what
-    is `carried`. A sum that interpolates cannot carry anything.
+    is `carried`. A sum that interpolates cannot carry anything, and only a `Law` can go through a mesh.
     """
     state, flow = as_acting(state, flow), inputs.cast_floats(flow, state.dtype)
     position, strength = state.as_sources()
@@ -77,9 +60,9 @@ def induced(
     def function(target: tuple[Vector, Any], source: tuple[Vector, tuple[Vector, Scalar]]) -> tuple[Any, ...]:
         return law(Pair(core, domain.separation(target[0], source[0]), *source[1], target[1]))
 
-    kernel = Kernel(
-        function, jnp.asarray(core.reach, state.dtype), domain.period, lax.stop_gradient(core).can_interpolate
-    )
+    splitting = SplitLaw(law, falloffs, core, domain, state.dtype) if isinstance(law, Law) else None
+    reach = jnp.asarray(core.reach, state.dtype)
+    kernel = Kernel(function, reach, domain.period, lax.stop_gradient(core).can_interpolate, splitting)
     sources = with_images(domain, Side(position, (strength, radius), state.count))
     if is_own and sources.count is state.count:
         points = sources.points  # The same array, so that a fast sum sorts it only once.

@@ -5,10 +5,31 @@ import jax.numpy as jnp
 from jaxtyping import Scalar
 
 from jaxvortex.flow.flow import Stretching
-from jaxvortex.flow.induction import Pair
+from jaxvortex.flow.pairs import Pair, summing_to
 from jaxvortex.summation import Vector
+from jaxvortex.summation.mesh import Potential
 
 
+def _curl(psi: Potential, *axes: int) -> Vector:
+    """∇ × ψ, or its derivative along an axis."""
+    dx, dy, dz = (psi.derivative(axis, *axes) for axis in range(3))
+    return Vector(dy.z - dz.y, dz.x - dx.z, dx.y - dy.x)
+
+
+def _laplacian(psi: Potential) -> Vector:
+    return psi.derivative(0, 0) + psi.derivative(1, 1) + psi.derivative(2, 2)
+
+
+def _gradient_of_divergence(psi: Potential) -> Vector:
+    return Vector(*(psi.derivative(0, i).x + psi.derivative(1, i).y + psi.derivative(2, i).z for i in range(3)))
+
+
+@summing_to(lambda psi: (psi.derivative(),))
+def potential_law(pair: Pair) -> tuple[Vector]:
+    return (pair.strength * pair.core.green(pair.distance_squared, pair.radius),)
+
+
+@summing_to(lambda psi: (_curl(psi),))
 def velocity_law(pair: Pair) -> tuple[Vector]:
     return (pair.strength.cross(pair.separation) * pair.core.velocity_factor(pair.distance_squared, pair.radius),)
 
@@ -19,6 +40,7 @@ def _factor_and_slope(pair: Pair) -> tuple[Scalar, Scalar]:
     return jax.jvp(lambda x: pair.core.velocity_factor(x, pair.radius), (square,), (jnp.full_like(square, 2),))
 
 
+@summing_to(lambda psi: (tuple(_curl(psi, axis) for axis in range(3)),))
 def gradient_law(pair: Pair) -> tuple[tuple[Vector, ...]]:
     """The columns of ∇u: ∂u/∂xⱼ = f a × eⱼ + g rⱼ a × r."""
     factor, slope = _factor_and_slope(pair)
@@ -28,16 +50,26 @@ def gradient_law(pair: Pair) -> tuple[tuple[Vector, ...]]:
     return (tuple(column + swirl * r for column, r in zip(turned, pair.separation, strict=True)),)
 
 
+@summing_to(lambda psi: (_gradient_of_divergence(psi) - _laplacian(psi),))
 def curl_law(pair: Pair) -> tuple[Vector]:
     factor, slope = _factor_and_slope(pair)
     a, r = pair.strength, pair.separation
     return (a * (2 * factor + slope * pair.distance_squared) - r * (slope * a.dot(r)),)
 
 
+@summing_to(lambda psi: (psi.mean_source - _laplacian(psi),))
 def blob_law(pair: Pair) -> tuple[Vector]:
     """The strength spread over its core, −a ∇²G. The curl is the part of this that has no divergence."""
     factor, slope = _factor_and_slope(pair)
     return (pair.strength * (3 * factor + slope * pair.distance_squared),)
+
+
+@summing_to(lambda psi: (_gradient_of_divergence(psi),))
+def closing_law(pair: Pair) -> tuple[Vector]:
+    """The curl less the blob: the gradient that closes the vortex lines which the strengths leave open."""
+    factor, slope = _factor_and_slope(pair)
+    a, r = pair.strength, pair.separation
+    return (-(a * factor + r * (slope * a.dot(r))),)
 
 
 def vorton_law(stretching: Stretching, pair: Pair) -> tuple[Vector, Vector]:

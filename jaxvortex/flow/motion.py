@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.flow.flow import Flow, Stretching, require_state_and_flow
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import gradient_law, velocity_law, vorton_law
 from jaxvortex.flow.velocity import velocity_at, with_given_flow
@@ -84,12 +84,15 @@ def _induced_rates(state: Vortons, flow: Flow) -> Summed:
     if not flow.summation.interpolates:
         return induced(partial(vorton_law, flow.stretching), (2, 3), state, flow, carried=state.strength)
     # A proxy has no strength of its own, so the whole gradient is interpolated and then applied.
-    (speed, columns), demands = induced(lambda pair: velocity_law(pair) + gradient_law(pair), (2, 3), state, flow)
-    strength = state.masked(state.strength)
-    classical = dot(jnp.stack(columns, axis=2), strength[:, None])
-    transposed = jnp.stack([dot(column, strength) for column in columns], axis=1)
-    forms = {"classical": classical, "transposed": transposed, "mixed": (classical + transposed) / 2}
-    return Summed((speed, forms[flow.stretching]), demands)
+    (speed, columns), demands = induced(velocity_law + gradient_law, (2, 3), state, flow)
+    return Summed((speed, stretched(flow.stretching, columns, state.masked(state.strength))), demands)
+
+
+def stretched(stretching: Stretching, columns: tuple[Array, ...], strength: Array) -> Array:
+    """The rate of change of each strength, from the columns of ∇u at it."""
+    x, y, z = (column * along for column, along in zip(columns, jnp.split(strength, 3, axis=1), strict=True))
+    classical, transposed = x + y + z, jnp.stack([dot(column, strength) for column in columns], axis=1)
+    return {"classical": classical, "transposed": transposed, "mixed": (classical + transposed) / 2}[stretching]
 
 
 def _segment_motion(state: Segments, flow: Flow) -> Motion:

@@ -67,10 +67,10 @@ class CoreSpreading(Operator):
         self.viscosity = inputs.scalar("viscosity", viscosity, "non-negative")
 
     def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
-        if type(flow.core) is not Gaussian:
+        if type(flow.core) is not Gaussian or flow.core.order != 2:
             raise ValueError(
                 f"CoreSpreading needs a core that keeps its shape as it diffuses, but the flow's is "
-                f"{type(flow.core).__name__}. Give a flow with jv.cores.Gaussian(), or use jv.RandomWalk."
+                f"{type(flow.core).__name__}. Give a flow with jv.cores.Gaussian() of order 2, or use jv.RandomWalk."
             )
 
     def apply(self, state: Elements, step: Step) -> Elements:

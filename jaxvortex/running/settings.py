@@ -13,7 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvortex.flow.background import Background
+from jaxvortex.flow.cores import Gaussian
+from jaxvortex.flow.domains import Periodic
 from jaxvortex.flow.flow import Flow
+from jaxvortex.operators.remesh import Remesh
 from jaxvortex.state.base import State
 from jaxvortex.state.buffer import Buffer
 from jaxvortex.stepping.controls import Fixed
@@ -23,6 +26,10 @@ FINGERPRINT = "an array with the fingerprint {} ± {}"
 LATER = 0.618
 IF_ABSENT = {"flow.background": "None", "flow.formulation": "'classical'", "flow.gauss_points": "1"}
 """What a checkpoint stands for where it lacks a setting. Every new option needs its default here."""
+UNSAID = {(Gaussian, "order"): 2, (Periodic, "all_images"): False, (Remesh, "viscosity"): None}
+"""The same for the fields of one class: a setting is left out while it has this value."""
+FREE = {Summation: ("capacity", "devices", "shape"), Periodic: ("_proportions",)}
+"""Fields that may change from one part of a run to the next."""
 
 
 def described(state: State, flow: Flow, **others: Any) -> dict[str, str]:
@@ -69,6 +76,13 @@ def _summary(array: np.ndarray) -> str:
     return FINGERPRINT.format(weighted, f"{64 * float(np.finfo(array.dtype).eps) * np.linalg.norm(values):.1e}")
 
 
+def _is_setting(value: Any, field: str) -> bool:
+    if any(isinstance(value, kind) and field in FREE[kind] for kind in FREE):
+        return False
+    defaults = [repr(UNSAID[kind, name]) for kind, name in UNSAID if isinstance(value, kind) and name == field]
+    return not defaults or repr(getattr(value, field)) not in defaults
+
+
 def _entries(name: str, value: Any) -> Iterator[tuple[str, str]]:
     if isinstance(value, Fixed):
         value = value.dt
@@ -82,7 +96,7 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, str]]:
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield name, type(value).__name__
         for field in (field.name for field in dataclasses.fields(value)):
-            if not (isinstance(value, Summation) and field in ("capacity", "devices")):
+            if _is_setting(value, field):
                 yield from _entries(f"{name}.{field}", getattr(value, field))
     elif isinstance(value, Mapping | Sequence) and not isinstance(value, str):
         for key, entry in value.items() if isinstance(value, Mapping) else enumerate(value):

@@ -5,6 +5,7 @@ from jaxvortex.summation.backend import FallbackWarning, describe_lowering
 from jaxvortex.summation.cells import Cells, nearby_sum
 from jaxvortex.summation.devices import spread_members
 from jaxvortex.summation.failing import fail
+from jaxvortex.summation.mesh import ParticleMesh
 from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation
 from jaxvortex.summation.pairs import pair_sum
 from jaxvortex.summation.recomputing import kept, recomputed
@@ -15,6 +16,7 @@ __all__ = [
     "Direct",
     "FallbackWarning",
     "Kernel",
+    "ParticleMesh",
     "Room",
     "Side",
     "Summation",

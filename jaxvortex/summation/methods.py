@@ -35,6 +35,8 @@ class Kernel(NamedTuple):
     is_smooth: Callable[[Array, Array, Array, Array, float], Array] | None = None
     """For `Tree`: whether it can be interpolated between two distances, and any one of a range of the sources' sizes
     can stand for them all, within a tolerance."""
+    splitting: Any = None
+    """For `ParticleMesh`: its `Splitting` into a smooth part and a short-ranged rest, if it has one."""
 
 
 class Room(eqx.Module):
@@ -50,6 +52,8 @@ class Summation(eqx.Module):
     interpolates: ClassVar[bool] = False
     """If so, targets are points alone, and the `rest` of a source is a vector, in which the function is linear, and a
     size."""
+    sums_all_images: ClassVar[bool] = False
+    """Of a periodic box, and not just the nearest."""
 
     @abc.abstractmethod
     def __call__(self, kernel: Kernel, targets: Side, sources: Side) -> tuple[PyTree[Array], Room | None]:
@@ -83,6 +87,16 @@ def checked_capacity(capacity: Any) -> int | None:
     except TypeError:
         pass
     raise ValueError(f"capacity is {capacity!r}. Give a positive int, or None for one that suits the state.")
+
+
+def checked_tolerance(tolerance: Any, least: float) -> float:
+    try:
+        number = float(tolerance)
+    except (TypeError, ValueError):
+        raise TypeError(f"tolerance is {tolerance!r}. Give a plain number, such as 1e-4.") from None
+    if not least <= number < 1:
+        raise ValueError(f"tolerance is {number:g}. Give a relative error of {least:g} or more, or use Direct().")
+    return number
 
 
 def list_capacity(capacity: int | None, targets: Blocks, sources: Blocks) -> tuple[int, bool]:

@@ -1,54 +1,57 @@
-"""The nodes of an unbounded lattice that lie around some cells, found without a grid in memory."""
+"""An unbounded lattice, what the vortons bring to it, and what its nodes get."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxvortex.summation.mesh import Window
 
 STENCIL = (-1, 0, 1, 2)
 """Along each axis, from the node at a cell's lower corner."""
-_UNUSED = 2**31 - 1
+M4_PRIME = Window(((0, -0.5, 1, -0.5), (1, 0, -2.5, 1.5), (0, 0.5, 2, -1.5), (0, 0, -0.5, 0.5)))
+FLOOR = 1e-6
+"""A vorton's say in a node's radius is its weight squared plus this, so that a node with no strength still gets one."""
 
 
-class Nodes(NamedTuple):
+class Lattice(eqx.Module):
+    period: Int[Array, "3"] | None
+    has_wall: bool = eqx.field(static=True)
+    """If so, node k < 0 along z is the image of node −1 − k."""
+
+    def wrapped(self, indices: Int[Array, "n 3"]) -> Int[Array, "n 3"]:
+        return indices if self.period is None else indices % self.period[None]
+
+    def folded(self, indices: Int[Array, "n 3"]) -> Int[Array, "n 3"]:
+        """The nodes in the fluid that these stand for."""
+        if self.has_wall:
+            return jnp.where(jnp.array([[False, False, True]]) & (indices < 0), -1 - indices, indices)
+        return self.wrapped(indices)
+
+    def reflected(self, strength: Float[Array, "*#n 3"], height: Int[Array, "*n"]) -> Float[Array, "*n 3"]:
+        """A strength, or its image for a node behind the wall."""
+        sign = jnp.where((height < 0) & self.has_wall, -1, 1).astype(strength.dtype)
+        return strength * jnp.stack([sign, sign, jnp.ones_like(sign)], axis=-1)
+
+
+class Cargo(NamedTuple):
+    cells: Int[Array, "capacity 3"]
+    fraction: Float[Array, "capacity 3"]
+    """Of the way through its cell."""
+    is_kept: Bool[Array, " capacity"]
+    strength: Float[Array, "capacity 3"]
+    radii: Float[Array, "capacity 2"]
+    """The numerator and the denominator of a mean core radius."""
+
+
+class Deposit(NamedTuple):
     indices: Int[Array, "capacity 3"]
+    """In order."""
     needed: Int[Array, ""]
-    """Their number or, if that exceeds the capacity, a lower bound on it."""
-    around: Int[Array, "capacity 4 4 4"]
-    """For each cell, the rows of `indices` that its stencil falls on."""
-
-
-def nodes_around(
-    cells: Int[Array, "capacity 3"], is_used: Bool[Array, " capacity"], period: Int[Array, "3"] | None, mirror: bool
-) -> Nodes:
-    """The set grows along one axis at a time, which sorts 12 rows for each slot, where all stencils have 64.
-
-    Indices are taken modulo any `period`. With `mirror`, node k < 0 along z is the same as node −1 − k.
-    """
-    capacity = len(cells)
-    slot, stencil = jnp.arange(capacity, dtype=jnp.int32), jnp.array(STENCIL, jnp.int32)
-
-    def widen(carry: tuple[Array, Array], along: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        index, is_used = carry
-        wider = (index[:, None] + stencil[None, :, None] * along[None, None]).reshape(-1, 3)
-        if period is not None:
-            wider %= period[None]
-        if mirror:
-            wider = wider.at[:, 2].set(jnp.where((wider[:, 2] < 0) & (along[2] == 1), -1 - wider[:, 2], wider[:, 2]))
-        distinct, count, row = _distinct(wider, jnp.repeat(is_used, 4), capacity)
-        return (distinct, slot < count), (count, row.reshape(capacity, 4))
-
-    (index, _), (counts, rows) = lax.scan(widen, (cells, is_used), jnp.eye(3, dtype=jnp.int32))
-    return Nodes(index, counts.max(), rows[2][rows[1][rows[0]]])
-
-
-def _distinct(index: Array, is_used: Array, capacity: int) -> tuple[Array, Array, Array]:
-    """The different rows among those used, in order, their number, and where each row is among them."""
-    keys = jnp.unstack(jnp.where(is_used[:, None], index, _UNUSED), axis=1)
-    *columns, origin = lax.sort((*keys, jnp.arange(len(index), dtype=jnp.int32)), num_keys=3, is_stable=False)
-    ordered = jnp.stack(columns, axis=1)
-    is_first = (ordered != jnp.roll(ordered, 1, axis=0)).any(axis=1).at[0].set(True) & is_used[origin]
-    row = jnp.cumsum(is_first, dtype=jnp.int32) - 1
-    distinct = jnp.zeros((capacity, 3), jnp.int32).at[jnp.where(is_first, row, capacity)].set(ordered, mode="drop")
-    return distinct, row[-1] + 1, jnp.zeros_like(row).at[origin].set(jnp.clip(row, 0, capacity - 1))
+    """The number of nodes or, if that exceeds the capacity, a lower bound on it."""
+    sums: Float[Array, "capacity 5"]
+    """Of the strengths and the `radii`."""
+    find: Callable[[Int[Array, "n 3"]], Int[Array, " n"]]
+    """The row of each of some nodes in the fluid, or −1."""

@@ -1,26 +1,35 @@
 """`Remesh` itself."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Scalar
+from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxvortex.flow.domains import Wall
 from jaxvortex.flow.flow import Flow
 from jaxvortex.operators.base import Step
-from jaxvortex.operators.remesh.lattice import STENCIL, nodes_around
+from jaxvortex.operators.remesh.dense import box_around, dense_deposit
+from jaxvortex.operators.remesh.lattice import Cargo, Deposit, Lattice
+from jaxvortex.operators.remesh.sparse import sparse_deposit
 from jaxvortex.operators.remesh.thinning import thinned
+from jaxvortex.operators.remesh.viscosity import STABLE, diffused
 from jaxvortex.operators.scheduled import Scheduled
 from jaxvortex.state import inputs
 from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.geometry import ratio
+from jaxvortex.state.raising import any_member
 from jaxvortex.state.vortons import Vortons
 
 FARTHEST = 2**30
 """In spacings from the origin, for 32-bit indices."""
+FEW = 4096
+"""Fewer slots are always sorted, which then takes less time than a second way takes to compile."""
 
 
 class Remesh(Scheduled):
@@ -35,17 +44,23 @@ class Remesh(Scheduled):
         every: The number of steps from one remeshing to the next.
         threshold: Vortons weaker than this fraction of the strongest are dropped first, or each remeshing would add
             two layers of nodes for ever. The others take over their strength and impulse.
+        viscosity: If given, the strengths then diffuse between the nodes, by finite differences of the fourth order,
+            for `every` times the last step. That needs ν × that time ≤ 2h²/3, and works with any core.
     """
 
     spacing: Scalar
     threshold: Scalar
+    viscosity: Scalar | None
 
     acts_on: ClassVar[type] = Vortons
 
-    def __init__(self, spacing: ArrayLike, *, every: int = 1, threshold: ArrayLike = 1e-4) -> None:
+    def __init__(
+        self, spacing: ArrayLike, *, every: int = 1, threshold: ArrayLike = 1e-4, viscosity: ArrayLike | None = None
+    ) -> None:
         self.spacing = inputs.scalar("spacing", spacing, "positive")
         self.every = inputs.whole_number("every", every, 1)
         self.threshold = inputs.scalar("threshold", threshold, "non-negative")
+        self.viscosity = None if viscosity is None else inputs.scalar("viscosity", viscosity, "non-negative")
         if not inputs.is_traced(self.threshold) and np.asarray(self.threshold) >= 1:
             raise ValueError(f"threshold is {self.threshold:g}, which drops every vorton. Give a fraction, like 1e-4.")
 
@@ -57,6 +72,13 @@ class Remesh(Scheduled):
                     f"spacing is {float(self.spacing):g}, which does not divide the sides of the Periodic box. "
                     f"Give a whole fraction of each, such as {np.asarray(period)[0] / np.ceil(cells[0]):.7g}."
                 )
+        if dt is not None and self.viscosity is not None and not inputs.is_traced((dt, self.viscosity, self.spacing)):
+            most = STABLE * float(self.spacing) ** 2 / self.every
+            if float(self.viscosity) * float(dt) > most:
+                raise ValueError(
+                    f"dt is {float(dt):g}, at which diffusion on the lattice is unstable for this viscosity and spacing. "
+                    f"Give less than {most / float(self.viscosity):.3g}."
+                )
 
     def act(self, state: Vortons, step: Step) -> Outcome:
         domain = step.flow.domain
@@ -65,35 +87,33 @@ class Remesh(Scheduled):
         corner = jnp.floor(lax.stop_gradient(place))
         cells = jnp.clip(corner, -FARTHEST, FARTHEST).astype(jnp.int32)
         period = None if domain.period is None else jnp.rint(domain.period / self.spacing).astype(jnp.int32)
-        nodes = nodes_around(cells, is_kept, period, mirror=isinstance(domain, Wall))
+        radii = jnp.stack([share * state.masked(state.core_radius), share], axis=1)
+        number = None if self.viscosity is None else self.viscosity * step.dt * self.every / self.spacing / self.spacing
+        lattice, cargo = (
+            Lattice(period, isinstance(domain, Wall)),
+            Cargo(cells, place - corner, is_kept, strength, radii),
+        )
+        indices, needed, strength, radius = _on_lattice(lattice, cargo, number)
 
-        along = _m4_prime(place - corner)
-        weight = along[:, 0, :, None, None] * along[:, 1, None, :, None] * along[:, 2, None, None, :]
-        given = jnp.repeat(strength[:, None], 4, axis=1)
-        if isinstance(domain, Wall):
-            is_behind = cells[:, 2:] + jnp.array([STENCIL], jnp.int32) < 0
-            given = jnp.where(is_behind[..., None], given * jnp.array([[[-1, -1, 1]]], state.dtype), given)
-
-        def gathered(values: Array) -> Array:
-            return jnp.zeros((state.capacity, *values.shape[4:]), state.dtype).at[nodes.around].add(values)
-
-        # Never zero, so that a node that gets no strength still gets a radius.
-        say = share[:, None, None, None] * (weight**2 + 1e-6)
-        radius = state.masked(state.core_radius)[:, None, None, None]
-        rows = {
-            "position": (nodes.indices.astype(state.dtype) + 0.5) * self.spacing,
-            "strength": gathered(weight[..., None] * given[:, None, None]),
-            "core_radius": ratio(gathered(say * radius), gathered(say)),
-        }
         # A state that has blown up, if only beyond the indices' range, must not come back as if it had not.
         is_sound = (jnp.abs(corner) <= FARTHEST).all() & jnp.isfinite(state.masked(state.strength)).all()
-        rows["position"] = jnp.where(is_sound, rows["position"], jnp.nan)
-        count = jnp.where(is_sound, jnp.minimum(nodes.needed, state.capacity), state.count)
-        demand = Demand("remeshing", "vortons or more", nodes.needed, state.capacity)
-        return Outcome(state.repacked(rows, count), (demand,))
+        position = jnp.where(is_sound, (indices.astype(state.dtype) + 0.5) * self.spacing, jnp.nan)
+        count = jnp.where(is_sound, jnp.minimum(needed, state.capacity), state.count)
+        rows = {"position": position, "strength": strength, "core_radius": radius}
+        return Outcome(state.repacked(rows, count), (Demand("remeshing", "vortons or more", needed, state.capacity),))
 
 
-def _m4_prime(f: Float[Array, "*n"]) -> Float[Array, "*n 4"]:
-    """The weights of the nodes at −1, 0, 1 and 2, for a point at f between 0 and 1."""
-    g = 1 - f
-    return jnp.stack([-f * g**2 / 2, 1 - f**2 * (2.5 - 1.5 * f), 1 - g**2 * (2.5 - 1.5 * g), -g * f**2 / 2], axis=-1)
+def _on_lattice(lattice: Lattice, cargo: Cargo, number: Scalar | None) -> tuple[Array, ...]:
+    """The nodes, how many there are, and their strengths and radii, after diffusion by ν dt/h² = `number`."""
+
+    def by(depositing: Callable[[Lattice, Cargo], Deposit]) -> tuple[Array, ...]:
+        deposit = depositing(lattice, cargo)
+        strength = deposit.sums[:, :3] if number is None else diffused(lattice, deposit, number)
+        return deposit.indices, deposit.needed, strength, ratio(deposit.sums[:, 3], deposit.sums[:, 4])
+
+    if len(cargo.cells) < FEW:
+        return by(sparse_deposit)
+    box = box_around(lattice, cargo)
+    # Reverse mode would fill what the branch not taken keeps with zeros, so the large one keeps nothing.
+    sparse = jax.checkpoint(lambda: by(sparse_deposit), prevent_cse=False)
+    return lax.cond(any_member(~box.fits), sparse, lambda: by(partial(dense_deposit, box)))

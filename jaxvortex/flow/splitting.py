@@ -1,0 +1,81 @@
+"""A core as a Gaussian, which a mesh can carry, and a rest that is short-ranged: Ewald's split, for any core."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from jaxvortex.flow.cores import Core, Gaussian
+from jaxvortex.flow.domains import Domain
+from jaxvortex.flow.pairs import Law, Pair
+from jaxvortex.summation import Vector
+from jaxvortex.summation.mesh import Potential, Splitting
+
+DISTANCES = 1.05 ** np.arange(320)
+"""In widths of the smoothing: those at which the rest is looked at to find its reach."""
+
+
+class Rest(Core):
+    """What a core has beyond a share of a smooth one, up to a distance."""
+
+    core: Core
+    smooth: Any
+    share: Scalar
+    width: Scalar
+    cutoff: Scalar
+
+    def _difference(self, name: str, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        own, smooth = getattr(self.core, name), getattr(self.smooth, name)
+        difference = own(distance_squared, radius) - self.share * smooth(distance_squared, self.width)
+        return jnp.where(distance_squared > self.cutoff**2, 0, difference)
+
+    def velocity_factor(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        return self._difference("velocity_factor", distance_squared, radius)
+
+    def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
+        return self._difference("green", distance_squared, radius)
+
+
+class SplitLaw(Splitting):
+    law: Law = eqx.field(static=True)
+    core: Core
+    domain: Domain
+
+    def __init__(self, law: Law, falloffs: tuple[int, ...], core: Core, domain: Domain, dtype: np.dtype) -> None:
+        self.law, self.core, self.domain = law, core, domain
+        self.is_smoothing = type(core) is Gaussian
+        self.smoothing = core if self.is_smoothing else Gaussian()
+        self.orders = tuple(sorted({falloff - 1 for falloff in falloffs}))
+        self.proportions = domain.proportions
+        self.share = jnp.isinf(jnp.asarray(core.reach, dtype)).astype(dtype)
+
+    def _rest(self, width: Scalar, cutoff: Any = np.inf) -> Rest:
+        return Rest(self.core, self.smoothing, self.share, width, cutoff)
+
+    def of_potential(self, potential: Potential) -> PyTree[Array]:
+        vectors = self.law.of_potential(potential)
+        return jax.tree.map(lambda v: jnp.stack([*v], axis=1), vectors, is_leaf=lambda node: isinstance(node, Vector))
+
+    def rest(self, width: Scalar, reach: Scalar, shift: Vector) -> Callable[[Any, Any], Any]:
+        def function(target: tuple[Vector, Any], source: tuple[Vector, tuple[Vector, Scalar]]) -> Any:
+            separation = self.domain.separation(target[0], source[0]) + shift
+            return self.law(Pair(self._rest(width, reach), separation, *source[1], None))
+
+        return function
+
+    def rest_potential(self, distance_squared: Scalar, size: Scalar, width: Scalar) -> Scalar:
+        return self._rest(width).green(distance_squared, size)
+
+    def reach(self, sizes: Float[Array, "2"], width: Scalar, tolerance: float) -> Scalar:
+        r = width * jnp.asarray(DISTANCES, width.dtype)
+        factors = jax.vmap(jax.vmap(self._rest(width).velocity_factor, (0, None)), (None, 0))(r**2, sizes)
+        error = jnp.abs(factors).max(axis=0) * r**3
+        if (period := self.domain.period) is not None:
+            # The images beyond r cancel the better, the more of the box's longest waves fit into r.
+            error *= jnp.clip(period.max() / (2 * np.pi * r), max=1)
+        reach = 1.05 * jnp.where(error > tolerance / 8, r, 0).max()
+        return jnp.where(self.share == 0, jnp.asarray(self.core.reach, r.dtype), jnp.maximum(reach, 4 * width))

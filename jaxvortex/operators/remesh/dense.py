@@ -1,0 +1,79 @@
+"""Remeshing through a grid in memory, which is many times faster than sorting if the vortons' box fits into it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jaxvortex.operators.remesh.lattice import FLOOR, M4_PRIME, Cargo, Deposit, Lattice
+from jaxvortex.state.buffer import rows_at
+from jaxvortex.summation.mesh import SLACK, Window, spread
+
+FLAT = Window(((1,),) * 4)
+
+
+class Box(NamedTuple):
+    low: Int[Array, "3"]
+    shape: Int[Array, "3"]
+    fits: Bool[Array, ""]
+
+
+def room(lattice: Lattice, capacity: int) -> int:
+    """In nodes. Each costs time, whether it is used or not. A periodic box is mostly full, and free space is not."""
+    return 8 * capacity if lattice.period is None else capacity + capacity // 4 + 2**13
+
+
+def box_around(lattice: Lattice, cargo: Cargo) -> Box:
+    if lattice.period is None:
+        cells = jnp.where(cargo.is_kept[:, None], cargo.cells, cargo.cells[jnp.argmax(cargo.is_kept)][None])
+        low, high = cells.min(axis=0) - 1, cells.max(axis=0) + 2
+    else:
+        low, high = jnp.full(3, -1, jnp.int32), lattice.period + 1
+    nodes = (high.astype(jnp.float32) - low.astype(jnp.float32) + 1).prod()
+    is_closed = (low[2] >= -2) | (not lattice.has_wall)  # So it holds the image of each node behind the wall.
+    return Box(low, high - low + 1, (nodes <= 0.999 * room(lattice, len(cargo.cells)) - SLACK) & is_closed)
+
+
+def dense_deposit(box: Box, lattice: Lattice, cargo: Cargo) -> Deposit:
+    capacity, dtype = len(cargo.cells), cargo.fraction.dtype
+    nodes, is_kept = room(lattice, capacity), cargo.is_kept[:, None]
+    # In a cell of its own even if the sum rounds up, or the set of nodes would differ.
+    cells = (lattice.wrapped(cargo.cells) - box.low[None] - 1).astype(dtype)
+    place = cells + cargo.fraction
+    place = jnp.where(is_kept, place - jnp.where(place < cells + 1, 0, place * float(jnp.finfo(dtype).eps)), 0)
+    count = jnp.where(cargo.is_kept, jnp.arange(1, capacity + 1, dtype=jnp.int32), 0).max()
+
+    def spread_by(window: Window, values: Array) -> Array:
+        return spread(window, place, count, jnp.where(is_kept, values, 0), box.shape, nodes)
+
+    def slot_of(indices: Array) -> Array:
+        x, y, z = jnp.unstack(indices - box.low[None], axis=1)
+        return (x * box.shape[1] + y) * box.shape[2] + z
+
+    def indices_of(slot: Array) -> Array:
+        column = slot // box.shape[2]
+        plane = column // box.shape[1]
+        return jnp.stack([plane, column - plane * box.shape[1], slot - column * box.shape[2]], axis=1) + box.low[None]
+
+    slot = jnp.arange(nodes, dtype=jnp.int32)
+    strength, reached = (
+        spread_by(M4_PRIME, cargo.strength),
+        spread_by(FLAT, jnp.pad(cargo.radii, ((0, 0), (0, 1)), constant_values=1)),
+    )
+    radii = spread_by(M4_PRIME.squared(), cargo.radii) + FLOOR * reached[:, :2]
+    if lattice.has_wall:
+        strength = lattice.reflected(strength, indices_of(slot)[:, 2])
+    grid = jnp.concatenate([strength, radii, reached[:, 2:]], axis=1)
+    if lattice.has_wall or lattice.period is not None:
+        grid = jnp.zeros_like(grid).at[slot_of(lattice.folded(indices_of(slot)))].add(grid, mode="drop")
+
+    is_used = grid[:, 5] > 0
+    row = jnp.cumsum(is_used, dtype=jnp.int32) - 1
+    slots = jnp.zeros(capacity, jnp.int32).at[jnp.where(is_used, row, capacity)].set(slot, mode="drop")
+    row_at = jnp.where(is_used, row, -1)
+
+    def find(wanted: Array) -> Array:
+        is_inside = ((wanted >= box.low[None]) & (wanted < (box.low + box.shape)[None])).all(axis=1)
+        return jnp.where(is_inside, row_at.at[slot_of(wanted)].get(mode="clip"), -1)
+
+    return Deposit(indices_of(slots), row[-1] + 1, rows_at(grid, slots)[:, :5], find)

@@ -1,0 +1,35 @@
+"""Diffusion between the nodes of a lattice."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from jaxvortex.operators.remesh.lattice import Deposit, Lattice
+from jaxvortex.state.buffer import rows_at
+
+STABLE = 2 / 3
+"""The most ν dt/h²."""
+
+
+def diffused(lattice: Lattice, deposit: Deposit, number: Scalar) -> Float[Array, "capacity 3"]:
+    """The strengths after 1 + cδ² + (c²/2 − c/12) δ⁴ along each axis, for c = ν dt/h².
+
+    That is exp(ν dt ∇²) to the fourth order in h and the second in dt. Nothing flows to a node that is not there.
+    """
+    capacity = len(deposit.indices)
+    own = jnp.arange(capacity, dtype=jnp.int32)
+
+    def along_axis(strength: Array, step: Array) -> tuple[Array, None]:
+        sides = [deposit.indices + step[None], deposit.indices - step[None]]
+        rows = [deposit.find(lattice.folded(side)) for side in sides]
+        rows = [jnp.where((row < 0) | (row >= capacity), own, row) for row in rows]
+
+        def second_difference(values: Array) -> Array:
+            above, below = (lattice.reflected(rows_at(values, r), s[:, 2]) for r, s in zip(rows, sides, strict=True))
+            return (above - values) + (below - values)
+
+        curvature = second_difference(strength)
+        return strength + number * (curvature + (number / 2 - 1 / 12) * second_difference(curvature)), None
+
+    strength, _ = lax.scan(along_axis, deposit.sums[:, :3], jnp.eye(3, dtype=jnp.int32))
+    return jnp.where(number <= STABLE, strength, jnp.nan)

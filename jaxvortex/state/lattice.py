@@ -1,0 +1,83 @@
+"""Vortons on a cubic lattice, from a field of vorticity."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxvortex.state import inputs
+from jaxvortex.state.geometry import norm, ratio
+from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.vortons import Vortons
+
+
+def lattice_vortons(
+    vorticity: Callable[[Float[Array, "3"]], Any] | Float[ArrayLike, "nx ny nz 3"],
+    spacing: ArrayLike,
+    shape: int | Sequence[int] | None = None,
+    *,
+    low: Numbers = (0, 0, 0),
+    core_radius: ArrayLike | None = None,
+    threshold: ArrayLike | None = None,
+    capacity: int | None = None,
+) -> Vortons:
+    """A vorton of strength ω h³ at the centre of each cell of a lattice, low + (i + ½, j + ½, k + ½) h.
+
+    These are the nodes of `Remesh`, if `low` is a whole number of spacings.
+
+    Args:
+        vorticity: A JAX function from one point, of shape (3,), to ω there; or ω at the centres, as (nx, ny, nz, 3).
+        spacing: h.
+        shape: The number of cells along each axis, for a function.
+        low: The lattice's lowest corner.
+        core_radius: By default h.
+        threshold: If given, only the vortons stronger than this fraction of the strongest are kept.
+        capacity: By default the number of vortons, or of cells where that is not known under `jit`.
+    """
+    dtype = inputs.float_dtype(spacing, low, core_radius, None if callable(vorticity) else vorticity)
+    spacing = inputs.scalar("spacing", spacing, "positive", dtype)
+    field = vorticity if callable(vorticity) else inputs.numbers("vorticity", vorticity, dtype)
+    position, strength = _sampled(field, _sides(field, shape), spacing, inputs.vector("low", low, dtype))
+    radius = spacing if core_radius is None else inputs.scalar("core_radius", core_radius, "non-negative", dtype)
+    if threshold is None:
+        return Vortons(position, strength, radius, capacity=capacity)
+    size = norm(ratio(strength, jnp.abs(strength).max()))
+    state = Vortons(position, strength, radius)
+    state = state.select(size > inputs.scalar("threshold", threshold, "non-negative", dtype) * size.max())
+    if capacity is None:
+        return state if inputs.is_traced(state.count) else state.resize(max(int(state.count), 1))
+    return state.resize(capacity)
+
+
+def _sides(field: Any, shape: Any) -> tuple[int, ...]:
+    if shape is not None:
+        if np.shape(shape) not in ((), (3,)):
+            raise ValueError(f"shape is {shape!r}. Give one int, or three.")
+        shape = tuple(inputs.whole_number("shape", n, 1) for n in (shape if np.ndim(shape) else [shape] * 3))
+    if callable(field):
+        if shape is None:
+            raise TypeError(
+                "shape is missing, and a function does not tell it. Give the number of cells, as in shape=32."
+            )
+        return shape
+    if field.ndim != 4 or field.shape[3] != 3 or shape not in (None, field.shape[:3]):
+        wanted = "(nx, ny, nz, 3)" if shape is None else (*shape, 3)
+        raise ValueError(f"vorticity has shape {field.shape}. Give a function of one point, or an array of {wanted}.")
+    return field.shape[:3]
+
+
+@eqx.filter_jit
+def _sampled(field: Any, sides: tuple[int, ...], spacing: Array, low: Array) -> tuple[Array, Array]:
+    position = low[None] + spacing * (jnp.indices(sides, spacing.dtype).reshape(3, -1).T + 0.5)
+    if not callable(field):
+        return position, field.reshape(-1, 3) * spacing**3
+    values = jax.vmap(lambda point: jnp.asarray(field(point), point.dtype))(position)
+    if values.shape != position.shape:
+        raise ValueError(
+            f"vorticity returned shape {values.shape[1:]}. It gets one point, and must return three numbers."
+        )
+    return position, values * spacing**3

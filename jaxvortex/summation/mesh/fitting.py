@@ -1,0 +1,100 @@
+"""The grid and the width of the smoothing that suit the points of one sum. They are chosen as it runs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Scalar
+
+from jaxvortex.summation.mesh.grids import Grid, OpenGrid, PeriodicGrid
+from jaxvortex.summation.mesh.planning import Plan
+from jaxvortex.summation.mesh.splitting import Splitting
+from jaxvortex.summation.methods import Side
+
+DENSE, SPARSE, SPLIT = 0.5, 0.25, 0.4
+"""Widths of the smoothing, over the spacing that the sources would have in a full cube. The mesh's error is relative
+to the field at one width from a source, which may dwarf that at its neighbours. So below the first width the cells
+must be finer, below the second the mesh takes a wider smoothing and leaves a rest, and the third is the least for that."""
+
+
+class Fit(NamedTuple):
+    grid: Grid
+    width: Scalar
+    sizes: Float[Array, "2"]
+    """The sources' least and greatest."""
+    is_whole: Bool[Array, ""]
+    """Whether the mesh leaves no rest."""
+
+
+def fitted(plan: Plan, splitting: Splitting, period: Array | None, targets: Side, sources: Side) -> Fit:
+    size = sources.rest[1][:, None]
+    least, most = (bound[0] for bound in live_range(size, sources))
+    if period is None:
+        (low, high), (other_low, other_high) = live_range(sources.points, sources), live_range(targets.points, targets)
+        own = (high - low).max()
+        low, high = jnp.where(
+            targets.count > 0,
+            jnp.stack([jnp.minimum(low, other_low), jnp.maximum(high, other_high)]),
+            jnp.stack([low, high]),
+        )
+        order = jnp.argsort(low - high).astype(jnp.int32)
+        extent = (high - low)[order]
+    else:
+        extent = lax.stop_gradient(period)
+        own = extent.max()
+
+    apart = own / jnp.cbrt(_places(sources, own))
+    middle, spread = (least + most) / 2, max(plan.tolerance / 8, 8 * float(jnp.finfo(size.dtype).eps))
+    is_uniform = splitting.is_smoothing & (most - least <= spread * most) & (middle > SPARSE * apart)
+    finer = 1.5 / (plan.window - 1)  # The error goes as sparseness^1.5, and as the cell^(window − 1).
+    resolving = middle / (plan.resolution * jnp.maximum(DENSE * apart / middle, 1) ** finer)
+    split_resolution = plan.resolution * (DENSE / SPARSE) ** finer  # The two parts may cancel; their errors do not.
+
+    # The coarsest cell of each shape, and the coarsest that would do.
+    spacings = (extent[None] / jnp.array(plan.shapes, size.dtype)).max(axis=1)
+    can_be_whole = is_uniform & (spacings.min() <= resolving)
+    enough = jnp.where(can_be_whole, resolving, jnp.maximum(SPLIT * apart, least) / split_resolution)
+    is_coarse = in_any_member(spacings > jnp.maximum(enough, spacings.min()))
+    choice = jnp.argmin(is_coarse.at[-1].set(False)).astype(jnp.int32)
+
+    spacing = spacings[choice]
+    is_whole = can_be_whole & (spacing <= enough)
+    width = jnp.where(is_whole, middle, split_resolution * jnp.maximum(spacing, enough))
+    width = jnp.where(width == 0, 1, width)  # All points coincide, and have no size.
+    if period is None:
+        # Cells that are much finer than needed would only add round-off.
+        spacing = jnp.maximum(spacing, width / (1.5 * plan.resolution))
+        grid: Grid = OpenGrid(plan.shapes, plan.window, choice, jnp.full(3, spacing), low, order)
+    else:
+        grid = PeriodicGrid(plan.shapes, plan.window, choice, period / jnp.array(plan.shapes, size.dtype)[choice])
+    return Fit(grid, width, jnp.stack([least, most]), is_whole)
+
+
+def _places(sources: Side, extent: Scalar) -> Scalar:
+    """Roughly how many sources there are, if those that crowd into one spot count as one."""
+    slots, count = len(sources.points), jnp.maximum(sources.count, 1).astype(extent.dtype)
+    offset = lax.stop_gradient(sources.points - sources.points[:1])
+    spot = jnp.round(offset * (4 * jnp.cbrt(count) / jnp.where(extent > 0, extent, 1))).astype(jnp.int32)
+    hashed = (spot * jnp.array([[73856093, 19349663, 83492791]], jnp.int32)).sum(axis=1, dtype=jnp.int32) % (2 * slots)
+    is_taken = jnp.zeros(2 * slots, bool).at[live(hashed[:, None], sources, hashed[0])[:, 0]].set(True)
+    return is_taken.sum(dtype=jnp.int32).astype(extent.dtype)
+
+
+def live(rows: Array, side: Side, fill: Any = 0) -> Array:
+    return jnp.where((jnp.arange(len(rows), dtype=jnp.int32) < side.count)[:, None], rows, fill)
+
+
+def live_range(rows: Array, side: Side) -> tuple[Array, Array]:
+    """Of each column over the live rows, or zero if there are none."""
+    rows = lax.stop_gradient(live(rows, side, jnp.where(side.count > 0, rows[:1], 0)))
+    return rows.min(axis=0), rows.max(axis=0)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_member(conditions: Bool[Array, "*n"]) -> Bool[Array, "*n"]:
+    """Under `vmap`, each condition for all members at once, so that a branch on them stays a real one."""
+    return conditions
+
+
+in_any_member.def_vmap(lambda _size, _batched, conditions: (in_any_member(conditions.any(axis=0)), False))

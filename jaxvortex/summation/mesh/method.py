@@ -1,0 +1,151 @@
+"""`ParticleMesh` itself."""
+
+import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.sharding import Mesh
+from jaxtyping import Array, PyTree
+
+from jaxvortex.summation.algebra import Vector
+from jaxvortex.summation.cells import Cells
+from jaxvortex.summation.devices import Devices, as_mesh
+from jaxvortex.summation.mesh.fitting import Fit, fitted, in_any_member, live
+from jaxvortex.summation.mesh.grids import Grid, Shape
+from jaxvortex.summation.mesh.planning import WINDOWS, planned, require_memory
+from jaxvortex.summation.mesh.rest import rest_integrals, rest_sum
+from jaxvortex.summation.mesh.splitting import Potential, Smoothing, Splitting
+from jaxvortex.summation.mesh.transfer import read, spread
+from jaxvortex.summation.mesh.windows import b_spline
+from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation, checked_capacity, checked_tolerance
+from jaxvortex.summation.recomputing import kept
+
+
+class ParticleMesh(Summation):
+    """A fast sum through a mesh, for elements that fill a volume, and the one that knows all images of a periodic box.
+
+    The smooth part of the field goes through Fourier transforms, and the rest of each core through cells. Gaussian cores
+    of one radius leave no rest, if the mesh resolves them. It follows the elements, and is differentiable.
+
+    Args:
+        tolerance: As for `Tree`: the relative L₂ error allowed, at least 1e-6, and ten times that for derivatives.
+        shape: The number of cells along each axis. By default each sum picks one of a few that suit the state's
+            capacity. Any shape keeps the tolerance: a coarser mesh leaves more to the cells.
+        capacity: The length of the cells' list, as for `Cells`.
+        devices: As for `Direct`. They share the elements, and each does the transforms.
+    """
+
+    tolerance: float = eqx.field(static=True)
+    shape: Shape | None = eqx.field(static=True)
+    capacity: int | None = eqx.field(static=True)
+
+    interpolates: ClassVar[bool] = True
+    sums_all_images: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        tolerance: float = 1e-4,
+        *,
+        shape: int | Sequence[int] | None = None,
+        capacity: int | None = None,
+        devices: Devices | None = None,
+    ) -> None:
+        self.tolerance = checked_tolerance(tolerance, min(WINDOWS))
+        self.shape = None if shape is None else _checked_shape(shape)
+        self.capacity = checked_capacity(capacity)
+        self.devices = as_mesh(devices)
+
+    def __call__(self, kernel: Kernel, targets: Side, sources: Side) -> tuple[PyTree[Array], Room | None]:
+        splitting: Splitting | None = kernel.splitting
+        cells = Cells(capacity=self.capacity, devices=self.devices)
+        if not len(targets.points):
+            return Direct()(kernel, targets, sources)
+        if splitting is None:
+            return cells(kernel, targets, sources)
+        period, dtype = kernel.period, sources.points.dtype
+        targets, sources = (side._replace(count=jnp.asarray(side.count, jnp.int32)) for side in (targets, sources))
+        plan = planned(
+            self.tolerance, self.shape, splitting.smoothing, splitting.proportions, len(sources.points), dtype
+        )
+        fit: Fit = kept(fitted(plan, splitting, period, targets, sources))
+        weight, size = live(sources.rest[0], sources), live(sources.rest[1][:, None], sources)
+
+        @jax.jit
+        def rest(count: Array) -> tuple[PyTree[Array], Room | None, Array]:
+            reach, mean = lax.stop_gradient(splitting.reach(fit.sizes, fit.width, plan.tolerance)), jnp.zeros(3, dtype)
+            if period is not None and 0 in splitting.orders:
+                integrals = rest_integrals(splitting, size[:, 0], fit.width, reach)
+                mean = jnp.where(fit.is_whole, 0, (weight * integrals[:, None]).sum(axis=0) / period.prod())
+            return *rest_sum(cells, splitting, fit.width, reach, period, targets, sources._replace(count=count)), mean
+
+        count = jnp.where(fit.is_whole, 0, sources.count)
+        if splitting.is_smoothing:
+            nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(rest, count))
+            near, room, mean = lax.cond(in_any_member(count > 0), rest, lambda _: nothing, count)
+        else:
+            near, room, mean = rest(count)
+
+        change = jnp.where(fit.is_whole, size - fit.width, 0)
+        weight = weight * splitting.share
+        derivative = self._smooth(splitting, fit, targets, sources._replace(rest=(weight, change)), mean)
+        mean_source = jnp.zeros(3, dtype) if period is None else 4 * np.pi * weight.sum(axis=0) / period.prod()
+        far = splitting.of_potential(Potential(derivative, Vector(*jnp.unstack(mean_source))))
+        return kept(jax.tree.map(lambda a, b: live(a + b, targets), near, far)), room
+
+    def _smooth(self, splitting: Splitting, fit: Fit, targets: Side, sources: Side, mean: Array) -> Any:
+        """The function that gives the derivatives of the mesh's potential, less `mean`."""
+        grid, window, (weight, change) = fit.grid, b_spline(fit.grid.window), sources.rest
+        at_sources, at_targets = (grid.place(live(side.points, side)) for side in (sources, targets))
+        values = spread(window, at_sources, sources.count, weight, grid.shape, grid.nodes, self.devices)
+        potential = grid.potential(values, splitting.smoothing, fit.width)
+        if splitting.is_smoothing:
+            fixed = lax.stop_gradient((grid, fit.width, at_sources, sources.count, weight))
+            potential += _effect_of_sizes(splitting.smoothing, self.devices, change, fixed)
+
+        directions = [axes for n in splitting.orders for axes in itertools.combinations_with_replacement(range(3), n)]
+        orders = tuple(tuple(axes.count(axis) for axis in range(3)) for axes in directions)
+        table = read(window, orders, at_targets, targets.count, potential, grid.shape, self.devices)
+        columns = dict(zip(directions, grid.along_own_axes(table, directions), strict=True))
+
+        def derivative(*axes: int) -> Vector:
+            scale = 1 / grid.spacing[np.array(axes, np.int32)].prod()
+            return Vector(
+                *(c * scale if axes else c - m for c, m in zip(columns[tuple(sorted(axes))], mean, strict=True))
+            )
+
+        return derivative
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _effect_of_sizes(smoothing: Smoothing, devices: Mesh | None, change: Array, fixed: tuple[Any, ...]) -> Array:
+    """Zero, as the sources have the mesh's width. But it has a derivative with respect to each one's own size."""
+    return jnp.zeros((fixed[0].nodes, 3), change.dtype)
+
+
+@partial(_effect_of_sizes.defjvp, symbolic_zeros=True)
+def _effect_of_sizes_jvp(
+    smoothing: Smoothing, devices: Mesh | None, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    zero = _effect_of_sizes(smoothing, devices, *primals)
+    if isinstance(tangents[0], SymbolicZero):
+        return zero, zero
+    grid: Grid
+    grid, width, place, count, weight = primals[1]
+    values = spread(b_spline(grid.window), place, count, weight * tangents[0], grid.shape, grid.nodes, devices)
+    return zero, grid.potential(values, smoothing, width, slope=True)
+
+
+def _checked_shape(shape: Any) -> Shape:
+    sides = np.asarray(shape)
+    if sides.dtype.kind not in "iu" or sides.shape not in ((), (3,)) or (sides < 1).any():
+        raise ValueError(f"shape is {shape!r}. Give one positive int or three, or None for one that suits the state.")
+    checked = tuple(np.broadcast_to(sides, 3).tolist())
+    require_memory(checked, 4)
+    return checked

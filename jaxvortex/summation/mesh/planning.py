@@ -1,0 +1,96 @@
+"""From a tolerance and a number of sources to a window, a resolution and the shapes of the grid. All of it is static."""
+
+import contextlib
+import math
+import os
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvortex.summation.mesh.grids import Shape
+from jaxvortex.summation.mesh.splitting import Smoothing
+from jaxvortex.summation.mesh.windows import aliasing
+
+WINDOWS = {1e-2: 6, 1e-4: 8, 1e-6: 10}
+"""The width of the B-spline, by tolerance."""
+FINEST_IN_FLOAT32 = 1e-5
+OPEN_SIDE, LONGEST_OPEN_SIDE = 2.2, 256
+"""The side of a cube of sources in smoothing widths, over the cube root of their number; and the most cells for it."""
+OPEN_SHAPES = ((0.85, 0.85, 0.4), (0.7, 0.7, 0.7), (1.3, 1.3, 0.3), (1.6, 0.8, 0.7), (1.0, 1.0, 1.0))
+"""Beside that cube, the cheapest first."""
+OVERLAPS = (1.5, 1.25, 1.0)
+"""A periodic grid is made for a box full of sources on a lattice, whose size is one of these times its spacing."""
+SMALL = 40**3
+"""Below so many cells, a choice of shapes saves less time than it takes to compile."""
+SMALLER = "Give ParticleMesh a smaller shape, which keeps the tolerance and leaves more to the cells."
+
+
+class Plan(NamedTuple):
+    tolerance: float
+    window: int
+    resolution: float
+    """The least width of the smoothing, in cells."""
+    shapes: tuple[Shape, ...]
+
+
+def planned(
+    tolerance: float,
+    shape: Shape | None,
+    smoothing: Smoothing,
+    proportions: tuple[float, ...] | None,
+    sources: int,
+    dtype: np.dtype,
+) -> Plan:
+    tolerance = max(tolerance, FINEST_IN_FLOAT32) if dtype == np.float32 else tolerance
+    window = WINDOWS[max(level for level in WINDOWS if level <= tolerance * 1.001)]
+    tolerance = min(tolerance, max(WINDOWS))
+    resolution = _resolution(smoothing, window, tolerance)
+    if shape is not None:
+        # An open grid turns its longest side along the elements' longest.
+        shapes = [tuple(max(n, window) for n in (shape if proportions else sorted(shape, reverse=True)))]
+    elif proportions is None:
+        side = min(max(OPEN_SIDE * resolution * sources ** (1 / 3), 8), LONGEST_OPEN_SIDE)
+        shapes = [tuple(math.ceil(side * share) for share in shares) for shares in OPEN_SHAPES]
+    else:
+        side = 1.001 * resolution * (sources / math.prod(proportions)) ** (1 / 3)
+        shapes = [tuple(fast_length(max(side / overlap * share, 12)) for share in proportions) for overlap in OVERLAPS]
+    if proportions is None:  # Its transforms halve the nodes.
+        shapes = [tuple(n + (n + window - 1) % 2 for n in sides) for sides in shapes]
+    shapes = shapes[-1:] if math.prod(shapes[-1]) < SMALL else list(dict.fromkeys(shapes))
+    require_memory(max(shapes, key=math.prod), dtype.itemsize, is_open=proportions is None)
+    return Plan(tolerance, window, resolution, tuple(shapes))
+
+
+@cache
+def _resolution(smoothing: Smoothing, window: int, tolerance: float) -> float:
+    """For random weights, which are the worst: their potential's slope has the spectrum transform(k)²."""
+    k, resolutions = np.linspace(0.02, 10, 500), np.arange(0.6, 5, 0.01)
+    power = smoothing.transform(k, np.ones(1)) ** 2
+    squares = (aliasing(window - 1, k[None] / resolutions[:, None]) ** 2 * power).sum(axis=1) / power.sum()
+    return float(resolutions[np.argmax(squares <= (1.3 * tolerance) ** 2)])
+
+
+def fast_length(least: float) -> int:
+    """An even length with no prime factor above 5."""
+    return next(n for n in range(math.ceil(least), 2**31) if n % 2 == 0 and 30**30 % n == 0)
+
+
+def require_memory(shape: Shape, itemsize: int, *, is_open: bool = False, remedy: str = SMALLER) -> None:
+    nodes = math.prod(n + max(WINDOWS.values()) for n in shape)
+    needed, available = nodes * itemsize * (32 if is_open else 16), _memory()
+    if needed > available or nodes >= 2**30:
+        raise ValueError(
+            f"a mesh of shape {shape} needs about {needed / 1e9:,.0f} GB, but at most "
+            f"{min(available, needed * 2**30 / nodes) / 1e9:,.0f} GB can be had for it. {remedy}"
+        )
+
+
+def _memory() -> float:
+    """That of the default device, in bytes, where it is known."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
