@@ -8,6 +8,7 @@ from jaxvortex.calibration import Calibration, CalibrationWarning, calibrate
 from jaxvortex.diagnostics.integrals import centroid, energy, enstrophy, helicity, impulse, ring_speed
 from jaxvortex.diagnostics.loops import loop_count, loop_labels
 from jaxvortex.diagnostics.moments import moments
+from jaxvortex.diagnostics.resolution import check_resolution
 from jaxvortex.diagnostics.sampling import mean_square_velocity, sample_points, structure_function
 from jaxvortex.diagnostics.shape import mean_cosine, ring_modes, ring_radius, strength_spread
 from jaxvortex.diagnostics.spectra import energy_spectrum, interaction_energy, inviscid_dissipation
@@ -42,14 +43,16 @@ from jaxvortex.operators.split import Split
 from jaxvortex.operators.volume import ConserveVolume
 from jaxvortex.running import run
 from jaxvortex.state.conversion import to_vortons
+from jaxvortex.state.curves import filament, subdivide
 from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.segments import Segments
-from jaxvortex.state.shapes import filament, join, ring_bundle, segment_ring, subdivide, vorton_ring
+from jaxvortex.state.shapes import join, ring_bundle, segment_ring, vorton_ring
 from jaxvortex.state.status import CapacityError, NonFiniteError, SimulationError, Status, StepLimitError
 from jaxvortex.state.thick_ring import thick_ring
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.stepping.controls import MaxDisplacement, MaxStretch
 from jaxvortex.stepping.integrators import RK4, Euler
+from jaxvortex.stepping.resolution import ResolutionWarning
 from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.simulate import simulate
 from jaxvortex.summation import Cells, Direct, FallbackWarning, Tree, Vector, pair_sum, rsqrt_or_zero, spread_members
@@ -91,6 +94,7 @@ __all__ = [
     "RemoveCorners",
     "RemoveHairpins",
     "RemoveSmallLoops",
+    "ResolutionWarning",
     "Result",
     "Segments",
     "SimulationError",
@@ -106,6 +110,7 @@ __all__ = [
     "Wall",
     "calibrate",
     "centroid",
+    "check_resolution",
     "cores",
     "enable_cache",
     "energy",

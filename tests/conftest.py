@@ -3,6 +3,7 @@ import gc
 import os
 import tempfile
 
+import cards
 import jax
 import pytest
 from compile_flags import quick_compiling
@@ -27,7 +28,10 @@ def pytest_configure(config):
         cache = tempfile.TemporaryDirectory(prefix="jaxvortex-tests-")
         config.add_cleanup(cache.cleanup)
         os.environ["JAXVORTEX_CACHE_DIR"] = cache.name
-    jv.enable_cache()
+    if config.option.markexpr.startswith("gpu"):
+        cards.prepare()
+    else:
+        jv.enable_cache()
     gc.set_threshold(100_000)  # Tracing makes many objects that live long, and looking through them is slow.
 
 

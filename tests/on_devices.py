@@ -1,6 +1,7 @@
 """A script for the tests: it compares work shared between all devices with the same work on one.
 
-Its arguments, if it is one of several processes, are the coordinator's address, their number, and its own.
+Its arguments, if it is one of several processes, are the coordinator's address, their number, its own, and a
+directory that they share.
 """
 
 import sys
@@ -56,4 +57,14 @@ ring, flows = (
     [jv.Flow(jv.cores.Chorin(), summation=jv.Direct(devices=d)) for d in (jax.devices(), None)],
 )
 compare(*(jv.energy(jv.simulate(ring, flow, dt=0.1, steps=2).final, flow) for flow in flows))
+if len(sys.argv) > 1:
+    # The buffer grows, the run stops, and both processes go on from the first one's files.
+    files = {"checkpoint": f"{sys.argv[4]}/run.h5", "snapshots": f"{sys.argv[4]}/snapshots"}
+    options = {"dt": 0.1, "operators": [jv.Split(0.5)], "observe": jv.centroid}
+    for steps in (2, 5):
+        resumed = jv.run(ring, flows[0], steps=steps, **options, **files)
+    whole = jv.run(ring.resize(resumed.final.capacity), flows[1], steps=5, **options)
+    compare(*((result.final, result.times, result.observed) for result in (resumed, whole)))
+    compare(jv.load(files["checkpoint"]), whole.final)
+    assert jv.load_snapshots(files["snapshots"]).steps.tolist() == list(range(6))
 print(f"{jax.device_count()} devices in {jax.process_count()} processes agree")

@@ -36,6 +36,13 @@ def test_info_tells_versions_devices_and_the_lowering(backend, capsys):
     assert all(text in printed for text in (jax.__version__, "cpu:0", f"lowering    {backend}, because"))
 
 
+def test_info_tells_when_this_jax_slows_the_hairpin_search(monkeypatch, capsys):
+    for versions, words in (((jax.__version__,), "at full speed"), (("0.1",), "eight times slower .* one of 0.1")):
+        monkeypatch.setattr("jaxvortex.operators.hairpins.loops.HINTED_VERSIONS", versions)
+        main(["info"])
+        assert re.search(f"hairpins .*{words}", capsys.readouterr().out)
+
+
 def test_mistakes_give_one_line(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     with pytest.raises(SystemExit, match=r"cannot write to .* Give another --out"):

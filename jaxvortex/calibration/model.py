@@ -79,7 +79,8 @@ class Model:
                     return [np.asarray(output, float) for output in jax.block_until_ready(executable(*cast))]
             except (RuntimeError, ValueError) as error:
                 lines = str(error).strip().splitlines() or [repr(error)]
-                raise TrialError(next((line for line in lines[::-1] if "Error: " in line), lines[-1])) from None
+                cause = next((line for line in lines[::-1] if "Error: " in line), lines[-1])
+                raise TrialError(cause.removeprefix("FAILED_PRECONDITION: ")) from None
             finally:
                 logger.removeFilter(_silence)
 

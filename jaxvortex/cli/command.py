@@ -13,6 +13,7 @@ import jax
 
 import jaxvortex as jv
 from jaxvortex.cli.saved_run import SavedRun
+from jaxvortex.operators.hairpins.loops import describe_search
 from jaxvortex.summation import describe_lowering
 
 FILE = "a saved state, a checkpoint, or a directory of snapshots"
@@ -80,6 +81,7 @@ def _info(lowering: str, reason: str) -> None:
         **{name: version(name) for name in ("jax", "jaxlib", "equinox", "optax", "numpy", "h5py", "matplotlib")},
         "devices": f"{', '.join(f'{d.platform}:{d.id}' for d in jax.devices())} ({os.cpu_count()} CPU cores)",
         "lowering": f"{lowering}, because {reason}",
+        "hairpins": f"are searched for {describe_search()}",
     }
     _print_table(lines)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
@@ -14,7 +13,7 @@ from jaxvortex.flow.motion import summed_rates
 from jaxvortex.state.demands import Summed
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import dot, norm, ratio, unit
-from jaxvortex.summation import Vector
+from jaxvortex.summation import Vector, compiled
 
 
 def energy(state: Elements, flow: Flow) -> Scalar:
@@ -64,12 +63,12 @@ def ring_speed(state: Elements, flow: Flow) -> Scalar:
     return _ring_speed(state, flow).checked()
 
 
-@jax.jit
+@compiled
 def _impulse(state: Elements) -> Array:
     return jnp.cross(*live_sources(state)).sum(axis=0) / 2
 
 
-@jax.jit
+@compiled
 def _centroid(state: Elements) -> Array:
     return weighted_mean(state, live_sources(state)[0])
 
@@ -86,7 +85,7 @@ def weighted_mean(state: Elements, rows: Array) -> Array:
     return ratio((weight[:, None] * rows).sum(axis=0), weight.sum())
 
 
-@eqx.filter_jit
+@compiled
 def rate_of(measure: Callable[[Elements], Array], state: Elements, flow: Flow) -> Summed:
     """The time derivative of a measurement, as the state follows the flow."""
     slope, demands = summed_rates(state, flow)
@@ -97,14 +96,14 @@ def _potential_law(pair: Pair) -> tuple[Vector]:
     return (pair.strength * pair.core.green(pair.distance_squared, pair.radius),)
 
 
-@eqx.filter_jit
+@compiled
 def _strength_dot(law: Callable[[Pair], tuple[Vector]], falloff: int, state: Elements, flow: Flow) -> Summed:
     state = as_acting(state, flow)
     (field,), demands = induced(law, (falloff,), state, flow)
     return Summed(dot(live_sources(state)[1], field).sum(), demands)
 
 
-@eqx.filter_jit
+@compiled
 def _ring_speed(state: Elements, flow: Flow) -> Summed:
     drift, demands = rate_of(centroid, state, flow)
     return Summed(dot(drift, unit(impulse(state))), demands)

@@ -1,6 +1,5 @@
 """Which segments form closed loops."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -8,6 +7,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.elements import require_state
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
+from jaxvortex.summation import compiled
 
 
 def loop_labels(segments: Segments) -> Int[Array, " capacity"]:
@@ -25,7 +25,7 @@ def loop_count(segments: Segments) -> Int[Array, ""]:
     return loop_labels(segments).max() + 1
 
 
-@jax.jit
+@compiled
 def _labels(segments: Segments) -> Array:
     leader, is_closed = filaments(segments)
     leads = is_closed & (leader == jnp.arange(segments.capacity, dtype=jnp.int32))

@@ -1,5 +1,7 @@
 """Averages of the velocity over sample points."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -9,32 +11,35 @@ from jaxvortex.flow.velocity import velocity
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.memory import require_memory
 
 
 def sample_points(low: Numbers, high: Numbers, n: int) -> Float[Array, "points 3"]:
     """The centres of the n³ equal cells of the box between the corners `low` and `high`."""
     dtype, n = inputs.float_dtype(low, high), inputs.whole_number("n", n, 1)
-    start, end = inputs.vector("low", low, dtype)[None], inputs.vector("high", high, dtype)[None]
-    cells = jnp.indices((n, n, n)).reshape(3, -1).T.astype(dtype)
-    return start + (end - start) * (cells + 0.5) / n
+    require_memory(f"n is {n:,}, which makes {n**3:,} points", 12 * n**3 * dtype.itemsize, "Give a smaller n")
+    return _centers(inputs.vector("low", low, dtype), inputs.vector("high", high, dtype), n)
+
+
+@inputs.in_numpy_or_compiled
+def _centers(xp: Any, low: Array, high: Array, n: int) -> Array:
+    cells = xp.indices((n, n, n), low.dtype).reshape(3, -1).T
+    return low[None] + (high - low)[None] * (cells + 0.5) / n
 
 
 def mean_square_velocity(state: Elements, flow: Flow, points: Numbers) -> Float[Array, "3"]:
     """The means of u², v² and w² over `points`. Their sum is twice the sampled kinetic energy per unit mass."""
-    return (velocity(state, flow, points) ** 2).mean(axis=0)
+    return (velocity(state, flow, points) ** 2).reshape(-1, 3).mean(axis=0)
 
 
 def structure_function(state: Elements, flow: Flow, points: Numbers, distances: Numbers) -> Float[Array, "*distances"]:
     """The mean of |u(x + r) − u(x)|² over x in `points` and r along each of the three axes, for each |r| given."""
-    here = velocity(state, flow, points)
-    origins, lengths = (
-        inputs.vectors("points", points, state.dtype),
-        inputs.numbers("distances", distances, state.dtype),
-    )
+    here, origins = velocity(state, flow, points).reshape(-1, 3), inputs.points("points", points, state.dtype)
+    origins, lengths = origins.reshape(-1, 3), inputs.numbers("distances", distances, state.dtype)
 
     def at(distance: Array) -> Array:
         shifted = origins[None] + distance * jnp.eye(3, dtype=state.dtype)[:, None]
-        there = velocity(state, flow, shifted.reshape(-1, 3)).reshape(shifted.shape)
+        there = velocity(state, flow, shifted)
         return ((there - here[None]) ** 2).sum(axis=2).mean()
 
     return lax.map(at, lengths.ravel()).reshape(lengths.shape)

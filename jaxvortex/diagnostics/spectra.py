@@ -19,7 +19,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import dot
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.summation import Vector, pair_sum, polynomial, rsqrt_or_zero
+from jaxvortex.summation import Vector, compiled, pair_sum, polynomial, rsqrt_or_zero
 
 # Power series in z² of (φ₁ − 2/3)/z² and φ₂/z², which are at round-off for z < 1. Their closed forms cancel there.
 _PHI_1 = tuple((-1) ** n * 4 * (n + 1) ** 2 / factorial(2 * n + 3) for n in range(1, 10))
@@ -74,7 +74,7 @@ def _interaction_law(pair: Pair) -> tuple[Vector]:
     return ((pair.strength + direction * pair.strength.dot(direction)) * inverse,)
 
 
-@eqx.filter_jit
+@compiled
 def _interaction_energy(domain: Domain, state: Elements) -> Scalar:
     (potential,), _ = induced(_interaction_law, (1,), state, Flow(Singular(), domain=domain))
     return dot(live_sources(state)[1], potential).sum() / 4
@@ -95,7 +95,7 @@ def _shell_average(target: tuple[Vector, Vector], source: tuple[Vector, Vector])
     return first * a.dot(b) + second * a.dot(z) * b.dot(z)
 
 
-@eqx.filter_jit
+@compiled
 def _spectrum(state: Elements, flow: Flow, wavenumbers: Array) -> Array:
     position, strength = live_sources(state)
     is_mirrored = isinstance(flow.domain, Wall)

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import cast, overload
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
@@ -18,7 +17,7 @@ from jaxvortex.state.elements import Coordinates, Elements
 from jaxvortex.state.geometry import dot, ratio, unit
 from jaxvortex.state.segments import SegmentCoordinates, Segments
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
-from jaxvortex.summation import kept
+from jaxvortex.summation import compiled, kept
 
 THINNING = 1 / 5
 """The g of Alvarez & Ning, with f = 0: a spherical element then keeps its angular momentum."""
@@ -39,7 +38,7 @@ def rates(state: Elements, flow: Flow) -> Coordinates:
     return summed_rates(state, flow).checked()
 
 
-@eqx.filter_jit
+@compiled
 def summed_rates(state: Elements, flow: Flow) -> Summed:
     motion = motion_of(state, flow)
     slope, demands = motion.derivative(motion.start, None)

@@ -1,44 +1,44 @@
 """The velocity and its derivatives at any points."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvortex.flow.flow import Flow, require_state_and_flow
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import curl_law, gradient_law, velocity_law
-from jaxvortex.state import inputs
+from jaxvortex.flow.probes import at_probes
 from jaxvortex.state.base import State
 from jaxvortex.state.demands import Summed
 from jaxvortex.state.elements import Compound, Elements, elements_of
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.summation import compiled
 
 
-def velocity(state: State, flow: Flow, points: Numbers) -> Float[Array, "points 3"]:
-    """u(x) = freestream + background(x) + Σ q(ρ) a × r / (4π r³) at `points`, of shape (m, 3).
+def velocity(state: State, flow: Flow, points: Numbers) -> Float[Array, "*points 3"]:
+    """u(x) = freestream + background(x) + Σ q(ρ) a × r / (4π r³) at `points`, of shape (..., 3).
 
     For a `BoundaryLayer`, the tiles' velocity is added at the points that are inside the layer.
     """
     if isinstance(state, Compound):
         return state.velocity(flow, points)
     require_state_and_flow(elements := elements_of(state), flow)
-    return velocity_at(elements, flow, inputs.vectors("points", points, elements.dtype)).checked()
+    return at_probes(velocity_at, elements, flow, points)
 
 
-def velocity_gradient(state: Elements, flow: Flow, points: Numbers) -> Float[Array, "points 3 3"]:
-    """The exact derivative of `velocity` at `points`, of shape (m, 3). Entry [k, i, j] is ∂uᵢ/∂xⱼ at point k."""
+def velocity_gradient(state: Elements, flow: Flow, points: Numbers) -> Float[Array, "*points 3 3"]:
+    """The exact derivative of `velocity` at `points`, of shape (..., 3). Entry [..., i, j] is ∂uᵢ/∂xⱼ."""
     require_state_and_flow(state, flow)
-    return _velocity_gradient(state, flow, inputs.vectors("points", points, state.dtype)).checked()
+    return at_probes(_velocity_gradient, state, flow, points)
 
 
-def vorticity(state: Elements, flow: Flow, points: Numbers) -> Float[Array, "points 3"]:
-    """The exact curl of `velocity` at `points`, of shape (m, 3).
+def vorticity(state: Elements, flow: Flow, points: Numbers) -> Float[Array, "*points 3"]:
+    """The exact curl of `velocity` at `points`, of shape (..., 3).
 
     Where vortex lines are closed, it is the sum of the strengths, each spread over its core. Around a loose end or a
     lone vorton it also holds the vorticity that closes them.
     """
     require_state_and_flow(state, flow)
-    return _vorticity(state, flow, inputs.vectors("points", points, state.dtype)).checked()
+    return at_probes(_vorticity, state, flow, points)
 
 
 def curl(gradient: Float[Array, "*n 3 3"]) -> Float[Array, "*n 3"]:
@@ -50,21 +50,21 @@ def with_given_flow(induced_velocity: Array, flow: Flow, points: Array, count: A
     return total if flow.background is None else total + flow.background.velocity(points, count)
 
 
-@eqx.filter_jit
+@compiled
 def velocity_at(state: Elements, flow: Flow, points: Array, count: ArrayLike | None = None) -> Summed:
     """`velocity`, unchecked, and right at the first `count` points alone."""
     (total,), demands = induced(velocity_law, (2,), state, flow, points, count=count)
     return Summed(with_given_flow(total, flow, points, count), demands)
 
 
-@eqx.filter_jit
+@compiled
 def _velocity_gradient(state: Elements, flow: Flow, points: Array) -> Summed:
     (columns,), demands = induced(gradient_law, (3,), state, flow, points)
     total = jnp.stack(columns, axis=2)
     return Summed(total if flow.background is None else total + flow.background.gradient(points), demands)
 
 
-@eqx.filter_jit
+@compiled
 def _vorticity(state: Elements, flow: Flow, points: Array) -> Summed:
     (total,), demands = induced(curl_law, (3,), state, flow, points)
     return Summed(total if flow.background is None else total + curl(flow.background.gradient(points)), demands)

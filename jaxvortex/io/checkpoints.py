@@ -22,6 +22,8 @@ class Checkpoint(NamedTuple):
     """The times of the observations, and then each array of them."""
     settings: dict[str, str]
     """What must not change when the run is resumed."""
+    worst: dict[str, float]
+    """The result's `resolution` so far. Earlier releases kept none."""
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, snapshots: Path | None) -> None:
@@ -32,7 +34,9 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, snapshots: Path | None)
         write_state(file, checkpoint.state)
         run = file.create_group("run")
         run.attrs.update(origin_step=checkpoint.origin[0], origin_time=checkpoint.origin[1])
-        text = json.dumps({"settings": checkpoint.settings, "tallies": list(checkpoint.tallies)})
+        text = json.dumps(
+            {"settings": checkpoint.settings, "tallies": list(checkpoint.tallies), "resolution": checkpoint.worst}
+        )
         write_array(run, "description", np.frombuffer(text.encode(), np.uint8))
         for name, arrays in (("tallies", checkpoint.tallies.values()), ("history", checkpoint.history)):
             group = run.create_group(name)
@@ -61,4 +65,5 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
             dict(zip(description["tallies"], tallies, strict=True)),
             history,
             dict(description["settings"]),
+            {name: float(value) for name, value in dict(description.get("resolution", {})).items()},
         )

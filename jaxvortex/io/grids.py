@@ -1,5 +1,6 @@
 """Velocity and vorticity at the nodes of a regular grid."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,9 @@ from jaxvortex.flow.velocity import curl, velocity, vorticity
 from jaxvortex.state import inputs
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements
+from jaxvortex.state.memory import require_memory
+
+BYTES_A_NODE = 150
 
 
 class Grid(NamedTuple):
@@ -28,6 +32,8 @@ def checked_grid(low: inputs.Numbers, high: inputs.Numbers, shape: int | Sequenc
     if sizes.shape != (3,):
         raise ValueError(f"shape is {shape!r}. Give the numbers of nodes along x, y and z, or one number for all.")
     counts = tuple(inputs.whole_number(f"shape[{k}]", n, 1) for k, n in enumerate(sizes.tolist()))
+    request = f"shape is {shape!r}, which makes {math.prod(counts):,} nodes"
+    require_memory(request, BYTES_A_NODE * math.prod(counts), "Give a coarser grid")
     inputs.vector("low", low)
     inputs.vector("high", high)
     start, end = np.asarray(low, np.float64), np.asarray(high, np.float64)

@@ -14,6 +14,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.demands import Outcome, unless_full
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
+from jaxvortex.summation import compiled
 
 State = TypeVar("State", bound=Elements)
 
@@ -96,7 +97,7 @@ def _shapes(state: Elements) -> list[tuple[int, ...]]:
     return [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
 
 
-@eqx.filter_jit
+@compiled
 def _apply_once(
     operator: Operator, state: Elements, flow: Flow, dt: Scalar | None, key: PRNGKeyArray | None
 ) -> Outcome:

@@ -15,6 +15,7 @@ from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes
 from jaxvortex.state import inputs
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements, elements_of, require_state
+from jaxvortex.state.memory import require_memory
 
 
 def velocity_slice(
@@ -39,6 +40,7 @@ def velocity_slice(
     if view not in VIEW_AXES or view == "3d":
         raise ValueError(f"view is {view!r}. Choose one of {tuple(VIEW_AXES)[1:]}.")
     shown, resolution = VIEW_AXES[view], inputs.whole_number("resolution", resolution, 2)
+    require_memory(f"resolution is {resolution:,}", 200 * resolution**2, "Give a smaller resolution")
     (hidden,) = {0, 1, 2} - set(shown)
     box, middle = state.region() or _around(state.elements)
     corners, level = np.asarray(box if bounds is None else bounds, float), float(middle[hidden] if at is None else at)
@@ -46,7 +48,7 @@ def velocity_slice(
     across, up = (np.linspace(corners[0, k], corners[1, k], resolution) for k in shown)
     points = np.full((resolution, resolution, 3), level)
     points[..., shown] = np.stack(np.meshgrid(across, up), axis=2)
-    field = np.asarray(velocity(state, flow, points.reshape(-1, 3))).reshape(points.shape)
+    field = np.asarray(velocity(state, flow, points))
     speed = np.linalg.norm(field, axis=2)
 
     shown_level = level if abs(level) > 1e-6 * np.ptp(corners, axis=0).max() else 0  # A centroid has round-off.

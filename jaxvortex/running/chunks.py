@@ -10,16 +10,17 @@ from jax import lax
 from jaxtyping import Array, PyTree, Scalar
 
 from jaxvortex.stepping.step import Progress, Scheme
+from jaxvortex.summation import compiled
 
 Observe = Callable[[Any], Any] | None
 
 
-@eqx.filter_jit
+@compiled
 def look(state: Any, time: Scalar, observe: Observe) -> PyTree[Array]:
     return time, None if observe is None else jax.tree.map(jnp.asarray, observe(state))
 
 
-@eqx.filter_jit
+@compiled
 def advance_chunk(
     start: Progress, scheme: Scheme, observe: Observe, save_every: Any, last_step: Any, rows: int
 ) -> tuple[Progress, PyTree[Array], Array]:

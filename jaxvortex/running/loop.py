@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from time import monotonic
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
@@ -25,12 +24,13 @@ from jaxvortex.state.status import CapacityError, Status
 from jaxvortex.stepping.arguments import Times, checked_observing, checked_scheme
 from jaxvortex.stepping.controls import StepControl
 from jaxvortex.stepping.integrators import RK4, Integrator
-from jaxvortex.stepping.result import Result
+from jaxvortex.stepping.result import Result, unless_failed
 from jaxvortex.stepping.step import Progress, Scheme
+from jaxvortex.summation import compiled
 
 CHUNK_SECONDS = 0.25
 """How long the host should wait for a chunk: briefly enough to answer Ctrl-C, and long enough to cost nothing."""
-_start = eqx.filter_jit(Scheme.start)
+_start = compiled(Scheme.start)
 
 
 def run(
@@ -87,7 +87,7 @@ def run(
         stop_requests(is_heeded=checkpoint is not None) as stop,
         progress_bar(progress, now, steps, end_time) as show,
     ):
-        stride, saved_at = 1, monotonic()
+        stride, saved_at, has_warned = 1, monotonic(), now.worst.warn()
         while not stop and int(now.status) == 0 and int(now.steps) < steps and float(now.time) < end_time:
             first, began, rows = int(now.steps), monotonic(), 1 if snapshots else history.rows_per_chunk
             now, seen, filled = advance_chunk(now, scheme, observe, every, np.int32(min(first + stride, steps)), rows)
@@ -100,6 +100,7 @@ def run(
             if monotonic() - saved_at >= interval:
                 storage.save(now, history)
                 saved_at = monotonic()
+            has_warned = has_warned or now.worst.warn()
             show(now)
         storage.save(now, history)
 
@@ -112,7 +113,7 @@ def run(
         )
         error.result = result
         raise error
-    return result.check() if throw else result
+    return unless_failed(result) if throw else result
 
 
 def _next_stride(stride: int, taken: int, seconds: float) -> int:
@@ -150,4 +151,4 @@ def _result(
     times, observed = jax.tree.unflatten(history.structure, jax.device_put(arrays))
     is_cut_short = int(end.steps) >= steps and int(end.status) == 0 and float(end.time) < end_time < np.inf
     status = jax.device_put(np.int32(Status.STEP_LIMIT)) if is_cut_short else end.status
-    return Result(end.state, end.time, end.steps, times, observed, status, end.tallies, end.demands)
+    return Result(end.state, end.time, end.steps, times, observed, status, end.tallies, end.demands, end.worst)

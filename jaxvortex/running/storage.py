@@ -11,6 +11,8 @@ from jaxvortex.io.checkpoints import Checkpoint, read_checkpoint, write_checkpoi
 from jaxvortex.io.snapshots import run_of, snapshot_files, write_snapshot
 from jaxvortex.running.history import History
 from jaxvortex.running.settings import difference, identity
+from jaxvortex.state.buffer import fields_of
+from jaxvortex.stepping.resolution import Worst
 from jaxvortex.stepping.step import Origin, Progress
 
 
@@ -64,7 +66,9 @@ class Storage:
         real = start.time.dtype.type
         tallies = {name: saved.tallies.get(name, zero) for name, zero in start.tallies.items()}
         origin: Any = np.int32(saved.origin[0]), real(saved.origin[1])
-        parts = saved.state, real(saved.time), np.int32(saved.step), Origin(*origin), start.status, (), tallies
+        record: Any = {n: np.asarray(saved.worst.get(n, 0), zero.dtype) for n, zero in fields_of(start.worst).items()}
+        worst = Worst(**record)
+        parts = saved.state, real(saved.time), np.int32(saved.step), Origin(*origin), start.status, (), tallies, worst
         return Progress(*jax.device_put(parts))
 
     def _claim(self, directory: Path, step: int) -> None:
@@ -88,6 +92,7 @@ class Storage:
                 tallies,
                 history.arrays(),
                 self.settings,
+                {name: value.item() for name, value in fields_of(progress.worst).items()},
             )
             write_checkpoint(self.checkpoint, record, self.snapshots)
 

@@ -1,6 +1,7 @@
 """Rows in a padded buffer, of which the first `count` are live."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -12,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxvortex.state import inputs
+from jaxvortex.state.memory import require_memory
 
 MOST_ROWS = 2**30
 """Counts stop here, so that a runaway demand for room cannot overflow 32-bit integers."""
@@ -130,6 +132,9 @@ class Buffer(eqx.Module):
 
     @classmethod
     def padded(cls, rows: dict[str, Array], capacity: int) -> dict[str, Array]:
+        row = sum(math.prod(array.shape[1:]) * array.dtype.itemsize for array in rows.values())
+        require_memory(f"capacity is {capacity:,}", 2 * row * capacity, "Give a smaller capacity")
+
         def pad(array: Array, fill: int) -> Array:
             widths = [(0, max(capacity - len(array), 0)), *[(0, 0)] * (array.ndim - 1)]
             xp = inputs.namespace(array)

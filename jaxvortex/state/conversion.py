@@ -5,6 +5,7 @@ from numpy.polynomial.legendre import leggauss
 
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import require_state
+from jaxvortex.state.memory import require_memory
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
 
@@ -18,6 +19,8 @@ def to_vortons(segments: Segments, gauss_points: int = 1, *, capacity: int | Non
     require_state(segments, "segments")
     inputs.require_instance("segments", segments, Segments, "jv.filament(...) or jv.Segments(...)")
     n = inputs.whole_number("gauss_points", gauss_points, 1)
+    size = 8 * n**2 + 14 * n * segments.capacity * segments.dtype.itemsize
+    require_memory(f"gauss_points is {n:,}", size, "Give fewer")
     offset, weight = (jnp.asarray(row / 2, segments.dtype)[None, :, None] for row in leggauss(n))
     middle, strength = (segments.masked(array)[:, None] for array in segments.as_sources())
     side = segments.masked(segments.top - segments.base)[:, None]

@@ -92,7 +92,7 @@ class Compound(State):
         return jax.tree.map(lambda field: field[index], self)
 
     @abc.abstractmethod
-    def velocity(self, flow: Any, points: inputs.Numbers) -> Float[Array, "points 3"]:
+    def velocity(self, flow: Any, points: inputs.Numbers) -> Float[Array, "*points 3"]:
         """What `jv.velocity` returns."""
 
 

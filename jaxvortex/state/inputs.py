@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxvortex.summation import compiled, on_any_mesh
+
 Numbers = ArrayLike | Sequence[Any]
 """A number, an array, or lists of them."""
 Sign = Literal["any", "non-negative", "positive"]
@@ -34,11 +36,11 @@ def namespace(*values: Any) -> Any:
 
 def in_numpy_or_compiled(function: Callable[..., T]) -> Callable[..., T]:
     """For a function of a `namespace` and arrays, which then is at most one program, and not one for each operation."""
-    compiled = eqx.filter_jit(partial(function, jnp))
+    program = compiled(partial(function, jnp))
 
     def either(*arguments: Any) -> T:
         if namespace(arguments) is jnp:
-            return compiled(*arguments)
+            return program(*arguments)
         with np.errstate(all="ignore"):
             return jax.tree.map(
                 on_device, function(np, *jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, arguments))
@@ -78,7 +80,7 @@ def numbers(name: str, value: Any, dtype: np.dtype | None, sign: Sign = "any", *
     """An array of real numbers, of any shape."""
     dtype = dtype or float_dtype(value)
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = on_any_mesh(jnp.asarray)(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError):
         raise ValueError(f"{name} has rows of unequal length or kind. Give a regular array of numbers.") from None
     if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iu"):
@@ -133,6 +135,18 @@ def vectors(name: str, value: Any, dtype: np.dtype, like: tuple[str, int] | None
         raise ValueError(f"{name} must have shape (n, 3), but has shape {array.shape}. {fix}")
     if like and len(array) != like[1]:
         raise ValueError(f"{name} has {len(array)} rows, but {like[0]} has {like[1]}. Give both one row per element.")
+    return array
+
+
+def points(name: str, value: Any, dtype: np.dtype) -> Array:
+    """An array of any leading shape, whose last axis is (x, y, z)."""
+    array = numbers(name, value, dtype)
+    array = array.reshape(0, 3) if array.shape == (0,) else array
+    if array.shape[-1:] != (3,):
+        fix = "Give (x, y, z) for each."
+        if array.shape[:1] == (3,):
+            fix = "Transpose it." if array.ndim == 2 else "Stack a meshgrid by np.stack(grid, axis=-1)."
+        raise ValueError(f"{name} must have shape (..., 3), but has shape {array.shape}. {fix}")
     return array
 
 

@@ -1,6 +1,7 @@
 """Raising an error that depends on values, whether or not they are being traced."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxvortex.state.inputs import is_traced
-from jaxvortex.summation import fail
+from jaxvortex.summation import fail, on_any_mesh
 
 T = TypeVar("T")
 
@@ -48,11 +49,13 @@ def raise_if(
     if not is_traced((failed, evidence)):
         raise explain(failed, evidence)
 
-    def raise_it() -> Array:
-        return fail(explain, error.__qualname__, jnp.asarray(failed), evidence)
+    @on_any_mesh
+    def raise_it(failed: Array, evidence: PyTree[Array]) -> Array:
+        branches = partial(fail, explain, error.__qualname__, failed, evidence), lambda: jnp.array(True)
+        return lax.cond(any_member(jnp.any(failed)), *branches)
 
     # Every output depends on the branch, so that it is not dropped as dead code.
-    passed = lax.cond(any_member(jnp.any(failed)), raise_it, lambda: jnp.array(True))
+    passed = raise_it(jnp.asarray(failed), evidence)
     return jax.tree.map(lambda x: _depending_on(passed, x) if eqx.is_array(x) else x, result)
 
 

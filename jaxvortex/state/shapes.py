@@ -1,4 +1,4 @@
-"""Initial states: rings, filaments, and several states joined into one."""
+"""Initial states: rings, and several states joined into one."""
 
 from itertools import accumulate
 from typing import Any, TypeVar
@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxvortex.state import inputs
 from jaxvortex.state.buffer import INDEX, checked_capacity
+from jaxvortex.state.curves import linked
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import unit
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.state.segments import NO_LINK, Segments
+from jaxvortex.state.memory import require_memory
+from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
 
 State = TypeVar("State", bound=Elements)
@@ -58,7 +60,7 @@ def segment_ring(
     """
     dtype = inputs.float_dtype(radius, circulation, core_radius, center, normal)
     points, _ = _circle(radius, inputs.whole_number("n", n, 3), center, normal, dtype)
-    return filament(points, circulation, core_radius, capacity=capacity)
+    return linked(points, circulation, core_radius, capacity=capacity)
 
 
 def ring_bundle(
@@ -81,6 +83,7 @@ def ring_bundle(
     """
     dtype = inputs.float_dtype(radius, circulation, core_radius, spread, angle, perturbation)
     n, filaments = inputs.whole_number("n", n, 3), inputs.whole_number("filaments", filaments, 1)
+    require_memory(f"n × filaments is {n * filaments:,}", 32 * n * filaments * dtype.itemsize, "Give fewer")
     size, offset = (
         inputs.scalar("radius", radius, "positive", dtype),
         inputs.scalar("spread", spread, "positive", dtype),
@@ -91,7 +94,7 @@ def ring_bundle(
     share = inputs.namespace(total).asarray(total) / filaments
     turn, push = inputs.scalar("angle", angle, dtype=dtype), inputs.vector("perturbation", perturbation, dtype)
     curves = _lay_bundle(_circle(1.0, n, (0, 0, 0), (0, 0, 1), dtype)[0], size, offset, turn, push, filaments)
-    return join(*(filament(curve, share, core_radius) for curve in curves), capacity=capacity)
+    return join(*(linked(curve, share, core_radius) for curve in curves), capacity=capacity)
 
 
 @inputs.in_numpy_or_compiled
@@ -128,6 +131,7 @@ def on_circles(
 
 def _circle(radius: Numbers, n: int, center: Numbers, normal: Numbers, dtype: np.dtype) -> tuple[Array, Array]:
     """Evenly spaced points, and tangents as long as the arc between two of them."""
+    require_memory(f"n is {n:,}", 32 * n * dtype.itemsize, "Give a smaller n")
     return _lay_circle(*ring_placement(radius, center, normal, dtype), np.arange(n, dtype=dtype))
 
 
@@ -136,50 +140,6 @@ def _lay_circle(xp: Any, radius: Array, center: Array, normal: Array, index: Arr
     step = 2 * np.pi / len(index)
     points, tangents = on_circles(xp, center, normal, radius[None], step * index, xp.zeros(1, index.dtype))
     return points, step * radius * tangents
-
-
-def filament(
-    points: Numbers,
-    circulation: Numbers,
-    core_radius: Numbers,
-    *,
-    closed: bool = True,
-    period: Numbers | None = None,
-    capacity: int | None = None,
-) -> Segments:
-    """Linked segments through `points`, of shape (n, 3), with the vorticity in their order for positive circulation.
-
-    A closed filament has n segments, the last of which returns to the first point: do not repeat that point. An open
-    one has n − 1. `circulation` and `core_radius` are one number each, or one per segment. With a `period`, such as
-    (0, 0, 1), the filament closes through a `Periodic` box, on its first point moved by that vector.
-    """
-    nodes = inputs.vectors("points", points, inputs.float_dtype(points))
-    if period is not None and not closed:
-        raise ValueError("period says how a filament closes, but closed is False. Leave one of the two out.")
-    fewest, kind = (2, "an open") if not closed else (3, "a closed") if period is None else (1, "a periodic")
-    if len(nodes) < fewest:
-        raise ValueError(f"points has {len(nodes)} rows, too few for {kind} filament. Give at least {fewest}.")
-    shift = None if period is None else inputs.vector("period", period, nodes.dtype)
-    xp = inputs.namespace(nodes, shift)
-    nodes = xp.asarray(nodes)
-    if closed:
-        nodes = xp.concatenate([nodes, nodes[:1] if shift is None else nodes[:1] + xp.asarray(shift)[None]])
-    segments = Segments(nodes[:-1], nodes[1:], circulation, core_radius, capacity=capacity)
-    links = np.full(segments.capacity, NO_LINK, np.int32)
-    links[: len(nodes) - 1] = [*range(1, len(nodes) - 1), 0 if closed else NO_LINK]
-    return segments.replace(next=links)
-
-
-def subdivide(points: Numbers, max_length: float) -> Float[np.ndarray, "points 3"]:
-    """The path through `points`, with each leg cut into the fewest equal parts no longer than `max_length`."""
-    if inputs.is_traced((points, max_length)):
-        raise TypeError("points and max_length fix the number of nodes, so they cannot be traced. Subdivide first.")
-    corners = np.asarray(inputs.vectors("points", points, inputs.float_dtype(points)))
-    limit = np.asarray(inputs.scalar("max_length", max_length, "positive"))
-    # A leg that is a whole multiple of the limit must not gain a part from round-off.
-    parts = np.ceil(np.linalg.norm(np.diff(corners, axis=0), axis=1) / limit * (1 - 64 * np.finfo(corners.dtype).eps))
-    legs = [np.linspace(a, b, int(n), endpoint=False) for a, b, n in zip(corners, corners[1:], parts, strict=False)]
-    return np.concatenate([*legs, corners[-1:]], dtype=corners.dtype)
 
 
 def join(*states: State, capacity: int | None = None) -> State:

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxvortex.state import inputs
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.memory import require_memory
 from jaxvortex.state.shapes import on_circles, ring_placement
 from jaxvortex.state.vortons import Vortons
 
@@ -53,6 +54,9 @@ def thick_ring(
     else:
         layers = _within_ring(inputs.whole_number("layers", layers, 1), n)
 
+    count = round(np.pi * (layers + 0.5) ** 2) * n
+    request = f"n is {n:,}, which with {layers:,} layers makes about {count:,} vortons"
+    require_memory(request, 32 * count * dtype.itemsize, "Give a smaller n or a thinner ring")
     total = inputs.scalar("circulation", circulation, dtype=dtype)
     return Vortons(
         *_lay_out(_layout(n, layers, dtype), n, size, thickness, given, total, middle, axis), capacity=capacity

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxvortex.state.memory import require_memory
 from jaxvortex.state.raising import any_member
 from jaxvortex.stepping.arguments import Times
 from jaxvortex.stepping.step import Progress, Scheme
@@ -26,8 +27,9 @@ def run_evenly(
 ) -> tuple[Progress, Times, PyTree[Array]]:
     """The end of the run, and the times and observations at every so many steps."""
     seen = look(start.state)
-    # The times alone are so small that those of all steps can be kept, which spares a loop.
-    interval = 1 if seen is None else min(save_every, max(steps, 1))
+    saves = steps // save_every + 1
+    _require_room(f"steps is {steps:,} and save_every is {save_every:,}", saves, seen, "Raise save_every or use jv.run")
+    interval = min(save_every, max(steps, 1))
     # A span is a group of intervals between observations or, if those are long, a part of one.
     span = _span(steps)
     intervals_per_group, steps_per_part = max(span // interval, 1), math.ceil(interval / math.ceil(interval / span))
@@ -54,7 +56,7 @@ def run_evenly(
 
     def stack(first: Array, later: Array) -> Array:
         rows = jnp.concatenate([first[None], later.reshape(groups * intervals_per_group, *first.shape)])
-        return rows[:: save_every if seen is None else 1][: steps // save_every + 1]
+        return rows[:saves]
 
     return end, *jax.tree.map(stack, (start.time, seen), saved)
 
@@ -76,6 +78,7 @@ def run_through(
         return _scan(take_step, carry, None, span)
 
     span, first = _span(steps), look(start.state)
+    _require_room("observe_at is long", len(times), first, "Give fewer times")
     rows = jax.tree.map(lambda row: jnp.broadcast_to(row, (len(scheme.stops), *row.shape)), first)
     (end, _, rows), _ = _scan(take_span, (start, first, rows), None, math.ceil(steps / span), is_span=True)
 
@@ -87,6 +90,11 @@ def run_through(
         return jnp.where(reached.reshape(-1, *[1] * (values.ndim - 1)), values, blank)
 
     return end, blanked(times), jax.tree.map(lambda table: blanked(table[row_of_time]), rows)
+
+
+def _require_room(request: str, saves: int, seen: PyTree[Array], fix: str) -> None:
+    row = 8 + sum(array.size * array.dtype.itemsize for array in jax.tree.leaves(seen))
+    require_memory(f"{request}, so there are {saves:,} observations", 2 * saves * row, fix)
 
 
 def _span(steps: int) -> int:

@@ -10,6 +10,7 @@ from jaxvortex.state.demands import Demand, capacity_error
 from jaxvortex.state.inputs import is_traced
 from jaxvortex.state.raising import raise_if
 from jaxvortex.state.status import NonFiniteError, SimulationError, Status, StepLimitError
+from jaxvortex.stepping.resolution import Worst
 
 
 class Result(eqx.Module):
@@ -25,6 +26,8 @@ class Result(eqx.Module):
         status: Zero, or the `Status` bit of the failure that ended the run.
         tallies: The operators' counts, summed over the run.
         demands: The room that each operator and fast sum needed in the last step tried.
+        resolution: The worst `.strain`, `.rotation` and `.segment_length` of its steps, and the first `.step` that was
+            too long, or 0.
     """
 
     final: Any
@@ -35,19 +38,20 @@ class Result(eqx.Module):
     status: Int[Array, ""]
     tallies: dict[str, Array]
     demands: tuple[Demand, ...]
+    resolution: Worst | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
         return self.status == 0
 
     def check(self) -> Self:
-        """Return the result if the run succeeded, and otherwise raise as `throw=True` does."""
-        status = self.status if is_traced(self.status) else np.asarray(self.status)
-        try:
-            return raise_if(status != 0, _error, (self.status, self.steps, self.time, self.demands), self)
-        except SimulationError as error:
-            error.result = None if is_traced(self) else self
-            raise
+        """Return the result if the run succeeded, and otherwise raise as `throw=True` does.
+
+        It also gives a `ResolutionWarning` if a step was too long, unless the result is being traced.
+        """
+        if self.resolution is not None:
+            self.resolution.warn()
+        return unless_failed(self)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or self.status.ndim or is_traced(self):
@@ -55,6 +59,15 @@ class Result(eqx.Module):
         tallies = "".join(f", {name}={value}" for name, value in self.tallies.items())
         status = Status(int(self.status)).name
         return f"Result({status}, time={self.time:.6g}, steps={self.steps}{tallies}, final={self.final!r})"
+
+
+def unless_failed(result: Any) -> Any:
+    status = result.status if is_traced(result.status) else np.asarray(result.status)
+    try:
+        return raise_if(status != 0, _error, (result.status, result.steps, result.time, result.demands), result)
+    except SimulationError as error:
+        error.result = None if is_traced(result) else result
+        raise
 
 
 def _error(evidence: tuple[Array, Array, Array, tuple[Demand, ...]]) -> SimulationError:

@@ -19,6 +19,7 @@ from jaxvortex.stepping.integrators import RK4, Integrator
 from jaxvortex.stepping.loops import run_evenly, run_through
 from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.step import Scheme
+from jaxvortex.summation import compiled
 
 Observe = Callable[[Any], PyTree[ArrayLike]]
 
@@ -66,7 +67,7 @@ def simulate(
     return result.check() if throw else result
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     state: Any, scheme: Scheme, observe: Observe | None, steps: int, save_every: int, times: Times | None
 ) -> Result:
@@ -80,4 +81,4 @@ def _simulate(
         end, times, observed = run_through(times, scheme.start(state), scheme, look, steps)
     is_cut_short = scheme.is_running(end) & (scheme.stops[-1] < jnp.inf)
     status = jnp.where(is_cut_short, int(Status.STEP_LIMIT), end.status)
-    return Result(end.state, end.time, end.steps, times, observed, status, end.tallies, end.demands)
+    return Result(end.state, end.time, end.steps, times, observed, status, end.tallies, end.demands, end.worst)

@@ -1,5 +1,6 @@
 """One step: choose dt, integrate, apply the operators, and keep the result only if it is sound."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.stepping.controls import StepControl
 from jaxvortex.stepping.integrators import Integrator, Interval
 from jaxvortex.stepping.operating import finiteness, map_buffers, operate
+from jaxvortex.stepping.resolution import Worst
 from jaxvortex.summation import kept
 
 
@@ -35,6 +37,7 @@ class Progress(eqx.Module):
     status: Int[Array, ""]
     demands: tuple[Demand, ...]
     tallies: dict[str, Array]
+    worst: Worst
 
 
 class Scheme(eqx.Module):
@@ -50,9 +53,10 @@ class Scheme(eqx.Module):
 
     def start(self, state: State) -> Progress:
         time, steps = jnp.zeros((), self.stops.dtype), jnp.int32(0)
-        outcome, _, _ = eqx.filter_eval_shape(_attempt, self, state, steps, time, Origin(steps, time))
-        demands, tallies = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (outcome.demands, outcome.tallies))
-        return Progress(state, time, steps, Origin(steps, time), finiteness(state), demands, tallies)
+        bare = Progress(state, time, steps, Origin(steps, time), finiteness(state), (), {}, Worst.none(time.dtype))
+        shapes = eqx.filter_eval_shape(_attempt, self, bare)
+        demands, tallies = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (shapes.demands, shapes.tallies))
+        return dataclasses.replace(bare, demands=demands, tallies=tallies)
 
     def is_running(self, progress: Progress) -> Bool[Array, ""]:
         return (progress.status == 0) & ~(progress.time >= self.stops[-1])
@@ -67,27 +71,20 @@ class Scheme(eqx.Module):
     def advance(self, before: Progress) -> Progress:
         """The run one step later, or unchanged if it has ended."""
         # Under vmap a member that has ended is still stepped, and with no elements that costs nothing.
-        running, number = self.is_running(before), before.steps + 1
+        running = self.is_running(before)
         state = map_buffers(lambda buffer: buffer.replace(count=jnp.where(running, buffer.count, 0)), before.state)
-        outcome, status, time = _attempt(self, state, before.steps, before.time, before.origin)
-
-        origin = _where(time >= self.stop_after(before.time), Origin(number, time), before.origin)
-        tallies = jax.tree.map(jnp.add, before.tallies, outcome.tallies)
-        state, time, number, origin, tallies = _where(
-            kept(running & (status == 0)),
-            (outcome.state, time, number, origin, tallies),
-            (before.state, before.time, before.steps, before.origin, before.tallies),
-        )
-        status, demands = _where(running, (status, outcome.demands), (before.status, before.demands))
-        return Progress(state, time, number, origin, status, demands, tallies)
+        tried = _attempt(self, dataclasses.replace(before, state=state, demands=(), tallies={}))
+        tried = dataclasses.replace(tried, tallies=jax.tree.map(jnp.add, before.tallies, tried.tallies))
+        status, demands = _where(running, (tried.status, tried.demands), (before.status, before.demands))
+        after = _where(kept(running & (tried.status == 0)), tried, before)
+        return dataclasses.replace(after, status=status, demands=demands)
 
 
 @eqx.filter_jit
-def _attempt(
-    scheme: Scheme, state: State, steps: Array, start: Scalar, origin: Origin
-) -> tuple[Outcome, Array, Scalar]:
-    """What comes of the next step, its status, and the time at its end."""
-    control, stop = scheme.control.restarted(*origin), scheme.stop_after(start)
+def _attempt(scheme: Scheme, before: Progress) -> Progress:
+    """What comes of the next step, sound or not, with the tallies of that step alone."""
+    state, start, number = before.state, before.time, before.steps + 1
+    control, stop = scheme.control.restarted(*before.origin), scheme.stop_after(start)
     motion = state.motion(motion_of(state.elements, scheme.flow), scheme.flow)
     pacemakers = state.pacemakers(scheme.flow.at(start))
 
@@ -97,14 +94,17 @@ def _attempt(
             allowed = jnp.minimum(allowed, control.step_size(*pacemakers.value))
         unlimited = jnp.isposinf(allowed)
         dt = jnp.where(unlimited, 0, allowed)
-        end = control.time_after(steps + 1, start, dt)
+        end = control.time_after(number, start, dt)
         # A step that ends within round-off of the stop lands on it, so that no sliver of a step follows.
         lands = (unlimited | (end >= stop * (1 - 4 * float(jnp.finfo(dt.dtype).eps)))) & (stop < jnp.inf)
         return Interval(jnp.where(lands, stop - start, dt), jnp.where(lands, stop, end))
 
     y, interval, demands = scheme.integrator.advance(motion, start, choose)
     moved = Outcome(motion.state_at(y), (() if pacemakers is None else pacemakers.demands) + demands)
-    return *operate(state, moved, scheme.flow, scheme.operators, scheme.key, steps + 1, interval), interval.end
+    outcome, status = operate(state, moved, scheme.flow, scheme.operators, scheme.key, number, interval)
+    origin = _where(interval.end >= stop, Origin(number, interval.end), before.origin)
+    worst = before.worst.after(state.elements, moved.state.elements, number)
+    return Progress(outcome.state, interval.end, number, origin, status, outcome.demands, outcome.tallies, worst)
 
 
 def _where(condition: Array, new: Any, old: Any) -> Any:

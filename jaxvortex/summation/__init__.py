@@ -8,6 +8,7 @@ from jaxvortex.summation.failing import fail
 from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation
 from jaxvortex.summation.pairs import pair_sum
 from jaxvortex.summation.recomputing import kept, recomputed
+from jaxvortex.summation.sharding import compiled, on_any_mesh, replicated
 from jaxvortex.summation.tree import Tree
 
 __all__ = [
@@ -20,13 +21,16 @@ __all__ = [
     "Summation",
     "Tree",
     "Vector",
+    "compiled",
     "describe_lowering",
     "fail",
     "kept",
     "nearby_sum",
+    "on_any_mesh",
     "pair_sum",
     "polynomial",
     "recomputed",
+    "replicated",
     "rsqrt_or_zero",
     "spread_members",
     "sqrt_or_zero",

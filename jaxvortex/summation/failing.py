@@ -3,9 +3,9 @@
 import ctypes
 import itertools
 import math
-import threading
 import zlib
 from collections.abc import Callable, Iterable
+from ctypes import POINTER, c_int64, c_void_p
 from typing import Any
 
 import jax
@@ -20,7 +20,6 @@ Explain = Callable[[np.ndarray, PyTree[np.ndarray]], Exception]
 
 _explanations: dict[int, Callable[[tuple[int, ...], Iterable[int]], Exception]] = {}
 """By a number that is the same in every process. Each takes the shape of the batch, and the arguments' addresses."""
-_latest = threading.local()
 
 
 def fail(explain: Explain, name: str, failed: Bool[Array, "*batch"], evidence: PyTree[Array]) -> Bool[Array, ""]:
@@ -61,12 +60,12 @@ def _handler() -> str | None:
         return None
 
 
-@ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int64, ctypes.POINTER(ctypes.c_int64), ctypes.POINTER(ctypes.c_void_p))
-def _describe(rank: int, dims: Any, arguments: Any) -> int:
+@ctypes.CFUNCTYPE(None, c_int64, POINTER(c_int64), POINTER(c_void_p), c_void_p, c_int64)
+def _describe(rank: int, dims: Any, arguments: Any, message: int, size: int) -> None:
     addresses = (arguments[i] for i in itertools.count(1))
     error = _explanations[int(_read(arguments[0], (), np.dtype(np.uint32)))](tuple(dims[:rank]), addresses)
-    _latest.message = ctypes.create_string_buffer(f"{type(error).__name__}: {error}".encode())  # It outlives the call.
-    return ctypes.addressof(_latest.message)
+    text = f"{type(error).__name__}: {error}".encode()[: size - 1] + b"\0"
+    ctypes.memmove(message, text, len(text))
 
 
 def _read(address: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxvortex.summation.algebra import Vector
 from jaxvortex.summation.devices import shared_sum
 from jaxvortex.summation.pair_function import Operand, PairFunction, Role, Row
 from jaxvortex.summation.primitive import Layout, pair_sum_p
+from jaxvortex.summation.sharding import on_any_mesh, require_uniform
 
 
 class TileList(NamedTuple):
@@ -45,7 +46,7 @@ def pair_sum(
     Returns:
         The function's PyTree, with an array of shape (n,) for a scalar and (n, 3) for a `Vector`.
     """
-    return summed(function, targets, sources, target_count, source_count)
+    return on_any_mesh(partial(summed, function))(targets, sources, target_count, source_count)
 
 
 def summed(
@@ -67,6 +68,7 @@ def summed(
 
     # A function of its own, as JAX would reuse an earlier trace of `function`, with what it closed over then.
     traced, result = jax.make_jaxpr(lambda *pair: function(*pair), return_shape=True)(*elements)
+    require_uniform(traced.consts)
     parameters = [jnp.asarray(constant) for constant in traced.consts]
     outputs, structure = jax.tree.flatten(result, is_leaf=lambda node: isinstance(node, Vector))
     if any(leaf.shape for leaf in jax.tree.leaves(result)):

@@ -2,13 +2,13 @@
 
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxvortex.flow.domains import Wall
 from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.flow.probes import at_probes
 from jaxvortex.flow.velocity import velocity_at
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state import inputs
@@ -19,6 +19,7 @@ from jaxvortex.state.elements import Compound
 from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.segments import Segments
+from jaxvortex.summation import compiled
 from jaxvortex.wall.advance import advance_layer, interface_probes, loop_operators
 from jaxvortex.wall.export import layer_backdrop, layer_mesh, restored_parts
 from jaxvortex.wall.partition import Partition
@@ -47,8 +48,8 @@ class BoundaryLayer(Compound):
         tiles = self.tiles if tile_capacity is None else self.tiles.resize(tile_capacity)
         return type(self)(loops, tiles, self.plate)
 
-    def velocity(self, flow: Flow, points: Numbers) -> Float[Array, "points 3"]:
-        return _velocity(self, checked_flow(self, flow), inputs.vectors("points", points, self.dtype)).checked()
+    def velocity(self, flow: Flow, points: Numbers) -> Float[Array, "*points 3"]:
+        return at_probes(_velocity, self, checked_flow(self, flow), points)
 
     def partition(self, flow: Flow) -> Partition:
         """The polygons that the next step will shed, with `.vertices`, `.sides` and `.strength`."""
@@ -115,7 +116,7 @@ def checked_flow(layer: BoundaryLayer, flow: Flow) -> Flow:
     return inputs.cast_floats(flow, layer.dtype)
 
 
-@eqx.filter_jit
+@compiled
 def _velocity(layer: BoundaryLayer, flow: Flow, points: Array) -> Summed:
     # Beneath the plate is the mirror image of the flow above it.
     mirror = jnp.ones_like(points).at[:, 2].set(jnp.where(points[:, 2] < 0, -1, 1))

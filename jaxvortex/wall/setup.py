@@ -15,6 +15,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.elements import require_state
 from jaxvortex.state.geometry import norm, ratio
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.memory import require_memory
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import Cells, Direct, Summation
 from jaxvortex.wall.layer import BoundaryLayer, checked_flow
@@ -112,7 +113,12 @@ def flat_plate(
         loops = Segments(np.zeros((0, 3), dtype), np.zeros((0, 3), dtype), 0.0, 0.0)
     inputs.require_instance("loops", loops, Segments, "jv.segment_ring(...)")
     require_state(loops, "loops")
-    tiles = Tiles.empty(inputs.whole_number("tile_capacity", tile_capacity, 1), dtype)
+    tile_capacity = inputs.whole_number("tile_capacity", tile_capacity, 1)
+    require_memory(f"tile_capacity is {tile_capacity:,}", 16 * tile_capacity * dtype.itemsize, "Give a smaller one")
+    request = f"mesh is {mesh!r}, with {levels:,} levels and {subdivisions:,} subdivisions"
+    room = cells[0] * cells[1] * (64 * plate.levels + 16 * plate.subdivisions**2) * dtype.itemsize
+    require_memory(request, room, "Give a coarser one")
+    tiles = Tiles.empty(tile_capacity, dtype)
     layer = BoundaryLayer(inputs.cast_floats(loops, dtype).resize(capacity), tiles, plate)
     return layer, checked_flow(layer, flow)
 

@@ -1,6 +1,5 @@
 """The slip on the plate, and the new tiles that cancel it: steps 1 to 3."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
@@ -8,6 +7,7 @@ from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity_at
 from jaxvortex.state.demands import Outcome, Summed
 from jaxvortex.state.segments import Segments
+from jaxvortex.summation import compiled
 from jaxvortex.wall.partition import partition
 from jaxvortex.wall.plate import Plate
 from jaxvortex.wall.potential import slip_potential
@@ -15,7 +15,7 @@ from jaxvortex.wall.shedding import shed
 from jaxvortex.wall.tiles import Tiles, velocity_at_points
 
 
-@eqx.filter_jit
+@compiled
 def slip_partition(loops: Segments, tiles: Tiles, plate: Plate, flow: Flow) -> Summed:
     slip, demands = _slip(loops, tiles, plate, flow)
     potential = slip_potential(slip, plate.size)[:: plate.subdivisions, :: plate.subdivisions]
@@ -36,7 +36,7 @@ def _slip(loops: Segments, tiles: Tiles, plate: Plate, flow: Flow) -> Summed:
     return Summed((outer[:, :2] + jnp.stack([u[:, 0], v[:, 1]], axis=1)).reshape(*fine.shape[:2], 2), demands)
 
 
-@eqx.filter_jit
+@compiled
 def shed_tiles(loops: Segments, tiles: Tiles, plate: Plate, flow: Flow, key: PRNGKeyArray) -> Outcome:
     polygons, demands = slip_partition(loops, tiles, plate, flow)
     outcome = shed(tiles, polygons, plate.loop_strength, key)

@@ -1,12 +1,13 @@
 """Tiles: the sides of loops while they are in the layer, and the velocity that the Prandtl equations give them."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxvortex.flow.flow import Flow
+from jaxvortex.state import inputs
 from jaxvortex.state.buffer import FLAG, INDEX, VECTOR, Buffer
 from jaxvortex.state.geometry import ratio
 from jaxvortex.summation import Cells, Direct, Kernel, Side, Summation, Vector, nearby_sum, rsqrt_or_zero
@@ -32,8 +33,9 @@ class Tiles(Buffer):
 
     @classmethod
     def empty(cls, capacity: int, dtype: np.dtype) -> Self:
-        vectors, numbers = jnp.zeros((capacity, 3), dtype), jnp.zeros(capacity, jnp.int32)
-        return cls(jnp.int32(0), vectors, vectors, numbers.astype(bool), numbers)
+        dtypes: dict[str, Any] = {"f": dtype, "i": np.int32, "b": bool}
+        rows: Any = {name: np.zeros((0, *shape), dtypes[kind]) for name, (shape, kind) in cls.layout.items()}
+        return cls(inputs.known_count(0), **cls.padded(rows, capacity))
 
     @property
     def cluster_count(self) -> Int[Array, ""]:

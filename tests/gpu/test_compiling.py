@@ -91,11 +91,6 @@ CASES = {
 QUICK = {("vortons", "gradient"), ("segments with hairpins", "gradient"), ("tree", "value")}
 
 
-@pytest.fixture(scope="module", autouse=True)
-def toolkit():
-    cards.prepare()
-
-
 @pytest.mark.parametrize(
     ("name", "mode"),
     [

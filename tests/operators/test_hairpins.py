@@ -7,7 +7,7 @@ from reference import approx, assert_close, assert_links_hold, central_differenc
 
 import jaxvortex as jv
 from jaxvortex.operators.hairpins.bins import BLOCK, SPARE
-from jaxvortex.operators.hairpins.search import FEW
+from jaxvortex.operators.hairpins.loops import FEW
 
 CAPACITY = 256
 REMOVE = jv.RemoveHairpins(0.5, 0.15, reference_radius=0.1)
@@ -50,7 +50,7 @@ def test_removal_equals_the_sequential_version(seed):
 
 def test_removal_is_the_same_on_a_jax_that_gets_no_hint(monkeypatch):
     monkeypatch.setattr("jaxvortex.operators.hairpins.loops.HINTED_VERSIONS", ())
-    state = from_table(random_table(1), CAPACITY - 1)  # A new shape, so that it is traced again.
+    state = from_table(random_table(1), FEW + 1)  # It takes bins, and is a new shape.
     assert_close(rows(REMOVE(state)), sequentially(state)[0], 1e-11)
 
 

@@ -223,3 +223,11 @@ def test_failures_are_those_of_simulate_and_tracing_is_refused():
         long_run(operators=[Jitter(np.inf), jv.Split(0.26)])
     with pytest.raises(TypeError, match=r"Use jv\.simulate"):
         jax.grad(lambda dt: long_run(dt=dt).time)(0.01)
+
+
+def test_another_steps_or_until_compiles_nothing(compilations):
+    long_run(steps=3)
+    compilations.clear()
+    for bounds in ({"steps": 10**6, "until": 0.123}, {"steps": 37}, {"steps": 0}, {"until": 5, "throw": False}):
+        long_run(**bounds)
+    assert not compilations

@@ -32,12 +32,12 @@ def exact(parameters, time=UNTIL):
 
 
 def final(parameters, dt, driver=jv.simulate, until=UNTIL, **options):
-    end = driver(jv.Vortons(START, STRENGTH), flow_of(parameters), dt=dt, steps=100, until=until, **options).final
+    end = driver(jv.Vortons(START, STRENGTH), flow_of(parameters), dt=dt, steps=320, until=until, **options).final
     return jnp.concatenate([end.position, end.strength])
 
 
 def test_the_error_falls_at_fourth_order():
-    coarse, fine = (np.linalg.norm(final(PARAMETERS, UNTIL / n) - exact(PARAMETERS)) for n in (40, 80))
+    coarse, fine = (np.linalg.norm(final(PARAMETERS, UNTIL / n) - exact(PARAMETERS)) for n in (160, 320))
     assert np.log2(coarse / fine) == approx(4, abs=0.15)
 
 

@@ -30,12 +30,26 @@ def test_four_devices_give_the_values_and_gradients_of_one():
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_values_and_gradients_of_one():
+def test_two_processes_give_the_values_and_gradients_of_one_and_resume_a_run(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    for output in outputs(1, [address, "2", "0"], [address, "2", "1"]):
+    for output in outputs(1, [address, "2", "0", tmp_path], [address, "2", "1", tmp_path]):
         assert "2 devices in 2 processes agree" in output, output
+
+
+@pytest.mark.parametrize(
+    ("lowering", "checks"),
+    [
+        ("simd", "probes_in_shard_map sharded_probes pair_sums closures sharded_state"),
+        pytest.param("xla", "probes_in_shard_map sharded_probes pair_sums", marks=pytest.mark.slow),
+        pytest.param("simd", "runs every_loop", marks=pytest.mark.slow),
+    ],
+)
+def test_a_users_own_shard_map_and_an_explicit_mesh_give_the_right_values_and_derivatives(lowering, checks):
+    command = [sys.executable, SCRIPT.with_name("on_meshes.py"), *checks.split()]
+    done = subprocess.run(command, env=os.environ | {"JAXVORTEX_BACKEND": lowering}, capture_output=True, text=True)
+    assert done.stdout.split()[::2] == checks.split(), done.stderr
 
 
 def test_members_must_have_one_row_each():

@@ -14,7 +14,7 @@ from jax import lax
 from jax.scipy import special
 
 import jaxvortex as jv
-from jaxvortex.summation.simd import compiler
+from jaxvortex.summation.simd import compiler, loading
 
 IS_X86 = platform.machine() == "x86_64"
 CPU = Path("/proc/cpuinfo")
@@ -145,8 +145,8 @@ def test_threads_do_not_change_a_single_bit(use_backend):
 @pytest.mark.skipif(not shutil.which("aarch64-linux-gnu-gcc"), reason="needs an ARM cross-compiler")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_source_builds_for_arm(use_backend, monkeypatch, tmp_path, dtype):
-    sources, key = [], compiler.Compiler.key
-    monkeypatch.setattr(compiler.Compiler, "key", lambda self, source: sources.append(source) or key(self, source))
+    sources = []
+    monkeypatch.setattr(loading, "source_key", lambda source: sources.append(source) or compiler.source_key(source))
     use_backend("simd")
     jv.pair_sum(operations, np.ones(3, dtype), np.ones(1, dtype))
     command = [
@@ -160,5 +160,7 @@ def test_the_source_builds_for_arm(use_backend, monkeypatch, tmp_path, dtype):
         "-o",
         tmp_path / "arm.so",
     ]
-    built = subprocess.run(command, input=sources[0], text=True, capture_output=True)
-    assert built.returncode == 0, built.stderr
+    assert len(set(sources)) == 2  # The handlers and the kernel.
+    for source in set(sources):
+        built = subprocess.run(command, input=source, text=True, capture_output=True)
+        assert built.returncode == 0, built.stderr

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxvortex.flow.domains import Domain
 from jaxvortex.operators.hairpins.bins import sort_into_bins
-from jaxvortex.operators.hairpins.loops import as_one_kernel, entry, indices
+from jaxvortex.operators.hairpins.loops import FEW, as_one_kernel, entry, indices
 from jaxvortex.operators.hairpins.partners import (
     ASLEEP,
     DUE,
@@ -27,8 +27,6 @@ from jaxvortex.summation import Summation
 
 Table = Roster | Binned
 """The live segments, their turns and their partners. Both kinds make the same choices."""
-FEW = 2048
-"""Up to this capacity, bins save too little to be worth compiling."""
 TURNS_AT_ONCE = 8
 """With a roster, so many pass before a GPU asks the host whether to go on. Those after the last change nothing."""
 

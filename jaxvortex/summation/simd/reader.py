@@ -131,7 +131,7 @@ class _Reader:
                 return self.is_nonzero
             case "convert_element_type" if first == "f" and atoms[-1].aval.dtype.itemsize < self.dtype.itemsize:
                 raise _unknown(f"a conversion to {atoms[-1].aval.dtype}")
-            case "convert_element_type" | "copy" | "stop_gradient":
+            case "convert_element_type" | "copy" | "stop_gradient" | "reshard" | "mesh_cast":
                 return lambda x: x
             case _ if first == "b" and name not in ("and", "or", "xor", "not"):
                 raise _unknown(f"'{name}' on booleans")

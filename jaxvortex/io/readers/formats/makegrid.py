@@ -19,8 +19,8 @@ from jaxvortex.io.readers.cells import (
     without_empty_end,
 )
 from jaxvortex.io.readers.curves import Curves, Options
-from jaxvortex.io.readers.polylines import ends_on_start
 from jaxvortex.io.text import Line, TextError, quoted
+from jaxvortex.state.polylines import ends_on_start
 
 _HEADER = re.compile(r"^[ \t]*+(?:periods\b.*+\s++begin +filament.*+(?:\s++mirror\b.*)?)", re.IGNORECASE | re.MULTILINE)
 _END = re.compile(r"\s*end\b", re.IGNORECASE)

@@ -16,8 +16,9 @@ def first_repeat(points: np.ndarray) -> int | None:
     return int(repeats[0]) + 1 if len(repeats) else None
 
 
-def ends_on_start(points: np.ndarray) -> bool:
-    gap, first, last = np.linalg.norm(points[[-1, 1, -1]] - points[[0, 0, -2]], axis=1)
+def ends_on_start(points: np.ndarray, period: np.ndarray | int = 0) -> bool:
+    steps = [points[-1] - points[0] - period, points[1] - points[0], points[-1] - points[-2]]
+    gap, first, last = np.linalg.norm(steps, axis=1)
     return bool(gap <= SAME_POINT * min(first, last))
 
 

@@ -1,0 +1,117 @@
+"""Linked segments through given points."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxvortex.state import inputs
+from jaxvortex.state.geometry import norm
+from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.memory import require_memory
+from jaxvortex.state.polylines import SAME_POINT, ends_on_start, first_repeat, is_straight
+from jaxvortex.state.segments import NO_LINK, Segments
+
+
+def filament(
+    points: Numbers,
+    circulation: Numbers,
+    core_radius: Numbers,
+    *,
+    closed: bool = True,
+    period: Numbers | None = None,
+    capacity: int | None = None,
+) -> Segments:
+    """Linked segments through `points`, of shape (n, 3), with the vorticity in their order for positive circulation.
+
+    A closed filament returns to its first point, whether or not that is repeated at the end. An open one has n − 1
+    segments. `circulation` and `core_radius` are one number each, or one per segment. With a `period`, such as
+    (0, 0, 1), the filament closes through a `Periodic` box, on its first point moved by that vector.
+
+    Under `jit` or `vmap` the number of segments cannot depend on traced points. A repeated first point then becomes
+    a node in the middle of the last segment.
+    """
+    nodes = inputs.vectors("points", points, inputs.float_dtype(points))
+    if period is not None and not closed:
+        raise ValueError("period says how a filament closes, but closed is False. Leave one of the two out.")
+    shift = None if period is None else inputs.vector("period", period, nodes.dtype)
+    fewest, kind = (2, "an open") if not closed else (3, "a closed") if period is None else (1, "a periodic")
+    if len(nodes) < fewest:
+        raise ValueError(f"points has {len(nodes)} rows, too few for {kind} filament. Give at least {fewest}.")
+    given = len(nodes)
+    if (known := _values_of(nodes, shift)) is not None:
+        if _checked_repeats_start(*known, closed):
+            nodes = inputs.namespace(nodes).asarray(nodes)[:-1]
+            circulation, core_radius = (_without_last(values, given) for values in (circulation, core_radius))
+    elif closed and given > fewest:
+        nodes = _without_empty_segment(nodes, shift)
+    return linked(nodes, circulation, core_radius, closed=closed, shift=shift, capacity=capacity)
+
+
+def linked(
+    nodes: Array,
+    circulation: Numbers,
+    core_radius: Numbers,
+    *,
+    closed: bool = True,
+    shift: Array | None = None,
+    capacity: int | None = None,
+) -> Segments:
+    """`filament`, for nodes that are known to be sound."""
+    xp = inputs.namespace(nodes, shift)
+    nodes = xp.asarray(nodes)
+    if closed:
+        nodes = xp.concatenate([nodes, nodes[:1] if shift is None else nodes[:1] + xp.asarray(shift)[None]])
+    segments = Segments(nodes[:-1], nodes[1:], circulation, core_radius, capacity=capacity)
+    links = np.full(segments.capacity, NO_LINK, np.int32)
+    links[: len(nodes) - 1] = np.append(np.arange(1, len(nodes) - 1), 0 if closed else NO_LINK)
+    return segments.replace(next=links)
+
+
+def _values_of(nodes: Array, shift: Array | None) -> tuple[np.ndarray, np.ndarray | None] | None:
+    """They are known under `grad` too, unless that is under `jit`."""
+    given = (nodes, shift)
+    if inputs.is_traced(given) and inputs.is_traced(given := lax.stop_gradient(given)):
+        return None
+    return jax.tree.map(lambda array: np.asarray(array, np.float64), given)
+
+
+def _checked_repeats_start(points: np.ndarray, shift: np.ndarray | None, closed: bool) -> bool:
+    if (row := first_repeat(points)) is not None:
+        raise ValueError(f"points[{row}] equals the point before it, so a segment would have no length. Remove one.")
+    repeats = closed and len(points) > 1 and ends_on_start(points, 0 if shift is None else shift)
+    if closed and shift is None and is_straight(points):
+        raise ValueError(
+            "points lie on a straight line, so closing the filament would lay it on itself. Pass closed=False, or a "
+            "period for a line through a periodic box."
+        )
+    return repeats
+
+
+def _without_last(values: Numbers, given: int) -> Numbers:
+    """One for each point given is one too many."""
+    array = inputs.namespace(values).asarray(values)
+    return array[:-1] if array.shape == (given,) else values
+
+
+@jax.jit
+def _without_empty_segment(nodes: Array, shift: Array | None) -> Array:
+    end = nodes[0] if shift is None else nodes[0] + shift
+    gap, first, last = norm(jnp.stack([end - nodes[-1], nodes[1] - nodes[0], nodes[-1] - nodes[-2]]))
+    repeats = gap <= SAME_POINT * jnp.minimum(first, last)
+    return jnp.concatenate([nodes[:-1], jnp.where(repeats, (nodes[-2] + end) / 2, nodes[-1])[None]])
+
+
+def subdivide(points: Numbers, max_length: float) -> Float[np.ndarray, "points 3"]:
+    """The path through `points`, with each leg cut into the fewest equal parts no longer than `max_length`."""
+    if inputs.is_traced((points, max_length)):
+        raise TypeError("points and max_length fix the number of nodes, so they cannot be traced. Subdivide first.")
+    corners = np.asarray(inputs.vectors("points", points, inputs.float_dtype(points)))
+    limit = np.asarray(inputs.scalar("max_length", max_length, "positive"))
+    # A leg that is a whole multiple of the limit must not gain a part from round-off.
+    parts = np.ceil(np.linalg.norm(np.diff(corners, axis=0), axis=1) / limit * (1 - 64 * np.finfo(corners.dtype).eps))
+    request = f"max_length is {limit:g}, so there would be {parts.sum():,.0f} points"
+    require_memory(request, 6 * float(parts.sum()) * corners.itemsize, "Give a larger max_length")
+    legs = [np.linspace(a, b, int(n), endpoint=False) for a, b, n in zip(corners, corners[1:], parts, strict=False)]
+    return np.concatenate([*legs, corners[-1:]], dtype=corners.dtype)

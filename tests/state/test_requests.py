@@ -1,0 +1,102 @@
+"""Points as users give them, and requests that cannot fit."""
+
+import jax
+import numpy as np
+import pytest
+import reference
+from reference import approx, assert_close, assert_links_hold
+
+import jaxvortex as jv
+
+ANGLE = np.linspace(0, 2 * np.pi, 13)
+CIRCLE = np.stack([np.cos(ANGLE), np.sin(ANGLE), 0 * ANGLE], axis=1)
+LINE = np.linspace([0, 0, 0], [1, 2, 3], 5)
+PERIMETER = 24 * np.sin(np.pi / 12)
+FLOW, RING = reference.flow_with("RosenheadMoore"), jv.segment_ring(1, 1, 12, core_radius=0.1)
+
+
+@pytest.mark.parametrize("points", [CIRCLE, CIRCLE[[*range(12), 0]]], ids=["to round-off", "exactly"])
+@pytest.mark.parametrize("values", [12, 13])
+def test_a_repeated_first_point_closes_the_loop_and_makes_no_segment(points, values):
+    loop = jv.filament(points, np.arange(1.0, values + 1), 0.1, capacity=256)
+    assert_links_hold(loop)
+    assert_close(reference.live(loop, "length"), np.full(12, PERIMETER / 12), 1e-14)
+    assert reference.live(loop, "circulation").tolist() == list(range(1, 13))
+    assert jv.loop_count(jv.RemoveHairpins(0.5, 0.15, reference_radius=0.1)(loop)) == 1
+
+
+def test_traced_points_leave_no_empty_segment_either():
+    def lengths(scale):
+        return jv.filament(scale * CIRCLE, 1, 0.1).length
+
+    assert_close(jax.jvp(lengths, (1.0,), (1.0,))[1], np.full(12, PERIMETER / 12), 1e-14)
+    assert_close(jax.jit(lengths)(1.0), PERIMETER / 12 * np.r_[np.ones(11), 0.5, 0.5], 1e-14)
+
+
+def test_a_line_through_a_box_may_end_on_the_image_of_its_start():
+    line = jv.filament(LINE, 1, 0.1, period=(1, 2, 3))
+    assert_close(line.length, np.full(4, 14**0.5 / 4), 1e-15)
+    assert line.next.tolist() == [1, 2, 3, 0]
+
+
+@pytest.mark.parametrize(
+    ("points", "message"),
+    [
+        (LINE, "lie on a straight line.*closed=False"),
+        (CIRCLE[[0, 1, 0]], "lie on a straight line"),
+        (CIRCLE[[0, 1, 1, 2]], r"points\[2\] equals the point before it"),
+    ],
+)
+def test_points_that_would_give_a_wrong_filament_are_refused(points, message):
+    with pytest.raises(ValueError, match=message):
+        jv.filament(points, 1, 0.1)
+
+
+@pytest.mark.parametrize("field", [jv.velocity, jv.velocity_gradient, jv.vorticity])
+def test_probes_keep_their_leading_shape(field):
+    grid = np.meshgrid(np.arange(2.0), np.arange(3.0), np.arange(4.0), indexing="ij")
+    points = np.stack(grid, axis=-1)
+    listed = np.asarray(field(RING, FLOW, points.reshape(-1, 3)))
+    np.testing.assert_array_equal(field(RING, FLOW, points), listed.reshape(2, 3, 4, *listed.shape[1:]))
+    assert_close(field(RING, FLOW, points[1, 2, 3]), listed[-1], 1e-13)
+    with pytest.raises(ValueError, match=r"shape \(3, 2, 3, 4\). Stack a meshgrid"):
+        field(RING, FLOW, grid)
+
+
+REQUESTS = {
+    "n is 5,000, which with": lambda: jv.thick_ring(1, 1, 5000, thickness=0.2),
+    "n is 10,000,000,000": lambda: jv.vorton_ring(1, 1, 10**10),
+    "n × filaments is": lambda: jv.ring_bundle(1, 1, 10**5, core_radius=0.1, spread=0.1, filaments=10**5),
+    "capacity is 1,000,000,000": lambda: jv.Vortons(LINE, LINE, capacity=10**9),
+    "capacity is 2,000,000,000": lambda: RING.resize(2 * 10**9),
+    "capacity is 3,000,000,000": lambda: jv.join(RING, RING, capacity=3 * 10**9),
+    "max_length is 1e-12": lambda: jv.subdivide(LINE, 1e-12),
+    "gauss_points is": lambda: jv.to_vortons(RING, 10**6),
+    "shape is 5000": lambda: jv.write_vtk_grid("never.vtkhdf", RING, FLOW, low=LINE[0], high=LINE[1], shape=5000),
+    "n is 5,000, which makes": lambda: jv.sample_points(LINE[0], LINE[1], 5000),
+    "resolution is": lambda: jv.plot.velocity_slice(RING, FLOW, resolution=10**6),
+    "tile_capacity is": lambda: jv.flat_plate(1, (1, 0), 1, mesh=2, levels=2, loop_strength=1, tile_capacity=10**9),
+    "mesh is 100000": lambda: jv.flat_plate(1, (1, 0), 1, mesh=10**5, levels=2, loop_strength=1),
+    "steps is 1,000,000,000 and save_every is 1": lambda: jv.simulate(
+        RING, FLOW, dt=1, steps=10**9, observe=jv.impulse
+    ),
+}
+
+
+@pytest.mark.parametrize("argument", REQUESTS)
+def test_a_request_that_cannot_fit_is_refused_by_its_argument(monkeypatch, argument):
+    monkeypatch.setenv("JAXVORTEX_MEMORY_GB", "8")
+    with pytest.raises(ValueError, match=f"{argument}.* GB. .*raise the limit of 8 GB by setting JAXVORTEX_MEMORY_GB"):
+        REQUESTS[argument]()
+
+
+def test_the_limit_has_a_default_and_can_be_changed(monkeypatch):
+    monkeypatch.delenv("JAXVORTEX_MEMORY_GB", raising=False)
+    with pytest.raises(ValueError, match="Give a smaller capacity"):
+        RING.resize(10**15)
+    for setting, message in (("1e-3", "limit of 0.001 GB"), ("plenty", "Set it to a positive number")):
+        monkeypatch.setenv("JAXVORTEX_MEMORY_GB", setting)
+        with pytest.raises(ValueError, match=message):
+            RING.resize(10**5)
+    monkeypatch.setenv("JAXVORTEX_MEMORY_GB", "0.1")
+    assert float(RING.resize(10**5).length.sum()) == approx(PERIMETER)
