@@ -22,7 +22,7 @@ def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path | None
     Returns:
         The folder, or None after a warning if the default one cannot be had.
     """
-    if directory is None and (own := jax.config.jax_compilation_cache_dir):  # type: ignore[attr-defined]
+    if directory is None and (own := jax.config.values["jax_compilation_cache_dir"]):
         return Path(own)
     try:
         if directory is None:
@@ -45,7 +45,8 @@ def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path | None
 
 def _silence_false_alarm() -> None:
     """These releases take two tuning hints for instructions that the CPU lacks, and log a page for each program."""
-    if (0, 8) <= jax.version.__version_info__ < (0, 12) and (level := jax.config.jax_logging_level) in (None, "NOTSET"):
+    level = jax.config.values["jax_logging_level"]
+    if (0, 8) <= jax.version.__version_info__ < (0, 12) and level in (None, "NOTSET"):
         # Going back restores Python's loggers, and leaves XLA's own log off. Its errors still arrive as exceptions.
         jax.config.update("jax_logging_level", "CRITICAL")
         jax.config.update("jax_logging_level", level)

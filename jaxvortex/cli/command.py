@@ -1,6 +1,7 @@
 """The `jaxvortex` command."""
 
 import argparse
+import gc
 import os
 import platform
 import tempfile
@@ -93,6 +94,7 @@ def _demo(out: Path) -> None:
     except OSError as error:
         raise SystemExit(f"jaxvortex: cannot write to {out} ({error.strerror}). Give another --out.") from None
     jax.config.update("jax_enable_x64", True)
+    gc.set_threshold(100_000)  # Tracing makes many objects that live long, and looking through them is slow.
 
     import matplotlib
 

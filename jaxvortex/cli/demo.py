@@ -1,5 +1,6 @@
 """`jaxvortex demo`: the perturbed ring of Chorin (1990), its gradients, and a picture."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ SNAPSHOTS = (0.11, 0.21, 0.31, 0.40)
 FLOW = jv.Flow(jv.cores.Chorin())
 
 
-def initial_ring(parameters: Array) -> jv.Segments:
+def initial_ring(parameters: Array | np.ndarray) -> jv.Segments:
     circulation, core_radius = parameters
     return jv.ring_bundle(
         0.18, circulation, 24, core_radius=core_radius, spread=0.05, perturbation=(0, 0, 0.01), capacity=768
@@ -42,14 +43,21 @@ def advance(ring: jv.Segments, duration: float) -> jv.Result:
     return jv.run(ring, FLOW, **options(duration, removal), observe=measure, progress=False)
 
 
-def early_values(parameters: Array) -> Array:
+def early_value(parameters: Array, weights: Array) -> Array:
+    """The ring speed and the energy, in some mixture."""
     # No segment is thin enough to be a hairpin yet. The finite differences, which do look for them, confirm that.
-    return measure(jv.simulate(initial_ring(parameters), FLOW, **options(SNAPSHOTS[0])).final)[1]
+    return measure(jv.simulate(initial_ring(parameters), FLOW, **options(SNAPSHOTS[0])).final)[1] @ weights
+
+
+def compiled_gradient(parameters: np.ndarray) -> jax.stages.Compiled:
+    # It runs only twice, so the code around the sums is not worth optimising.
+    program = jax.jit(jax.grad(early_value)).lower(parameters, np.ones(2))
+    return program.compile({"xla_backend_optimization_level": 0})
 
 
 def finite_differences(parameters: np.ndarray) -> np.ndarray:
-    def values(at: np.ndarray) -> Array:
-        return advance(initial_ring(jnp.asarray(at)), SNAPSHOTS[0]).observed[1][-1]
+    def values(at: np.ndarray) -> np.ndarray:
+        return np.asarray(advance(initial_ring(at), SNAPSHOTS[0]).observed[1])[-1]
 
     steps = np.diag(1e-6 * parameters)
     return np.stack([(values(parameters + h) - values(parameters - h)) / (2 * h.max()) for h in steps], axis=1)
@@ -57,24 +65,26 @@ def finite_differences(parameters: np.ndarray) -> np.ndarray:
 
 def run_demo(out: Path) -> None:
     parameters = np.array(list(PARAMETERS.values()))
-    with tqdm(total=len(SNAPSHOTS) + 3, bar_format="{bar:20} {n}/{total} {elapsed} {desc}") as progress:
-        progress.set_description_str("compiling")
+    layout = "{bar:20} {n}/{total} {elapsed} {desc}"
+    with tqdm(total=len(SNAPSHOTS) + 3, bar_format=layout, desc="compiling") as progress, ThreadPoolExecutor() as pool:
+        # XLA compiles mostly on one core, so a second program can be compiled beside the first.
+        gradient = pool.submit(compiled_gradient, parameters)
         legs: list[jv.Result] = []
         for start, end in zip((0, *SNAPSHOTS), SNAPSHOTS, strict=False):
-            legs.append(advance(legs[-1].final if legs else initial_ring(jnp.asarray(parameters)), end - start))
+            legs.append(advance(legs[-1].final if legs else initial_ring(parameters), end - start))
             progress.update()
             progress.set_description_str(f"t = {end:.2f}, {legs[-1].final.count} segments")
-        progress.set_description_str("compiling the gradient")
-        gradients = np.asarray(jax.jit(jax.jacrev(early_values))(parameters))
-        progress.update()
         progress.set_description_str("finite differences")
         differences = finite_differences(parameters)
         progress.update()
         progress.set_description_str("drawing")
         draw(legs, out / "demo.png")
         progress.update()
+        progress.set_description_str("compiling the gradient")
+        gradients = np.stack([gradient.result()(parameters, weights) for weights in np.eye(2)])
+        progress.update()
         progress.set_description_str("done")
-    report(legs, gradients, differences)
+    report(jax.device_get(legs), gradients, differences)
     print(f"\nWrote {out / 'demo.png'}")
 
 

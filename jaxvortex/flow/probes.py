@@ -17,12 +17,12 @@ from jaxvortex.summation import replicated
 Field = Callable[[Any, Flow, Array], Summed]
 
 
-def at_probes(field: Field, state: State, flow: Flow, points: inputs.Numbers) -> Array:
+def at_probes(field: Field, state: State, flow: Flow, points: Any) -> Array:
     """The field, which takes points of shape (m, 3), with the leading shape and the sharding of `points`."""
     dtype, sharding = state.elements.dtype, _sharding(points)
     if sharding is None or flow.summation.devices is not None:
         return _shaped(field, state, flow, inputs.points("points", points, dtype))
-    return _on_each_device(field, sharding, state, flow, points.astype(dtype))  # type: ignore[union-attr]
+    return _on_each_device(field, sharding, state, flow, points.astype(dtype))
 
 
 def _shaped(field: Field, state: State, flow: Flow, points: Array) -> Array:
@@ -48,7 +48,8 @@ def _on_each_device(field: Field, sharding: NamedSharding, state: State, flow: F
     arrays, others = eqx.partition((state, flow), eqx.is_array)
 
     def own_share(arrays: Any, points: Array) -> Array:
-        return _shaped(field, *eqx.combine(arrays, others), points)
+        state, flow = eqx.combine(arrays, others)
+        return _shaped(field, state, flow, points)
 
     specs = PartitionSpec(), sharding.spec
     mapped = jax.shard_map(own_share, mesh=sharding.mesh, in_specs=specs, out_specs=sharding.spec)

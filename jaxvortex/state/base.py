@@ -20,8 +20,8 @@ class Motion(NamedTuple):
     """The differential equation that one step integrates."""
 
     start: PyTree[Array]
-    derivative: Callable[[PyTree[Array], Scalar], Summed]
-    """Of a value like `start`, at a time."""
+    derivative: Callable[[PyTree[Array], Scalar | None], Summed]
+    """Of a value like `start`, at a time or, for None, at the flow's own."""
     rates: Callable[[PyTree[Array]], "Coordinates"]
     """The elements' rates, from a derivative."""
     state_at: Callable[[PyTree[Array]], Any]

@@ -14,7 +14,8 @@ from jaxvortex.state.base import Motion
 from jaxvortex.state.demands import Demand
 from jaxvortex.summation import recomputed
 
-Y = PyTree[Array]
+Y = Any
+"""A PyTree of arrays, like the start of a `Motion`."""
 
 
 class Interval(NamedTuple):

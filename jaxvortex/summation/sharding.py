@@ -5,7 +5,7 @@ library's work needs another device's data. So it is done on plain types, and on
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -41,7 +41,7 @@ def on_any_mesh(function: Function) -> Function:
         if explicit is None and not context.manual_axes:
             return function(*arguments)
         arrays, others = eqx.partition(arguments, eqx.is_array)
-        static = []
+        static: list[Any] = []
 
         def of_arrays(arrays: Any) -> Any:
             results = (function if explicit is None else call)(*eqx.combine(arrays, others))
@@ -116,7 +116,8 @@ def _with_axes(aval: Any, *, axes: Axes) -> Any:
 def _made_to_vary(array: Array, axes: Axes) -> Array:
     if not axes:
         return array
-    return lax.pcast(array, tuple(axes), to="varying") if hasattr(lax, "pcast") else lax.pvary(array, tuple(axes))
+    vary = partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else vars(lax)["pvary"]
+    return vary(array, tuple(axes))
 
 
 _retype_p = Primitive("retype")

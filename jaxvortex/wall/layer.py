@@ -80,7 +80,8 @@ class BoundaryLayer(Compound):
 
     def after_motion(self, moved: Self, step: Step) -> Outcome:
         outcome = advance_layer(self.loops, self.tiles, self.plate, moved.loops, step)
-        return Outcome(type(self)(*outcome.state, self.plate), outcome.demands, outcome.tallies)
+        loops, tiles = outcome.state
+        return Outcome(type(self)(loops, tiles, self.plate), outcome.demands, outcome.tallies)
 
     def upkeep(self) -> tuple[Operator, ...]:
         return loop_operators(self.plate)

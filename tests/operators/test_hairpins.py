@@ -88,7 +88,7 @@ def test_the_search_in_many_blocks_equals_the_sequential_version(tangles, is_per
     assert len(table) > 32 * BLOCK  # More than one group of blocks.
 
     flow = jv.Flow(jv.cores.Chorin(cutoff=1), domain=jv.Periodic(box), summation=jv.Cells()) if is_periodic else None
-    after = rows(REMOVE(from_table(table, 2 * FEW), flow))
+    after = rows(REMOVE(from_table(table, 4 * FEW), flow))
     site = 2 * np.round((after[:, :3] + after[:, 3:6]) / 4)
     after[:, :6] -= np.tile(site, 2)
     assert len(after) == sum(map(len, expected))

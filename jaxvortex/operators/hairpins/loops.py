@@ -13,7 +13,7 @@ from jaxtyping import Array
 Carry = TypeVar("Carry")
 WORD = 32
 """The flags that are packed into one integer."""
-FEW = 2048
+FEW = 1024
 """Up to this capacity the search takes a roster, since bins save too little to be worth compiling."""
 HINTED_VERSIONS = ("0.7.2", "0.10.1", "0.12.1")
 """The hint is not documented, and XLA aborts where it goes wrong. So only releases tested with it get it."""
@@ -23,7 +23,7 @@ def describe_search() -> str:
     if jax.__version__ in HINTED_VERSIONS:
         return "at full speed."
     return (
-        f"about eight times slower on a CPU above a capacity of {FEW:,}, because a hint to XLA is not tested with JAX "
+        f"up to eight times slower on a CPU, because a hint to XLA is not tested with JAX "
         f"{jax.__version__}. For full speed install one of {', '.join(HINTED_VERSIONS)}."
     )
 

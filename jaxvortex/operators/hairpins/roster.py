@@ -7,9 +7,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxvortex.flow.domains import Domain
-from jaxvortex.operators.hairpins.loops import entry, indices
+from jaxvortex.operators.hairpins.loops import WORD, entry, indices
 from jaxvortex.operators.hairpins.partners import ASLEEP, DUE, IDLE, Criteria, Profile, nearly_fit, remoteness
 from jaxvortex.operators.hairpins.summaries import Choice
+
+GONE = -1
 
 
 class Turn(NamedTuple):
@@ -34,11 +36,13 @@ class Roster(NamedTuple):
 
     profiles: Float[Array, "8 pool"]
     status: Int[Array, " pool"]
+    """`GONE` for a row without a live segment."""
 
     @staticmethod
     def of(profiles: Array, status: Array, pool_size: int) -> "Roster":
-        spare = pool_size - len(status)
-        return Roster(jnp.pad(profiles.T, ((0, 0), (0, spare)), constant_values=-1), jnp.pad(status, (0, spare)))
+        spare = pool_size + -pool_size % WORD - len(status)
+        status = jnp.pad(_unless_absent(status, profiles), (0, spare), constant_values=GONE)
+        return Roster(jnp.pad(profiles.T, ((0, 0), (0, spare))), status)
 
     @property
     def members(self) -> Profile:
@@ -49,29 +53,32 @@ class Roster(NamedTuple):
         return turn, entry(self.profiles, turn.place, axis=1)
 
     def partner(self, own: Profile, place: Array, criteria: Criteria, domain: Domain) -> Choice:
-        return _least(remoteness(own, self.members, criteria, domain))
+        return _least(jnp.where(self.status == GONE, jnp.inf, remoteness(own, self.members, criteria, domain)))
 
     def after(self, turn: Turn, criteria: Criteria, domain: Domain) -> "Roster":
-        row, members = indices(len(self.status)), self.members
-        is_gone = turn.is_paired & ((row == turn.thin.row) | (row == turn.fat.row))
-        pieces = Profile.unpacked(turn.profiles[:, None])
-        first, second, third = nearly_fit(Profile.unpacked(self.profiles[None], 1), pieces, criteria, domain)
+        profiles = lax.dynamic_update_slice_in_dim(self.profiles, turn.profiles.T, turn.first_row, 1)
+        row, members = indices(len(self.status)), Profile.unpacked(profiles, axis=0)
+        first, second, third = (nearly_fit(members, Profile.unpacked(p), criteria, domain) for p in turn.profiles)
         status = jnp.where((self.status == ASLEEP) & (first | second | third), DUE, self.status)
-        status = jnp.where(turn.thin.precedes(members.fatness, row) & ~is_gone, status, IDLE)
-        profiles = jnp.where(is_gone[None], -1, self.profiles)
-        return Roster(
-            lax.dynamic_update_slice_in_dim(profiles, turn.profiles.T, turn.first_row, 1),
-            lax.dynamic_update_slice_in_dim(status, turn.status, turn.first_row, 0),
-        )
+        status = jnp.where(turn.thin.precedes(members.fatness, row), status, jnp.minimum(status, IDLE))
+        status = jnp.where(turn.is_paired & ((row == turn.thin.row) | (row == turn.fat.row)), GONE, status)
+        born = _unless_absent(turn.status, turn.profiles)
+        return Roster(profiles, lax.dynamic_update_slice_in_dim(status, born, turn.first_row, 0))
 
     def appended(self, pools: tuple[Array, ...], new: tuple[Array, ...], turn: Turn) -> tuple[Array, ...]:
         return tuple(lax.dynamic_update_slice_in_dim(a, b, turn.first_row, 0) for a, b in zip(pools, new, strict=True))
 
     def alive(self, size: int) -> Array:
-        return self.members.fatness[:size] >= 0
+        return self.status[:size] != GONE
+
+
+def _unless_absent(status: Array, profiles: Array) -> Array:
+    return jnp.where(Profile.unpacked(profiles).fatness >= 0, status, GONE)
 
 
 def _least(values: Array) -> Choice:
-    row = indices(len(values))
-    value, row, _ = Choice(values, row, row).least()
+    # As a table, whose columns a CPU can go down side by side. It takes an argmin one entry at a time.
+    table, rows = lax.optimization_barrier(values).reshape(WORD, -1), indices(len(values)).reshape(WORD, -1)
+    value = table.min(axis=0).min()
+    row = jnp.where(table == value, rows, len(values) - 1).min(axis=0).min()
     return Choice(value, row, row)

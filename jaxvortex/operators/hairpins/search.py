@@ -1,8 +1,10 @@
 """The paper's sequential search for hairpins, as one `while_loop`. It takes no part in differentiation."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -72,16 +74,18 @@ def find_hairpins(
         made, lineage = Pieces.unpacked(end.pieces[:size]), end.lineage[:size]
         return Pool(made, end.used, end.table.alive(size), lineage[:, :3], lineage[:, 3], end.hairpins)
 
-    def by_roster() -> Pool:
-        return pool(_take_turns(pieces, count, Roster.of(profiles, status, len(pieces)), criteria, domain))
+    def elsewhere() -> Pool:
+        return pool(_take_turns(pieces, count, roster, criteria, domain))
 
-    def by_bins() -> Pool:
-        table = Binned(sort_into_bins(profiles, status, count, size, domain))
+    def on_a_cpu() -> Pool:
+        table = roster if capacity <= FEW else Binned(sort_into_bins(profiles, status, count, size, domain))
         return pool(as_one_kernel(_take_turns, pieces, count, table, criteria, domain))
 
-    return by_roster() if capacity <= FEW else lax.platform_dependent(cpu=by_bins, default=by_roster)
+    roster = Roster.of(profiles, status, len(pieces))
+    return lax.platform_dependent(cpu=on_a_cpu, default=elsewhere)
 
 
+@partial(jax.jit, inline=True)
 def _take_turns(pieces: Array, count: Array, table: Table, criteria: Criteria, domain: Domain) -> _Search:
     def goes_on(search: _Search) -> Array:
         return (search.turn.value < jnp.inf) & (search.used <= len(pieces) - 3)

@@ -49,7 +49,7 @@ def stored_library(pattern: str) -> tuple[str, ctypes.CDLL] | None:
     """The key and the library of an entry whose key fits the pattern, if the cache has one that can be loaded."""
     try:
         entry = _sound_entry(private_directory(cache_directory()), pattern)
-        return entry and (_key_of(entry), _loaded(entry))
+        return None if entry is None else (_key_of(entry), _loaded(entry))
     except UnavailableError:
         return None
 
