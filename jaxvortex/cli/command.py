@@ -1,6 +1,7 @@
 """The `jaxvortex` command."""
 
 import argparse
+import gc
 import os
 import platform
 import tempfile
@@ -13,6 +14,7 @@ import jax
 
 import jaxvortex as jv
 from jaxvortex.cli.saved_run import SavedRun
+from jaxvortex.operators.hairpins.loops import describe_search
 from jaxvortex.summation import describe_lowering
 
 FILE = "a saved state, a checkpoint, or a directory of snapshots"
@@ -80,6 +82,7 @@ def _info(lowering: str, reason: str) -> None:
         **{name: version(name) for name in ("jax", "jaxlib", "equinox", "optax", "numpy", "h5py", "matplotlib")},
         "devices": f"{', '.join(f'{d.platform}:{d.id}' for d in jax.devices())} ({os.cpu_count()} CPU cores)",
         "lowering": f"{lowering}, because {reason}",
+        "hairpins": f"are searched for {describe_search()}",
     }
     _print_table(lines)
 
@@ -91,6 +94,7 @@ def _demo(out: Path) -> None:
     except OSError as error:
         raise SystemExit(f"jaxvortex: cannot write to {out} ({error.strerror}). Give another --out.") from None
     jax.config.update("jax_enable_x64", True)
+    gc.set_threshold(100_000)  # Tracing makes many objects that live long, and looking through them is slow.
 
     import matplotlib
 

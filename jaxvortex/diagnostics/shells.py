@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jaxtyping import Array
 from jaxvortex.flow.flow import Flow
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements
-from jaxvortex.summation import Side
+from jaxvortex.summation import Side, compiled
 from jaxvortex.summation.mesh.modes import RESOLVED, fourier_modes
 from jaxvortex.summation.mesh.planning import fast_length, require_memory
 
@@ -31,7 +30,7 @@ def cells_for(state: Elements, flow: Flow, k: Any) -> tuple[int, ...]:
     return cells
 
 
-@eqx.filter_jit
+@compiled
 def shell_spectrum(state: Elements, flow: Flow, wavenumbers: Array, cells: tuple[int, ...]) -> Array:
     period: Any = flow.domain.period
     position, strength = state.as_sources()

@@ -7,7 +7,7 @@ from reference import approx, assert_close, assert_links_hold, central_differenc
 
 import jaxvortex as jv
 from jaxvortex.operators.hairpins.bins import BLOCK, SPARE
-from jaxvortex.operators.hairpins.search import FEW
+from jaxvortex.operators.hairpins.loops import FEW
 
 CAPACITY = 256
 REMOVE = jv.RemoveHairpins(0.5, 0.15, reference_radius=0.1)
@@ -50,7 +50,7 @@ def test_removal_equals_the_sequential_version(seed):
 
 def test_removal_is_the_same_on_a_jax_that_gets_no_hint(monkeypatch):
     monkeypatch.setattr("jaxvortex.operators.hairpins.loops.HINTED_VERSIONS", ())
-    state = from_table(random_table(1), CAPACITY - 1)  # A new shape, so that it is traced again.
+    state = from_table(random_table(1), FEW + 1)  # It takes bins, and is a new shape.
     assert_close(rows(REMOVE(state)), sequentially(state)[0], 1e-11)
 
 
@@ -88,7 +88,7 @@ def test_the_search_in_many_blocks_equals_the_sequential_version(tangles, is_per
     assert len(table) > 32 * BLOCK  # More than one group of blocks.
 
     flow = jv.Flow(jv.cores.Chorin(cutoff=1), domain=jv.Periodic(box), summation=jv.Cells()) if is_periodic else None
-    after = rows(REMOVE(from_table(table, 2 * FEW), flow))
+    after = rows(REMOVE(from_table(table, 4 * FEW), flow))
     site = 2 * np.round((after[:, :3] + after[:, 3:6]) / 4)
     after[:, :6] -= np.tile(site, 2)
     assert len(after) == sum(map(len, expected))

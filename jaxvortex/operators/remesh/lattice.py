@@ -32,7 +32,9 @@ class Lattice(eqx.Module):
 
     def reflected(self, strength: Float[Array, "*#n 3"], height: Int[Array, "*n"]) -> Float[Array, "*n 3"]:
         """A strength, or its image for a node behind the wall."""
-        sign = jnp.where((height < 0) & self.has_wall, -1, 1).astype(strength.dtype)
+        if not self.has_wall:
+            return strength
+        sign = jnp.where(height < 0, -1, 1).astype(strength.dtype)
         return strength * jnp.stack([sign, sign, jnp.ones_like(sign)], axis=-1)
 
 

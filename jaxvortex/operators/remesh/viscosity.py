@@ -24,12 +24,15 @@ def diffused(lattice: Lattice, deposit: Deposit, number: Scalar) -> Float[Array,
         rows = [deposit.find(lattice.folded(side)) for side in sides]
         rows = [jnp.where((row < 0) | (row >= capacity), own, row) for row in rows]
 
-        def second_difference(values: Array) -> Array:
+        # In a loop, or XLA would fuse the two differences, and find each neighbour many times over.
+        def add_term(carry: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], None]:
+            total, values = carry
             above, below = (lattice.reflected(rows_at(values, r), s[:, 2]) for r, s in zip(rows, sides, strict=True))
-            return (above - values) + (below - values)
+            difference = (above - values) + (below - values)
+            return (total + factor * difference, difference), None
 
-        curvature = second_difference(strength)
-        return strength + number * (curvature + (number / 2 - 1 / 12) * second_difference(curvature)), None
+        return lax.scan(add_term, (strength, strength), factors)[0][0], None
 
+    factors = jnp.stack([number, number**2 / 2 - number / 12])
     strength, _ = lax.scan(along_axis, deposit.sums[:, :3], jnp.eye(3, dtype=jnp.int32))
     return jnp.where(number <= STABLE, strength, jnp.nan)

@@ -13,7 +13,7 @@ from jaxvortex.summation.mesh.grids import Shape
 from jaxvortex.summation.mesh.splitting import Smoothing
 from jaxvortex.summation.mesh.windows import aliasing
 
-WINDOWS = {1e-2: 6, 1e-4: 8, 1e-6: 10}
+WINDOWS = {2e-2: 5, 1e-2: 6, 1e-4: 8, 1e-6: 10}
 """The width of the B-spline, by tolerance."""
 FINEST_IN_FLOAT32 = 1e-5
 OPEN_SIDE, LONGEST_OPEN_SIDE = 2.2, 256
@@ -45,7 +45,7 @@ def planned(
 ) -> Plan:
     tolerance = max(tolerance, FINEST_IN_FLOAT32) if dtype == np.float32 else tolerance
     window = WINDOWS[max(level for level in WINDOWS if level <= tolerance * 1.001)]
-    tolerance = min(tolerance, max(WINDOWS))
+    tolerance = min(tolerance, 0.1)
     resolution = _resolution(smoothing, window, tolerance)
     if shape is not None:
         # An open grid turns its longest side along the elements' longest.

@@ -7,7 +7,6 @@
 #define EACH(i, n) _Pragma("GCC unroll 64") for (int i = 0; i < (n); i++)
 #define USES(dx, dy) (USED >> ((dx) * LEVELS + (dy)) & 1)
 #define USES_ANY(dx) (USED >> ((dx) * LEVELS) & ((1 << LEVELS) - 1))
-#define TOGETHER 4
 #define NOTHING splat(-0.0)  // Unlike +0, the compiler may leave it out of a sum.
 #if defined(__AVX512F__)     // Or the compiler loads a vector anew for each use, across two lines of the cache.
 #define IN_REGISTER(x) __asm__("" : "+v"(x))
@@ -65,12 +64,12 @@ INLINE void spread_one(const real *values, Run weight[3][LEVELS], real *corner, 
   }
 }
 
-// All but the sum along z.
-INLINE void read_one(const real *corner, int64_t plane, int64_t row, Run weight[3][LEVELS], Run terms[ORDERS]) {
+INLINE void read_one(const real *corner, int64_t plane, int64_t row, Run weight[3][LEVELS], real *values) {
+  Run terms[ORDERS];
   EACH(v, VECTORS) {
     vec by_x[LEVELS], by_xy[LEVELS][LEVELS];
     EACH(dx, LEVELS) EACH(dy, LEVELS) by_xy[dx][dy] = NOTHING;
-    EACH(j, WIDTH) {
+    for (int j = 0; j < WIDTH; j++) {
       EACH(dx, LEVELS) by_x[dx] = NOTHING;
       EACH(i, WIDTH) {
         vec nodes = ((const loose *)(corner + i * plane + j * row))[v];
@@ -81,31 +80,29 @@ INLINE void read_one(const real *corner, int64_t plane, int64_t row, Run weight[
     }
     EACH(o, ORDERS) terms[o].vector[v] = by_xy[order[o][0]][order[o][1]] * weight[2][order[o][2]].vector[v];
   }
+  __asm__("" : : "r"(terms) : "memory");  // To load the nodes along z is faster than to shuffle them out.
+  EACH(o, ORDERS) {
+    node sum = -(node){0};
+    EACH(k, WIDTH) sum += *(const node *)(terms[o].number + k * CHANNELS);
+    memcpy(values + o * CHANNELS, &sum, CHANNELS * sizeof(real));
+  }
 }
 
-// The operands are the grid's shape, the places, and the values or the grid. A few points go through each stage
-// together, so that no stage waits for the one before it.
+// The operands are the grid's shape, the places, and the values or the grid.
 static void transfer(const void *operands, const void *outputs, int64_t first, int64_t end, Sources from) {
   const real *const *operand = operands, *shape = operand[0], *places = operand[1], *given = operand[2];
   real *result = *(real *const *)outputs;
-  int64_t row = (int64_t)shape[2] * CHANNELS, plane = (int64_t)shape[1] * row, offset[TOGETHER];
-  Run weight[TOGETHER][3][LEVELS], terms[TOGETHER][ORDERS];
+  int64_t row = (int64_t)shape[2] * CHANNELS, plane = (int64_t)shape[1] * row;
   if (SPREADS) {  // A grid is one task, and takes one of some parts of the points. The handler cleared its other nodes.
     int64_t part = shape[3], parts = shape[4];
     first = from.live * part / parts, end = from.live * (part + 1) / parts;
     memset(result, 0, CHANNELS * sizeof(real));
   }
-  for (; first < end; first += TOGETHER) {
-    int64_t points = smaller(TOGETHER, end - first), start = first * ORDERS * CHANNELS;
-    for (int64_t p = 0; p < points; p++) offset[p] = locate(places + 3 * (first + p), shape, weight[p]);
-    for (int64_t p = 0; p < points; p++)
-      if (SPREADS) spread_one(given + start + p * ORDERS * CHANNELS, weight[p], result + offset[p], plane, row);
-      else read_one(given + offset[p], plane, row, weight[p], terms[p]);
-    for (int64_t k = 0; !SPREADS && k < points * ORDERS; k++) {
-      node sum = -(node){0};
-      EACH(z, WIDTH) sum += *(const node *)(((const Run *)terms)[k].number + z * CHANNELS);
-      memcpy(result + start + k * CHANNELS, &sum, CHANNELS * sizeof(real));
-    }
+  for (int64_t p = first; p < end; p++) {
+    Run weight[3][LEVELS];
+    int64_t corner = locate(places + 3 * p, shape, weight);
+    if (SPREADS) spread_one(given + p * ORDERS * CHANNELS, weight, result + corner, plane, row);
+    else read_one(given + corner, plane, row, weight, result + p * ORDERS * CHANNELS);
   }
 }
 
