@@ -1,6 +1,6 @@
 """Energy by wavenumber, and the interaction energy of vortons (Aksman, Novikov & Orszag 1985, eqs. 8 to 11)."""
 
-from functools import partial, reduce
+from functools import reduce
 from math import factorial
 
 import equinox as eqx
@@ -64,8 +64,9 @@ def energy_spectrum(state: Elements, flow: Flow, k: Numbers) -> Float[Array, "*k
         _require_unbounded(flow, "energy_spectrum")
     wavenumbers = inputs.numbers("k", k, state.dtype, "non-negative")
     state = as_acting(state, flow)
-    spectrum = partial(shell_spectrum, cells=cells_for(state, flow, k)) if has_all_images else _spectrum
-    return spectrum(state, inputs.cast_floats(flow, state.dtype), wavenumbers.ravel()).reshape(wavenumbers.shape)
+    arguments = state, inputs.cast_floats(flow, state.dtype), wavenumbers.ravel()
+    spectrum = shell_spectrum(*arguments, cells_for(state, flow, k)) if has_all_images else _spectrum(*arguments)
+    return spectrum.reshape(wavenumbers.shape)
 
 
 def _require_unbounded(flow: Flow, name: str) -> None:

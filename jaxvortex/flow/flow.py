@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxvortex.flow.background import Background, Unsteady
 from jaxvortex.flow.cores import Chorin, Core, Singular
 from jaxvortex.flow.domains import Domain, FreeSpace, Periodic, Wall
+from jaxvortex.flow.splitting import require_within_images
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.inputs import Numbers
@@ -149,6 +150,8 @@ def require_state_and_flow(state: Elements, flow: Any) -> None:
         )
     if isinstance(flow.domain, Wall):
         _require_above_wall(state)
+    if flow.domain.proportions is not None and isinstance(flow.summation, ParticleMesh):
+        require_within_images(flow.core, flow.domain, state.known_radii(), flow.summation.tolerance)
 
 
 def require_finite_vorticity(name: str, state: Elements, flow: Flow) -> None:

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from jaxvortex.flow.cores import Core, Gaussian
+from jaxvortex.flow.cores import Core, Gaussian, Singular
 from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.pairs import Law, Pair
+from jaxvortex.state import inputs
 from jaxvortex.summation import Vector
 from jaxvortex.summation.mesh import Potential, Splitting
+from jaxvortex.summation.mesh.rest import SHELLS
 
 DISTANCES = 1.05 ** np.arange(320)
 """In widths of the smoothing: those at which the rest is looked at to find its reach."""
@@ -79,3 +81,25 @@ class SplitLaw(Splitting):
             error *= jnp.clip(period.max() / (2 * np.pi * r), max=1)
         reach = 1.05 * jnp.where(error > tolerance / 8, r, 0).max()
         return jnp.where(self.share == 0, jnp.asarray(self.core.reach, r.dtype), jnp.maximum(reach, 4 * width))
+
+
+def require_within_images(core: Core, box: Domain, radii: np.ndarray | None, tolerance: float) -> None:
+    """An algebraic core's tail is summed image by image, and so only up to a point. Beyond it the sum would be NaN."""
+    if radii is None or not len(radii) or inputs.is_traced((core, box)):
+        return
+    sides, widest = np.asarray(box.period, float), float(radii.max())
+    if type(core) is Singular or widest == 0 or (type(core) is Gaussian and widest < sides.min() / 2):
+        return
+    with jax.ensure_compile_time_eval():
+        reach = float(_reach_in(box, core, jnp.asarray([radii.min(), widest], radii.dtype), tolerance))
+    if reach > (SHELLS + 0.5) * sides.min():
+        raise ValueError(
+            f"a {type(core).__name__} core of radius {widest:.3g} reaches beyond {SHELLS} images of this Periodic box at "
+            f"a tolerance of {tolerance:g}. Give a looser tolerance, smaller cores, or jv.cores.Gaussian()."
+        )
+
+
+@eqx.filter_jit
+def _reach_in(box: Domain, core: Core, radii: Array, tolerance: float) -> Scalar:
+    box, core = inputs.cast_floats((box, core), radii.dtype)
+    return SplitLaw(None, (), core, box, radii.dtype).reach(radii, radii[1] / 4, tolerance)  # type: ignore[arg-type]

@@ -73,7 +73,10 @@ def dense_deposit(box: Box, lattice: Lattice, cargo: Cargo) -> Deposit:
     row_at = jnp.where(is_used, row, -1)
 
     def find(wanted: Array) -> Array:
-        is_inside = ((wanted >= box.low[None]) & (wanted < (box.low + box.shape)[None])).all(axis=1)
-        return jnp.where(is_inside, row_at.at[slot_of(wanted)].get(mode="clip"), -1)
+        rows = row_at.at[slot_of(wanted)].get(mode="clip", wrap_negative_indices=False)
+        if lattice.period is not None:
+            return rows
+        x, y, z = jnp.unstack((wanted >= box.low[None]) & (wanted < (box.low + box.shape)[None]), axis=1)
+        return jnp.where(x & y & z, rows, -1)
 
     return Deposit(indices_of(slots), row[-1] + 1, rows_at(grid, slots)[:, :5], find)

@@ -25,10 +25,13 @@ class Lattice(eqx.Module):
         return indices if self.period is None else indices % self.period[None]
 
     def folded(self, indices: Int[Array, "n 3"]) -> Int[Array, "n 3"]:
-        """The nodes in the fluid that these stand for."""
+        """The nodes in the fluid that these stand for. They lie at most two nodes outside it."""
         if self.has_wall:
             return jnp.where(jnp.array([[False, False, True]]) & (indices < 0), -1 - indices, indices)
-        return self.wrapped(indices)
+        if (period := self.period) is not None:
+            for _ in range(2):  # Many times faster than a division.
+                indices += jnp.where(indices < 0, period[None], jnp.where(indices < period[None], 0, -period[None]))
+        return indices
 
     def reflected(self, strength: Float[Array, "*#n 3"], height: Int[Array, "*n"]) -> Float[Array, "*n 3"]:
         """A strength, or its image for a node behind the wall."""
