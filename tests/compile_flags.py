@@ -10,5 +10,10 @@ def quick_compiling():
     return " ".join(flags)
 
 
+def optimised(function, *arguments):
+    """The function's value by optimised code, for the few tests that spend longer running than compiling."""
+    return jax.jit(function).lower(*arguments).compile({"xla_backend_optimization_level": 2})(*arguments)
+
+
 if __name__ == "__main__":
     print(quick_compiling())

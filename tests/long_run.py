@@ -39,6 +39,7 @@ def long_run(directory=None, capacity=64, function=jv.run, **changes):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jv.enable_cache()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background shell passes it on as ignored.
     directory, ending = sys.argv[1:]
     if ending == "full":  # The system then refuses to write a file beyond this size, as on a full disk.

@@ -24,8 +24,8 @@ def cloud(n: int) -> np.ndarray:
     return np.random.default_rng(0).random((2, n, 3), np.float32)
 
 
-def velocity(summation: Any) -> Callable[[Any], jax.Array]:
-    flow = jv.Flow(jv.cores.RosenheadMoore(), summation=summation)
+def velocity(summation: Any, core: jv.cores.Core = jv.cores.RosenheadMoore()) -> Callable[[Any], jax.Array]:
+    flow = jv.Flow(core, summation=summation)
 
     def function(rows: Any) -> jax.Array:
         # As in a run, the count is not known beforehand, and a full list does not call the host.
@@ -104,9 +104,10 @@ def hairpins() -> None:
 def main() -> None:
     cards.prepare()
     direct = velocity(jv.Direct())
-    stretching = lambda rows: jv.rates(jv.Vortons(*rows, 0.1), jv.Flow(jv.cores.Gaussian()))  # noqa: E731
-    gradient = jax.grad(lambda rows: (direct(rows) ** 2).sum())
-    for name, function in (("velocity", direct), ("its gradient", gradient), ("Gaussian rates", stretching)):
+    cores = [getattr(jv.cores, name)() for name in jv.cores.__all__ if name != "Core"]
+    sums = {type(core).__name__: velocity(jv.Direct(), core) for core in cores}
+    sums["the gradient"] = jax.grad(lambda rows: (direct(rows) ** 2).sum())
+    for name, function in sums.items():
         sizes = ", ".join(f"{bytes_for_each_pair(card, function):.2f} on the {card}" for card in cards.CARDS)
         print(f"Bytes of memory for each pair, {name}: {sizes}")
     print(f"Pairs beyond those needed at 10⁴: {counted(direct, cloud(10**4))['pairs'] / 1e8 - 1:.2%}")

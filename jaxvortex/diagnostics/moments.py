@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Scalar
+from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxvortex.state import inputs
 from jaxvortex.state.geometry import ratio
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.summation import sqrt_or_zero
+from jaxvortex.summation import compiled, sqrt_or_zero
 
 
 class Moments(NamedTuple):
@@ -22,9 +22,13 @@ class Moments(NamedTuple):
 
 def moments(values: Numbers, *, where: ArrayLike = True) -> Moments:
     """The mean, standard deviation, skewness and flatness of all values. Equal values give 0 for the last two."""
-    given = jnp.asarray(values)
-    counted = jnp.broadcast_to(where, given.shape)
-    sample = inputs.numbers("values", jnp.where(counted, given, 0), None)
+    xp = inputs.namespace(values, where)
+    counted = xp.broadcast_to(where, xp.shape(given := xp.asarray(values)))
+    return _moments(inputs.numbers("values", xp.where(counted, given, 0), None), counted)
+
+
+@compiled
+def _moments(sample: Array, counted: Array) -> Moments:
     size = counted.sum(dtype=sample.dtype)
     mean = ratio(sample.sum(), size)
     offset = jnp.where(counted, sample - mean, 0)

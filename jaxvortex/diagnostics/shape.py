@@ -8,9 +8,10 @@ from jaxvortex.diagnostics.integrals import centroid, impulse, live_sources, wei
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import dot, norm, ratio, unit
-from jaxvortex.summation import sqrt_or_zero
+from jaxvortex.summation import compiled, sqrt_or_zero
 
 
+@compiled
 def ring_radius(state: Elements) -> Scalar:
     """The root-mean-square distance, weighted by strength, from the line through the centroid along the impulse."""
     outward, _ = _about_axis(state)
@@ -23,7 +24,13 @@ def ring_modes(state: Elements, highest: int) -> Float[Array, " modes"]:
     A ring displaced by ε cos mθ, radially or axially, has ε in entry m, for small ε. Entries 0 and 1 are zero, since
     those modes only resize, shift or tilt the ring.
     """
-    wavenumber = jnp.arange(inputs.whole_number("highest", highest, 0) + 1, dtype=state.dtype)
+    require_state(state)
+    return _ring_modes(state, inputs.whole_number("highest", highest, 0))
+
+
+@compiled
+def _ring_modes(state: Elements, highest: int) -> Array:
+    wavenumber = jnp.arange(highest + 1, dtype=state.dtype)
     outward, axis = _about_axis(state)
     strength, radial = live_sources(state)[1], unit(outward)
     around = jnp.cross(axis, radial)
@@ -37,6 +44,7 @@ def ring_modes(state: Elements, highest: int) -> Float[Array, " modes"]:
     return jnp.where(wavenumber < 2, 0, ratio(sqrt_or_zero((jnp.stack(parts) ** 2).sum(axis=0)), wavenumber))
 
 
+@compiled
 def strength_spread(state: Elements) -> Scalar:
     """(largest − smallest) / mean of the live elements' |a|. It stays at round-off while a ring keeps its symmetry."""
     require_state(state)
@@ -45,6 +53,7 @@ def strength_spread(state: Elements) -> Scalar:
     return ratio((size.max() - smallest) * state.count.astype(state.dtype), size.sum())
 
 
+@compiled
 def mean_cosine(state: Elements) -> Scalar:
     """The cosine of the angle between two elements' strengths, averaged over all pairs that have a strength."""
     require_state(state)

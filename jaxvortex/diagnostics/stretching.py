@@ -16,7 +16,7 @@ from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import norm, ratio
 from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import sqrt_or_zero
+from jaxvortex.summation import compiled, sqrt_or_zero
 
 
 class VorticityNorms(NamedTuple):
@@ -24,6 +24,7 @@ class VorticityNorms(NamedTuple):
     l2: Scalar
 
 
+@compiled
 def vorticity_norms(segments: Segments) -> VorticityNorms:
     """∫|ω| dV = Σ |Γ| l, and (∫|ω|² dV)^½ = (Σ Γ² s l)^½."""
     _require_segments(segments)
@@ -31,12 +32,14 @@ def vorticity_norms(segments: Segments) -> VorticityNorms:
     return VorticityNorms(l1, sqrt_or_zero(_squared_vorticity(segments).sum()))
 
 
+@compiled
 def material_volume(segments: Segments) -> Scalar:
     """Σ l/s, the volume that the vorticity fills. Stretching and splitting leave it unchanged."""
     _require_segments(segments)
     return ratio(segments.length, segments.stretch).sum()
 
 
+@compiled
 def stretch_moments(segments: Segments) -> Moments:
     """The moments of ln s, with each segment counted once."""
     _require_segments(segments)
@@ -44,6 +47,7 @@ def stretch_moments(segments: Segments) -> Moments:
     return moments(jnp.log(jnp.where(counted, segments.stretch, 1)), where=counted)
 
 
+@compiled
 def entrainment_radius(state: Elements) -> Scalar:
     """The mean distance of the bases, or of the vortons, from the vertical line through their mean position."""
     require_state(state)
@@ -58,12 +62,16 @@ def hausdorff_sums(segments: Segments, dimensions: Numbers, epsilon: ArrayLike =
     the support, and falls for D above it.
     """
     _require_segments(segments)
-    exponent = (1 - inputs.numbers("dimensions", dimensions, segments.dtype)) / 2
+    tried = inputs.numbers("dimensions", dimensions, segments.dtype)
     left_out = inputs.scalar("epsilon", epsilon, "non-negative", segments.dtype)
     if not inputs.is_traced(epsilon) and np.asarray(epsilon) >= 1:
         raise ValueError(f"epsilon is {epsilon}, which leaves no support. Give a share below 1, such as 0.1.")
+    return _hausdorff_sums(segments, tried, left_out)
 
-    order = jnp.argsort(-segments.stretch)
+
+@compiled
+def _hausdorff_sums(segments: Segments, dimensions: Array, left_out: Scalar) -> Array:
+    exponent, order = (1 - dimensions) / 2, jnp.argsort(-segments.stretch)
     length, stretch, held = segments.length[order], segments.stretch[order], _squared_vorticity(segments)[order]
     share = jnp.clip(ratio((1 - left_out) * held.sum() - (jnp.cumsum(held) - held), held), 0, 1)
     terms = (share * length)[None] * jnp.exp(

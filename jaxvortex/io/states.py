@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxvortex.io.atomic import AnyPath
@@ -118,4 +117,4 @@ def on_device(state: Any, path: AnyPath) -> State:
             "jax.config.update('jax_enable_x64', True).",
             stacklevel=3,
         )
-    return jax.tree.map(jnp.asarray, state)
+    return jax.device_put(state)

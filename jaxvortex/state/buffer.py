@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxvortex.state import inputs
 from jaxvortex.state.memory import require_memory
+from jaxvortex.summation import compiled
 
 MOST_ROWS = 2**30
 """Counts stop here, so that a runaway demand for room cannot overflow 32-bit integers."""
@@ -92,7 +93,7 @@ class Buffer(eqx.Module):
     def frame(self, index: ArrayLike) -> Self:
         """One state of a stack, such as `result.observed` or the output of `vmap`; for many indices, a new stack."""
         self.require_frame(index)
-        return jax.tree.map(lambda field: field[index], self)
+        return frame_of(self, index)
 
     def require_frame(self, index: ArrayLike) -> None:
         if not self.count.ndim:
@@ -177,6 +178,17 @@ def _active(count: Array, capacity: int) -> Array:
 @jax.jit
 def _masked(count: Array, array: Array, fill: ArrayLike) -> Array:
     return jnp.where(lax.broadcasted_iota(jnp.int32, array.shape, 0) < count, array, jnp.asarray(fill, array.dtype))
+
+
+def frame_of(stack: Any, index: ArrayLike) -> Any:
+    if isinstance(jax.tree.leaves(stack)[0], np.ndarray) and not inputs.is_traced(index):
+        return jax.tree.map(lambda field: field[index], stack)
+    return _frame(stack, inputs.namespace(index).asarray(index))
+
+
+@compiled
+def _frame(stack: Any, index: Array) -> Any:
+    return jax.tree.map(lambda field: field[index], stack)
 
 
 def fields_of(module: eqx.Module) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.geometry import norm
 from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.memory import require_memory
-from jaxvortex.state.polylines import SAME_POINT, ends_on_start, first_repeat, is_straight
+from jaxvortex.state.polylines import SAME_POINT, ends_on_start, is_straight, leg_lengths
 from jaxvortex.state.segments import NO_LINK, Segments
 
 
@@ -25,8 +25,8 @@ def filament(
 ) -> Segments:
     """Linked segments through `points`, of shape (n, 3), with the vorticity in their order for positive circulation.
 
-    A closed filament returns to its first point, whether or not that is repeated at the end. An open one has n − 1
-    segments. `circulation` and `core_radius` are one number each, or one per segment. With a `period`, such as
+    A closed filament returns to its first point, whether or not that is repeated at the end, and no repeated point
+    makes a segment. `circulation` and `core_radius` are one number each, or one per segment. With a `period`, such as
     (0, 0, 1), the filament closes through a `Periodic` box, on its first point moved by that vector.
 
     Under `jit` or `vmap` the number of segments cannot depend on traced points. A repeated first point then becomes
@@ -39,13 +39,11 @@ def filament(
     fewest, kind = (2, "an open") if not closed else (3, "a closed") if period is None else (1, "a periodic")
     if len(nodes) < fewest:
         raise ValueError(f"points has {len(nodes)} rows, too few for {kind} filament. Give at least {fewest}.")
-    given = len(nodes)
-    if (known := _values_of(nodes, shift)) is not None:
-        if _checked_repeats_start(*known, closed):
-            nodes = inputs.namespace(nodes).asarray(nodes)[:-1]
-            circulation, core_radius = (_without_last(values, given) for values in (circulation, core_radius))
-    elif closed and given > fewest:
-        nodes = _without_empty_segment(nodes, shift)
+    if (known := _values_of(nodes, shift)) is None:
+        nodes = _without_empty_segment(nodes, shift) if closed and len(nodes) > fewest else nodes
+    elif not (is_node := _checked_nodes(*known, closed)).all():
+        nodes = inputs.namespace(nodes).asarray(nodes)[is_node]
+        circulation, core_radius = (_of_segments(values, is_node, closed) for values in (circulation, core_radius))
     return linked(nodes, circulation, core_radius, closed=closed, shift=shift, capacity=capacity)
 
 
@@ -77,22 +75,25 @@ def _values_of(nodes: Array, shift: Array | None) -> tuple[np.ndarray, np.ndarra
     return jax.tree.map(lambda array: np.asarray(array, np.float64), given)
 
 
-def _checked_repeats_start(points: np.ndarray, shift: np.ndarray | None, closed: bool) -> bool:
-    if (row := first_repeat(points)) is not None:
-        raise ValueError(f"points[{row}] equals the point before it, so a segment would have no length. Remove one.")
-    repeats = closed and len(points) > 1 and ends_on_start(points, 0 if shift is None else shift)
-    if closed and shift is None and is_straight(points):
+def _checked_nodes(points: np.ndarray, shift: np.ndarray | None, closed: bool) -> np.ndarray:
+    """Which points are nodes. The others would start a segment of no length."""
+    is_node = np.append(leg_lengths(points) > 0, True)
+    distinct = points[is_node]
+    if shift is None and (len(distinct) < 2 or (closed and is_straight(distinct))):
         raise ValueError(
             "points lie on a straight line, so closing the filament would lay it on itself. Pass closed=False, or a "
             "period for a line through a periodic box."
+            if len(distinct) > 1
+            else "points are all the same, so the filament would have no length. Give distinct ones."
         )
-    return repeats
+    is_node[-1] = not (closed and len(distinct) > 1 and ends_on_start(distinct, 0 if shift is None else shift))
+    return is_node
 
 
-def _without_last(values: Numbers, given: int) -> Numbers:
-    """One for each point given is one too many."""
-    array = inputs.namespace(values).asarray(values)
-    return array[:-1] if array.shape == (given,) else values
+def _of_segments(values: Numbers, is_node: np.ndarray, closed: bool) -> Numbers:
+    """Without those of the segments that are left out, if there is a value for each."""
+    array, is_kept = inputs.namespace(values).asarray(values), is_node if closed else is_node[:-1]
+    return array[is_kept] if array.shape == is_kept.shape else values
 
 
 @jax.jit

@@ -4,14 +4,13 @@ import abc
 from typing import Any, Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxvortex.state import inputs
 from jaxvortex.state.base import Record, State
-from jaxvortex.state.buffer import Buffer, fields_of
+from jaxvortex.state.buffer import Buffer, fields_of, frame_of
+from jaxvortex.summation import compiled
 
 
 class Coordinates(eqx.Module):
@@ -49,10 +48,11 @@ class Elements(Buffer, State):
     def select(self, which: Bool[ArrayLike, " capacity"] | slice) -> Self:
         """Only the elements in the slots `which`, a mask or a slice, packed in order into the same capacity."""
         require_state(self)
-        mask = jnp.zeros(self.capacity, bool).at[which].set(True) if isinstance(which, slice) else jnp.asarray(which)
+        slots = np.arange(self.capacity)
+        mask = np.isin(slots, slots[which]) if isinstance(which, slice) else inputs.namespace(which).asarray(which)
         if mask.dtype != bool or mask.shape != (self.capacity,):
             raise ValueError(f"which is {mask.dtype} of shape {mask.shape}. Give a slice, or one boolean per slot.")
-        return self.compacted(mask & self.active, self.capacity)
+        return _selected(self, mask)
 
     @property
     def elements(self) -> Self:
@@ -76,6 +76,11 @@ class Elements(Buffer, State):
         return [self._span("core_radius", self.core_radius)]
 
 
+@compiled
+def _selected(state: Any, mask: Array) -> Any:
+    return state.compacted(mask & state.active, state.capacity)
+
+
 class Compound(State):
     """A state that is more than one buffer of elements, and so has a law of velocity of its own."""
 
@@ -89,7 +94,7 @@ class Compound(State):
     def frame(self, index: ArrayLike) -> Self:
         """One state of a stack, such as `result.observed` or the output of `vmap`."""
         self.elements.require_frame(index)
-        return jax.tree.map(lambda field: field[index], self)
+        return frame_of(self, index)
 
     @abc.abstractmethod
     def velocity(self, flow: Any, points: inputs.Numbers) -> Float[Array, "*points 3"]:

@@ -180,7 +180,8 @@ def require_instance(name: str, value: Any, kind: type, example: str) -> None:
     if isinstance(value, type) and issubclass(value, kind):
         raise TypeError(f"{name} is the class {value.__name__}, not an instance. Call it, as in {example}.")
     if not isinstance(value, kind):
-        raise TypeError(f"{name} is of type {type(value).__name__}. Give something like {example}.")
+        given = "Array" if isinstance(value, jax.Array) else type(value).__name__
+        raise TypeError(f"{name} is of type {given}. Give something like {example}.")
 
 
 def require_key(key: Any) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -77,7 +78,7 @@ class Segments(Elements):
     @property
     def length(self) -> Float[Array, " capacity"]:
         """Zero in empty slots."""
-        return jnp.where(self.active, norm(self.top - self.base), 0)
+        return _length(self)
 
     @property
     def stretch(self) -> Float[Array, " capacity"]:
@@ -133,3 +134,8 @@ class Segments(Elements):
     def _summary(self) -> list[str]:
         spans = [self._span("length", self.length), self._span("circulation", self.circulation)]
         return [f"linked={self.linked.sum()}", *spans, *super()._summary()]
+
+
+@jax.jit
+def _length(segments: Segments) -> Array:
+    return jnp.where(segments.active, norm(segments.top - segments.base), 0)

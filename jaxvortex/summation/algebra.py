@@ -57,7 +57,7 @@ def rsqrt_or_zero(x: Array) -> Array:
     return lax.platform_dependent(
         x,
         cpu=lambda x: jnp.sqrt(x) / jnp.where(x == 0, 1, x),  # On a CPU, XLA's rsqrt takes twice as long as this.
-        default=lambda x: jnp.where(x == 0, 0, lax.rsqrt(jnp.where(x == 0, 1, x))),
+        default=lambda x: jnp.where(x == 0, 0, lax.rsqrt(x)),
     )
 
 

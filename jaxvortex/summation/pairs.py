@@ -114,6 +114,7 @@ def _size(name: str, elements: PyTree[Array]) -> int:
     return shapes[0][0]
 
 
+@partial(jax.jit, static_argnums=1)
 def _count(count: ArrayLike | None, size: int) -> Array:
     # The C kernel trusts the counts, so they must never point outside the arrays.
     return jnp.clip(jnp.asarray(size if count is None else count, jnp.int32), 0, size).reshape(1, 1, 1)

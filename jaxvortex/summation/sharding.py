@@ -34,17 +34,18 @@ def on_any_mesh(function: Function) -> Function:
     """The function, whose results on an explicit mesh are replicated."""
 
     @wraps(function, updated=())
-    def call(*arguments: Any) -> Any:
-        leaves, context = jax.tree.leaves(arguments), jax.sharding.get_abstract_mesh()
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        leaves, context = jax.tree.leaves((arguments, keywords)), jax.sharding.get_abstract_mesh()
         meshes = [context, *(jax.typeof(x).sharding.mesh for x in leaves if isinstance(x, jax.Array))]
         explicit = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
         if explicit is None and not context.manual_axes:
-            return function(*arguments)
-        arrays, others = eqx.partition(arguments, eqx.is_array)
+            return function(*arguments, **keywords)
+        arrays, others = eqx.partition((arguments, keywords), eqx.is_array)
         static: list[Any] = []
 
         def of_arrays(arrays: Any) -> Any:
-            results = (function if explicit is None else call)(*eqx.combine(arrays, others))
+            positional, named = eqx.combine(arrays, others)
+            results = (function if explicit is None else call)(*positional, **named)
             found, rest = eqx.partition(results, eqx.is_array)
             static.append(rest)
             return found

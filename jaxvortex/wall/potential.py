@@ -6,8 +6,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxvortex.state.geometry import ratio
+from jaxvortex.summation import compiled
 
 
+@compiled
 def slip_potential(slip: Float[Array, "x y 2"], size: Float[Array, "2"]) -> Float[Array, "x y"]:
     """Γ at the nodes of an even mesh over a rectangle, by the trapezoidal rule, up to a constant.
 

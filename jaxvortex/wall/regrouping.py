@@ -7,10 +7,12 @@ from jaxtyping import Array, Bool
 from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.geometry import norm
 from jaxvortex.state.segments import Segments
+from jaxvortex.summation import compiled
 from jaxvortex.wall.plate import Plate
 from jaxvortex.wall.tiles import Tiles
 
 
+@compiled
 def regroup(loops: Segments, tiles: Tiles, leaving: Bool[Array, " tiles"], plate: Plate) -> Outcome:
     """The loops, followed by one for each cluster that is `leaving`.
 

@@ -86,7 +86,8 @@ def flat_plate(
 
     with jax.ensure_compile_time_eval():  # Known values stay known under jit, for the checks.
         sides, cells = _sides(size, dtype), _cells(mesh)
-        narrowest = (sides / jnp.array(cells, dtype)).min()
+        xp = jnp if inputs.is_traced(sides) else np
+        narrowest, longest = (xp.asarray(sides) / xp.array(cells, dtype)).min(), xp.asarray(sides).max()
         width, diffusivity = positive("tile_width", tile_width, narrowest), positive("viscosity", viscosity)
         _require_narrow(width, narrowest)
         if thickness is None:
@@ -97,7 +98,7 @@ def flat_plate(
             loop_strength=positive("loop_strength", loop_strength),
             tile_width=width,
             thickness=positive("thickness", thickness),
-            wake=positive("wake", wake, sides.max() / 2, infinite=True),
+            wake=positive("wake", wake, longest / 2, infinite=True),
             max_length=positive("max_length", max_length, width, infinite=True),
             corner_angle=RemoveCorners(corner_angle).angle.astype(dtype),
             reconnect_distance=positive("reconnect_distance", reconnect_distance, width / np.pi),

@@ -7,10 +7,12 @@ from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxvortex.state.buffer import MOST_ROWS, rows_needed
 from jaxvortex.state.demands import Demand, Outcome
+from jaxvortex.summation import compiled
 from jaxvortex.wall.partition import MOST_SIDES, Partition, next_vertex
 from jaxvortex.wall.tiles import Tiles
 
 
+@compiled
 def shed(tiles: Tiles, polygons: Partition, loop_strength: Scalar, key: PRNGKeyArray) -> Outcome:
     """The tiles, followed by new ones on the wall. Every loop runs along its vorticity, so all have one circulation."""
     # Rounding is at random, to have no bias, but by one draw for all, so that neighbours in a band still cancel.

@@ -10,7 +10,7 @@ from jaxvortex.flow.flow import Flow
 from jaxvortex.state import inputs
 from jaxvortex.state.buffer import FLAG, INDEX, VECTOR, Buffer
 from jaxvortex.state.geometry import ratio
-from jaxvortex.summation import Cells, Direct, Kernel, Side, Summation, Vector, nearby_sum, rsqrt_or_zero
+from jaxvortex.summation import Cells, Direct, Kernel, Side, Summation, Vector, compiled, nearby_sum, rsqrt_or_zero
 from jaxvortex.wall.plate import Plate
 
 
@@ -86,6 +86,7 @@ def velocity_at_points(tiles: Tiles, plate: Plate, flow: Flow, points: Array) ->
     return _velocity(tiles, plate, flow.summation, probes, level_share=1.0)
 
 
+@compiled
 def velocity_at_tiles(tiles: Tiles, plate: Plate, flow: Flow) -> Float[Array, "capacity 3"]:
     """The same for the tiles themselves, each of which moves with the mean of the velocities on its two faces."""
     # Their reach is so short that binning them pays whatever the loops' sum, once they are worth its compilation.

@@ -84,8 +84,9 @@ def test_coincident_weak_and_coreless_vortons_give_no_nan(core):
 
 
 def test_degenerate_segments_give_no_nan_and_padding_has_no_influence():
-    points = [[0, 0, 0], [0, 0, 0], [1, 0, 0], [0.5, 0, 0], [0, 1, 0]]
-    state, flow = jv.filament(points, [1, 1, 1, 0, 1], 0.1, capacity=8), flow_with("Chorin", freestream=STREAM)
+    points = np.array([[0, 0, 0], [0, 0, 0], [1, 0, 0], [0.5, 0, 0], [0, 1, 0]], float)
+    state = jv.Segments(points, np.roll(points, -1, axis=0), [1, 1, 1, 0, 1], 0.1, capacity=8)
+    state, flow = state.replace(next=[1, 2, 3, 4, 0, -1, -1, -1]), flow_with("Chorin", freestream=STREAM)
     littered = jax.tree.map(lambda x: x.at[5:].set(3) if x.ndim else x, state)
     clean, dirty = (jax.tree.leaves(values_and_gradients(case, flow)) for case in (state, littered))
     for a, b in zip(dirty, clean, strict=True):
@@ -128,7 +129,7 @@ def test_a_problem_in_other_units_gives_the_scaled_answer(core, dtype, tolerance
         (lambda: flow_with("Gaussian", domain="free"), "domain is of type str"),
         (lambda: jv.cores.Chorin(cutoff=0), "cutoff is 0. Give a positive number"),
         (lambda: jv.velocity(jv.Vortons(*SOURCES), jv.cores.Gaussian(), PROBES), "flow is of type Gaussian"),
-        (lambda: jv.velocity(jv.Vortons(*SOURCES), flow_with("Chorin"), np.ones((2, 2, 3))), "points .* Use .reshape"),
+        (lambda: jv.velocity(jv.Vortons(*SOURCES), flow_with("Chorin"), np.ones((3, 2))), "points .* Transpose it"),
         (
             lambda: jv.rates(jv.Vortons(*SOURCES), jax.tree.map(lambda x: x[None], flow_with("Chorin"))),
             "stack of flows",

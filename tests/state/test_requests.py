@@ -33,6 +33,13 @@ def test_traced_points_leave_no_empty_segment_either():
     assert_close(jax.jit(lengths)(1.0), PERIMETER / 12 * np.r_[np.ones(11), 0.5, 0.5], 1e-14)
 
 
+@pytest.mark.parametrize(("closed", "kept"), [(True, [1, 3, 4]), (False, [1, 3])])
+def test_a_point_that_is_given_twice_in_a_row_makes_no_segment(closed, kept):
+    curve = jv.filament(CIRCLE[[0, 3, 3, 6]], [1, 2, 3, 4][: 3 + closed], 0.1, closed=closed)
+    assert curve.circulation.tolist() == kept
+    assert_close(curve.length, [2**0.5, 2**0.5, 2][: len(kept)], 1e-15)
+
+
 def test_a_line_through_a_box_may_end_on_the_image_of_its_start():
     line = jv.filament(LINE, 1, 0.1, period=(1, 2, 3))
     assert_close(line.length, np.full(4, 14**0.5 / 4), 1e-15)
@@ -44,7 +51,7 @@ def test_a_line_through_a_box_may_end_on_the_image_of_its_start():
     [
         (LINE, "lie on a straight line.*closed=False"),
         (CIRCLE[[0, 1, 0]], "lie on a straight line"),
-        (CIRCLE[[0, 1, 1, 2]], r"points\[2\] equals the point before it"),
+        (CIRCLE[[1, 1, 1]], "all the same"),
     ],
 )
 def test_points_that_would_give_a_wrong_filament_are_refused(points, message):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+from compile_flags import optimised
 from reference import assert_close
 
 import jaxvortex as jv
@@ -82,18 +83,21 @@ def test_transformations_agree_with_plain_jax(backend, name):
 
 def test_sum_works_without_jit(backend):
     with jax.disable_jit():
-        assert_close(jax.grad(loss(engine), argnums=3)(*ARGUMENTS), jax.grad(loss(plain), 3)(*ARGUMENTS), 1e-12)
+        found = jax.grad(loss(engine), argnums=3)(*ARGUMENTS)
+    assert_close(found, jax.jit(jax.grad(loss(plain), 3))(*ARGUMENTS), 1e-12)
 
 
 def test_what_lies_beyond_the_counts_reaches_neither_value_nor_gradient(backend):
     x, y, w = X.copy(), Y.copy(), W.copy()
     x[30:], y[65:], w[65:] = np.nan, np.inf, np.nan
-    for a, b in zip(jax.jit(gradient(engine))(x, y, w, ARGUMENTS[3]), gradient(plain)(*ARGUMENTS), strict=True):
+    for a, b in zip(
+        jax.jit(gradient(engine))(x, y, w, ARGUMENTS[3]), jax.jit(gradient(plain))(*ARGUMENTS), strict=True
+    ):
         assert_close(a, b, 1e-12)
 
 
 def test_counts_outside_the_arrays_are_clipped(backend):
-    assert_close(engine(*ARGUMENTS, 10**6, 10**6), plain(*ARGUMENTS, 37, 70), 1e-13)
+    assert_close(engine(*ARGUMENTS, 10**6, 10**6), jax.jit(plain)(*ARGUMENTS, 37, 70), 1e-13)
     assert not engine(*ARGUMENTS, -1, -5).any()
 
 
@@ -118,7 +122,7 @@ def test_a_function_sees_the_present_value_of_what_it_closes_over():
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-13), (np.float32, 3e-6)])
 def test_velocity_equals_numpy_at_a_large_odd_count(backend, dtype, tolerance):
     sources = [array.astype(dtype) for array in reference.cloud(16385)]
-    actual = jv.velocity(jv.Vortons(*sources), reference.flow_with("RosenheadMoore"), sources[0])
+    actual = optimised(jv.velocity, jv.Vortons(*sources), reference.flow_with("RosenheadMoore"), sources[0])
     rows = np.r_[0:16385:97, 16370:16385]
     sources = [array.astype(float) for array in sources]
     assert actual.dtype == dtype

@@ -3,6 +3,7 @@
 import platform
 import shutil
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -14,6 +15,7 @@ from jax import lax
 from jax.scipy import special
 
 import jaxvortex as jv
+from jaxvortex.state import inputs
 from jaxvortex.summation.simd import compiler, loading
 
 IS_X86 = platform.machine() == "x86_64"
@@ -92,14 +94,21 @@ def test_each_operation_agrees_with_jax_even_at_special_values(build, dtype, tol
 def test_every_core_and_its_gradient_take_the_simd_path(build, dtype, tolerance):
     position, strength, radius = reference.cloud(301)
 
-    def velocities(radius):
-        state = jv.Vortons(position.astype(dtype), strength.astype(dtype), radius)
-        return jnp.stack([jv.velocity(state, reference.flow_with(core), state.position) for core in reference.CORES])
+    cores = [inputs.cast_floats(reference.flow_with(core).core, dtype) for core in reference.CORES]
+
+    def velocities(target, source):
+        """Of all the cores and their slopes in the radius, as one kernel to build."""
+        separation, (_, own_strength, own_radius) = target - source[0], source
+        swirl, square = own_strength.cross(separation) / (4 * np.pi), separation.dot(separation)
+        factors = [jax.jvp(partial(core.velocity_factor, square), (own_radius,), (own_radius,)) for core in cores]
+        return [[swirl * factor for factor in both] for both in zip(*factors, strict=True)]
 
     def expected(radius):
         return np.stack([reference.velocity(core, position, position, strength, radius) for core in reference.CORES])
 
-    values, slopes = jax.jit(lambda r: jax.jvp(velocities, (r,), (r,)))(radius.astype(dtype))
+    values, slopes = jax.jit(lambda *rows: jv.pair_sum(velocities, rows[0], rows))(
+        *(array.astype(dtype) for array in (position, strength, radius))
+    )
     for actual, exact in zip(values, expected(radius), strict=True):
         reference.assert_close(actual, exact, 5 * tolerance)
     reference.assert_close(slopes, reference.central_difference(expected, radius, radius, h=1e-7), 1e-5)

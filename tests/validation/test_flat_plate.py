@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from compile_flags import optimised
 from reference import approx
 from scipy.special import erf
 
@@ -40,7 +41,7 @@ def mean_profiles():
         options = {"observe": lambda state: jv.velocity(state, flow, points) @ stream, "throw": False}
         return jv.simulate(layer, flow, dt=0.02, steps=5, key=key, **options)
 
-    results = jax.vmap(profiles)(jax.random.split(jax.random.key(0), 48))
+    results = optimised(jax.vmap(profiles), jax.random.split(jax.random.key(0), 48))
     assert results.ok.all()
     return heights, results.observed.mean(axis=0)
 

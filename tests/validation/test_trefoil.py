@@ -1,4 +1,4 @@
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 import jaxvortex as jv
@@ -9,11 +9,13 @@ class CountedReconnect(jv.Reconnect):
 
     def apply(self, state, step):
         result = super().apply(state, step).state
-        same_ends = ((result.base[:, None] == state.base[None]) & (result.top[:, None] == state.top[None])).all(axis=2)
-        bridges = (result.active & ~same_ends.any(axis=1)).sum()
-        return jv.Outcome(
-            result, tallies={"bridges": jnp.where(jv.loop_count(result) != jv.loop_count(state), bridges, 0)}
-        )
+
+        def bridges():
+            is_same = (result.base[:, None] == state.base[None]) & (result.top[:, None] == state.top[None])
+            return (result.active & ~is_same.all(axis=2).any(axis=1)).sum()
+
+        has_changed = jv.loop_count(result) != jv.loop_count(state)
+        return jv.Outcome(result, tallies={"bridges": jax.lax.cond(has_changed, bridges, lambda: 0)})
 
 
 def test_a_trefoil_reconnects_in_three_places_and_leaves_two_loops_apart():
@@ -26,6 +28,6 @@ def test_a_trefoil_reconnects_in_three_places_and_leaves_two_loops_apart():
     assert (np.diff(result.observed) != 0).sum() == 1
     assert result.observed[-1] == 2
     assert result.tallies["bridges"] == 3 * 2
-    heights, labels = result.final.base[:, 2], jv.loop_labels(result.final)
-    lower, upper = sorted((heights[labels == k] for k in (0, 1)), key=jnp.mean)
+    heights, labels = np.asarray(result.final.base)[:, 2], np.asarray(jv.loop_labels(result.final))
+    lower, upper = sorted((heights[labels == k] for k in (0, 1)), key=np.mean)
     assert lower.max() < upper.min()

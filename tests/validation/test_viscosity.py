@@ -70,7 +70,7 @@ def test_a_random_walk_spreads_so_in_the_mean(shape):
         result = jv.simulate(state, flow, dt=END / 4, steps=4, operators=[jv.RandomWalk(NU)], key=key, throw=False)
         return (variance(result.final) - variance(state)) / (2 * NU * END)
 
-    members = jax.vmap(growth)(jax.random.split(jax.random.key(0), 100))
+    members = np.asarray(jax.jit(jax.vmap(growth))(jax.random.split(jax.random.key(0), 100)))
     print(mean := members.mean(), error := members.std() / 10)
     assert error < 0.025
     assert abs(mean - 1) < 3 * error

@@ -134,8 +134,7 @@ class Graph:
             return if_true
         if if_true.constant == 0 and if_false.operation == "rsqrt" and condition.operation == "eq":
             zero, x = condition.arguments
-            guarded = if_false.arguments[0]
-            if zero.constant == 0 and guarded.operation == "select" and guarded.arguments[::2] == (condition, x):
+            if zero.constant == 0 and if_false.arguments[0] is x:
                 return self.apply("rsqrt_or_zero", x)
         return None
 
