@@ -56,7 +56,6 @@ def counting(*, does_arithmetic: bool) -> Iterator[Counter[str]]:
         jax.debug.callback(lambda: counts.update({name: amount}))
 
     def counted_while(goes_on: Any, body: Any, start: Any) -> Any:
-        counts["places"] += 1
         count("tests")
         return while_loop(goes_on, lambda carry: (count("tests"), body(carry))[1], start)
 
@@ -113,7 +112,7 @@ def main() -> None:
     print(f"Pairs beyond those needed at 10⁴: {counted(direct, cloud(10**4))['pairs'] / 1e8 - 1:.2%}")
     for name, function, n in (("direct", direct, 10**5), ("tree", velocity(jv.Tree()), 10**6)):
         counts, places = counted(function, cloud(n)), waiting_places("T4", function, cloud(n))
-        print(f"Loop tests, {name} at {n:,}: {counts['tests']} in {counts['places']} loops; the program has {places}")
+        print(f"Loop tests, {name} at {n:,}: {counts['tests']}, in up to {places} of the program's loops")
     hairpins()
 
 

@@ -46,7 +46,9 @@ def pair_sum(
     Returns:
         The function's PyTree, with an array of shape (n,) for a scalar and (n, 3) for a `Vector`.
     """
-    return on_any_mesh(partial(summed, function))(targets, sources, target_count, source_count)
+    _size("targets", targets), _size("sources", sources)  # Before jit turns a list of numbers into tracers.
+    # One program, and not one for each reshape. It is new at each call, as what the function closes over may be.
+    return on_any_mesh(jax.jit(partial(summed, function)))(targets, sources, target_count, source_count)
 
 
 def summed(

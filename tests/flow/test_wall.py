@@ -58,7 +58,7 @@ def test_a_ring_approaching_the_wall_is_one_of_a_head_on_pair(ring):
 def test_a_step_that_overshoots_the_wall_leaves_the_image_in_the_fluid(ring):
     state, flow = ring(1.0, -1, 24, core_radius=0.25, center=(0, 0, 1)), flow_with("RosenheadMoore", domain=jv.Wall())
     overshot = state.with_coordinates(jax.tree.map(lambda x, v: x + 10 * v, state.coordinates, jv.rates(state, flow)))
-    final = jv.simulate(state, flow, dt=10, steps=1, integrator=jv.Euler()).final
+    final = jv.simulate(state, flow, dt=10, steps=1, integrator=jv.Euler(), throw=False).final
     assert jv.centroid(overshot)[2] < 0
     assert_close(final.as_sources()[0], FLIP * np.asarray(overshot.as_sources()[0]), 1e-14)
     if ring is jv.vorton_ring:

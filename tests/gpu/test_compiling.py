@@ -88,7 +88,12 @@ CASES = {
     ),
     "the accelerator notebook": lambda x: run(vortons(x, 50), jv.Flow(jv.cores.RosenheadMoore()), steps=20),
 }
-QUICK = {("vortons", "gradient"), ("segments with hairpins", "gradient"), ("tree", "value")}
+QUICK = {
+    ("vortons", "gradient"),
+    ("the leapfrog of the notebook", "gradient"),
+    ("segments with hairpins", "value"),
+    ("tree", "value"),
+}
 
 
 @pytest.mark.parametrize(

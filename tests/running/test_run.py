@@ -202,6 +202,7 @@ def test_snapshots_keep_no_states_in_memory(tmp_path):
         gc.collect()
         return len(jax.live_arrays()), result.steps
 
+    gc.freeze()  # So that it need not look through all that the earlier tests have traced.
     assert arrays_after(20)[0] == arrays_after(200)[0]
 
 

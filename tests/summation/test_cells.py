@@ -44,6 +44,10 @@ def test_gradients_and_ensembles_equal_those_of_the_direct_sum(backend):
     jax.tree.map(lambda a, b: assert_close(a, b, 1e-12), *both(gradients, states, jv.Periodic(1.0)))
 
 
+def test_an_accelerators_chunks_of_the_list_give_the_same_sums(as_on_a_gpu):
+    assert_close(*(rates.strength for rates in both(jv.rates, vortons("cloud", 700), jv.FreeSpace())), 1e-13)
+
+
 def test_pairs_exactly_at_the_cut_off_are_kept():
     grid = jv.sample_points((0, 0, 0), (2, 2, 2), 10)
     state = jv.Vortons(grid, jnp.sin(9 * grid), 0.05, capacity=N + 50)

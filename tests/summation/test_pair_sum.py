@@ -137,7 +137,7 @@ def test_no_buffer_grows_with_the_square_of_the_count(backend):
     assert ("jaxvortex_pair_sum" in compiled.as_text()) == (backend == "simd")
 
 
-@pytest.mark.parametrize("sizes", [{}, {"WHOLE": 16, "PARTS": 3, "SOURCES": 10, "PAIRS": 150}], ids=["whole", "cut up"])
+@pytest.mark.parametrize("sizes", [{}, {"WHOLE": 16, "PARTS": 3, "SOURCES": 10, "PAIRS": 150}], ids=["whole", "cut"])
 def test_the_accelerator_tiling_gives_the_same_sums(as_on_a_gpu, monkeypatch, sizes):
     for name, size in sizes.items():
         monkeypatch.setattr(accelerator, name, size)

@@ -1,5 +1,6 @@
 """Aksman, Novikov & Orszag (1985). The precise values come from a separate NumPy program."""
 
+import warnings
 from functools import cache
 
 import jax
@@ -24,7 +25,8 @@ def measure_rings(state):
 
 
 def run_rings(rings, until, dt):
-    result = jv.simulate(jv.join(*rings, capacity=48), FLOW, dt=dt, steps=8000, until=until, observe=measure_rings)
+    with warnings.catch_warnings(action="ignore", category=jv.ResolutionWarning):  # Singular rings break up in the end.
+        result = jv.simulate(jv.join(*rings, capacity=48), FLOW, dt=dt, steps=8000, until=until, observe=measure_rings)
     return jax.device_get((result.times, *result.observed))
 
 
