@@ -24,8 +24,8 @@ def cloud(n: int) -> np.ndarray:
     return np.random.default_rng(0).random((2, n, 3), np.float32)
 
 
-def velocity(summation: Any) -> Callable[[Any], jax.Array]:
-    flow = jv.Flow(jv.cores.RosenheadMoore(), summation=summation)
+def velocity(summation: Any, core: jv.cores.Core = jv.cores.RosenheadMoore()) -> Callable[[Any], jax.Array]:
+    flow = jv.Flow(core, summation=summation)
 
     def function(rows: Any) -> jax.Array:
         # As in a run, the count is not known beforehand, and a full list does not call the host.
@@ -56,7 +56,6 @@ def counting(*, does_arithmetic: bool) -> Iterator[Counter[str]]:
         jax.debug.callback(lambda: counts.update({name: amount}))
 
     def counted_while(goes_on: Any, body: Any, start: Any) -> Any:
-        counts["places"] += 1
         count("tests")
         return while_loop(goes_on, lambda carry: (count("tests"), body(carry))[1], start)
 
@@ -104,15 +103,16 @@ def hairpins() -> None:
 def main() -> None:
     cards.prepare()
     direct = velocity(jv.Direct())
-    stretching = lambda rows: jv.rates(jv.Vortons(*rows, 0.1), jv.Flow(jv.cores.Gaussian()))  # noqa: E731
-    gradient = jax.grad(lambda rows: (direct(rows) ** 2).sum())
-    for name, function in (("velocity", direct), ("its gradient", gradient), ("Gaussian rates", stretching)):
+    cores = [getattr(jv.cores, name)() for name in jv.cores.__all__ if name != "Core"]
+    sums = {type(core).__name__: velocity(jv.Direct(), core) for core in cores}
+    sums["the gradient"] = jax.grad(lambda rows: (direct(rows) ** 2).sum())
+    for name, function in sums.items():
         sizes = ", ".join(f"{bytes_for_each_pair(card, function):.2f} on the {card}" for card in cards.CARDS)
         print(f"Bytes of memory for each pair, {name}: {sizes}")
     print(f"Pairs beyond those needed at 10⁴: {counted(direct, cloud(10**4))['pairs'] / 1e8 - 1:.2%}")
     for name, function, n in (("direct", direct, 10**5), ("tree", velocity(jv.Tree()), 10**6)):
         counts, places = counted(function, cloud(n)), waiting_places("T4", function, cloud(n))
-        print(f"Loop tests, {name} at {n:,}: {counts['tests']} in {counts['places']} loops; the program has {places}")
+        print(f"Loop tests, {name} at {n:,}: {counts['tests']}, in up to {places} of the program's loops")
     hairpins()
 
 

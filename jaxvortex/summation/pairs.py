@@ -46,7 +46,9 @@ def pair_sum(
     Returns:
         The function's PyTree, with an array of shape (n,) for a scalar and (n, 3) for a `Vector`.
     """
-    return on_any_mesh(partial(summed, function))(targets, sources, target_count, source_count)
+    _size("targets", targets), _size("sources", sources)  # Before jit turns a list of numbers into tracers.
+    # One program, and not one for each reshape. It is new at each call, as what the function closes over may be.
+    return on_any_mesh(jax.jit(partial(summed, function)))(targets, sources, target_count, source_count)
 
 
 def summed(
@@ -114,6 +116,7 @@ def _size(name: str, elements: PyTree[Array]) -> int:
     return shapes[0][0]
 
 
+@partial(jax.jit, static_argnums=1)
 def _count(count: ArrayLike | None, size: int) -> Array:
     # The C kernel trusts the counts, so they must never point outside the arrays.
     return jnp.clip(jnp.asarray(size if count is None else count, jnp.int32), 0, size).reshape(1, 1, 1)
