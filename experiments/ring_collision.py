@@ -26,7 +26,7 @@ def ring_pair(n: int, layers: int | None = None) -> jv.Vortons:
 # The collision: strength exchange on a lattice that remeshing renews. Classical stretching keeps the strengths free
 # of divergence, on which the impulse depends.
 spacing = 2 * np.pi / N
-flow = jv.Flow(jv.cores.Gaussian(), summation=jv.Tree(3e-3))
+flow = jv.Flow(jv.cores.Gaussian(), summation=jv.ParticleMesh(3e-3))
 remesh = jv.Remesh(spacing, every=2, threshold=1e-3)
 rings = remesh(ring_pair(N).resize(2**15))
 angle = np.pi * (np.arange(200) + 0.5) / 200

@@ -11,7 +11,7 @@ from jaxvortex.flow.velocity import velocity
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.state.memory import require_memory
+from jaxvortex.summation.memory import require_memory
 
 
 def sample_points(low: Numbers, high: Numbers, n: int) -> Float[Array, "points 3"]:

@@ -13,7 +13,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements
 from jaxvortex.summation import Side, compiled
 from jaxvortex.summation.mesh.modes import RESOLVED, fourier_modes
-from jaxvortex.summation.mesh.planning import fast_length, require_memory
+from jaxvortex.summation.mesh.planning import fast_length, require_room
 
 
 def cells_for(state: Elements, flow: Flow, k: Any) -> tuple[int, ...]:
@@ -26,7 +26,7 @@ def cells_for(state: Elements, flow: Flow, k: Any) -> tuple[int, ...]:
         sides = np.asarray(box.size, float)
         turns = sides * (np.max(np.asarray(k), initial=0) / (2 * np.pi) + 0.5 / sides.max())
     cells = tuple(fast_length(min(max(1.001 * 2 * np.pi * n / RESOLVED, 12), 2**20)) for n in turns)
-    require_memory(cells, state.dtype.itemsize, remedy="Ask for smaller wavenumbers.")
+    require_room(cells, state.dtype.itemsize, fix="Ask for smaller wavenumbers")
     return cells
 
 

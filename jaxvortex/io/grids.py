@@ -12,7 +12,7 @@ from jaxvortex.flow.velocity import curl, velocity, vorticity
 from jaxvortex.state import inputs
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements
-from jaxvortex.state.memory import require_memory
+from jaxvortex.summation.memory import require_memory
 
 BYTES_A_NODE = 150
 

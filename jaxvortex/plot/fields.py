@@ -15,7 +15,7 @@ from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes
 from jaxvortex.state import inputs
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements, elements_of, require_state
-from jaxvortex.state.memory import require_memory
+from jaxvortex.summation.memory import require_memory
 
 
 def velocity_slice(

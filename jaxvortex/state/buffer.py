@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxvortex.state import inputs
-from jaxvortex.state.memory import require_memory
 from jaxvortex.summation import compiled
+from jaxvortex.summation.memory import require_memory
 
 MOST_ROWS = 2**30
 """Counts stop here, so that a runaway demand for room cannot overflow 32-bit integers."""

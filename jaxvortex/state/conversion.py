@@ -5,9 +5,9 @@ from numpy.polynomial.legendre import leggauss
 
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import require_state
-from jaxvortex.state.memory import require_memory
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
+from jaxvortex.summation.memory import require_memory
 
 
 def to_vortons(segments: Segments, gauss_points: int = 1, *, capacity: int | None = None) -> Vortons:

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jaxvortex.state import inputs
 from jaxvortex.state.geometry import norm
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.state.memory import require_memory
 from jaxvortex.state.polylines import SAME_POINT, ends_on_start, is_straight, leg_lengths
 from jaxvortex.state.segments import NO_LINK, Segments
+from jaxvortex.summation.memory import require_memory
 
 
 def filament(

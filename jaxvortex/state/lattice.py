@@ -1,5 +1,6 @@
 """Vortons on a cubic lattice, from a field of vorticity."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.geometry import norm, ratio
 from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.vortons import Vortons
+from jaxvortex.summation.memory import require_memory
 
 
 def lattice_vortons(
@@ -41,7 +43,9 @@ def lattice_vortons(
     dtype = inputs.float_dtype(spacing, low, core_radius, None if callable(vorticity) else vorticity)
     spacing = inputs.scalar("spacing", spacing, "positive", dtype)
     field = vorticity if callable(vorticity) else inputs.numbers("vorticity", vorticity, dtype)
-    position, strength = _sampled(field, _sides(field, shape), spacing, inputs.vector("low", low, dtype))
+    sides = _sides(field, shape)
+    require_memory(f"shape is {sides}", 20 * math.prod(sides) * dtype.itemsize, "Give fewer cells")
+    position, strength = _sampled(field, sides, spacing, inputs.vector("low", low, dtype))
     radius = spacing if core_radius is None else inputs.scalar("core_radius", core_radius, "non-negative", dtype)
     if threshold is None:
         return Vortons(position, strength, radius, capacity=capacity)

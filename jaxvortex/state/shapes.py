@@ -15,9 +15,9 @@ from jaxvortex.state.curves import linked
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import unit
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.state.memory import require_memory
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
+from jaxvortex.summation.memory import require_memory
 
 State = TypeVar("State", bound=Elements)
 

@@ -8,9 +8,9 @@ from jaxtyping import Array
 
 from jaxvortex.state import inputs
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.state.memory import require_memory
 from jaxvortex.state.shapes import on_circles, ring_placement
 from jaxvortex.state.vortons import Vortons
+from jaxvortex.summation.memory import require_memory
 
 EXTENT = 4.0
 """In standard deviations of the strengths. The rest holds 3e-4 of the circulation."""

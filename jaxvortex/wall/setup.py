@@ -15,9 +15,9 @@ from jaxvortex.state import inputs
 from jaxvortex.state.elements import require_state
 from jaxvortex.state.geometry import norm, ratio
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.state.memory import require_memory
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import Cells, Direct, Summation
+from jaxvortex.summation.memory import require_memory
 from jaxvortex.wall.layer import BoundaryLayer, checked_flow
 from jaxvortex.wall.plate import Plate
 from jaxvortex.wall.tiles import PROFILES, Tiles

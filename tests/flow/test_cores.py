@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import reference
 from reference import CORES, approx, assert_close
+from scipy.special import gammaincc
 
 import jaxvortex as jv
 
@@ -27,6 +28,32 @@ def test_the_velocity_factor_is_the_slope_of_the_green_function(core):
     square, radius = RHO[35:] ** 2, jnp.array(0.9)
     slope = jax.jit(jax.vmap(jax.grad(lambda x: core.green(x, radius))))(square)
     np.testing.assert_allclose(-2 * slope, jax.vmap(lambda x: core.velocity_factor(x, radius))(square), rtol=1e-10)
+
+
+@pytest.mark.parametrize("order", [4, 6, 8])
+def test_a_gaussian_of_higher_order_is_the_inverse_transform_of_a_filter_that_is_flat_to_that_order(order):
+    """The filter of Hejlesen et al. (2013) is the incomplete gamma function Q(order/2, k²σ²/2)."""
+    k, weights = np.polynomial.legendre.leggauss(200)
+    k, weights, rho = 6 * (k + 1), 6 * weights, np.linspace(0.05, 9, 60)
+    passed, phase = gammaincc(order // 2, k**2 / 2), np.outer(rho, k)
+    green = 2 / np.pi * (np.sin(phase) / phase) @ (weights * passed)
+    factor = 2 / np.pi * ((np.sin(phase) / phase - np.cos(phase)) @ (weights * passed)) / rho**2
+    core = jv.cores.Gaussian(order)
+
+    @jax.jit
+    def values(radius):
+        own = (jax.vmap(lambda square, f=f: f(square, radius))(4 * rho**2) for f in (core.green, core.velocity_factor))
+        return *own, jax.vmap(core.transform, (0, None))(jnp.asarray(k / 2), radius)
+
+    for found, expected in zip(values(2.0), (green / 2, factor / 8, passed), strict=True):
+        assert_close(found, expected, 1e-12)
+
+
+def test_only_even_orders_up_to_eight_exist_and_diffusion_of_cores_needs_the_second():
+    with pytest.raises(ValueError, match="Choose 2, 4, 6 or 8"):
+        jv.cores.Gaussian(3)
+    with pytest.raises(ValueError, match="of order 2"):
+        jv.CoreSpreading(0.1)(jv.Vortons(*reference.cloud(3)), jv.Flow(jv.cores.Gaussian(4)), dt=0.1)
 
 
 @pytest.mark.parametrize("name", CORES)

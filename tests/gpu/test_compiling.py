@@ -39,6 +39,13 @@ def plate(x):
     return run(*jv.flat_plate(1, (x, 0), 1e-3, mesh=4, levels=8, loop_strength=0.1, **sizes), dt=jv.CFL())
 
 
+def turbulence(x):
+    state, box = jv.lattice_vortons(lambda point: x * jnp.sin(point[::-1]), 0.25, 32), jv.Periodic(8, images="all")
+    flow = jv.Flow(jv.cores.Gaussian(8), domain=box, summation=jv.ParticleMesh(1e-2))
+    operators = jv.Subfilter(), jv.Remesh(0.25, viscosity=1e-3), jv.RemoveDivergence(0.25, every=2)
+    return run(state, flow, *operators) + jv.energy_spectrum(state, flow, np.arange(4.0)).sum()
+
+
 def measurements(x):
     flow, ring = jv.Flow(GAUSSIAN), vortons(x)
     values = [f(ring, flow) for f in (jv.energy, jv.enstrophy, jv.helicity, jv.ring_speed)]
@@ -77,6 +84,11 @@ CASES = {
         dt=jv.MaxStretch(0.1, 0.1),
         integrator=jv.Euler(),
     ),
+    "mesh": lambda x: jv.rates(vortons(x), jv.Flow(GAUSSIAN, summation=jv.ParticleMesh(1e-3))).strength.sum(),
+    "segments by the mesh, beside a wall": lambda x: run(
+        segments(x), jv.Flow(jv.cores.WinckelmansLeonard(), domain=jv.Wall(), summation=jv.ParticleMesh(1e-3))
+    ),
+    "turbulence on a lattice": turbulence,
     "a boundary layer": plate,
     "measurements": measurements,
     "an ensemble": lambda x: jax.vmap(lambda x: run(vortons(x, 24), jv.Flow(jv.cores.Singular())))(

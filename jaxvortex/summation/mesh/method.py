@@ -19,7 +19,7 @@ from jaxvortex.summation.cells import Cells
 from jaxvortex.summation.devices import Devices, as_mesh
 from jaxvortex.summation.mesh.fitting import Fit, fitted, in_any_member, live
 from jaxvortex.summation.mesh.grids import Grid, Shape
-from jaxvortex.summation.mesh.planning import WINDOWS, planned, require_memory
+from jaxvortex.summation.mesh.planning import WINDOWS, planned, require_room
 from jaxvortex.summation.mesh.rest import rest_integrals, rest_sum
 from jaxvortex.summation.mesh.splitting import Potential, Smoothing, Splitting
 from jaxvortex.summation.mesh.transfer import read, spread
@@ -147,5 +147,5 @@ def _checked_shape(shape: Any) -> Shape:
     if sides.dtype.kind not in "iu" or sides.shape not in ((), (3,)) or (sides < 1).any():
         raise ValueError(f"shape is {shape!r}. Give one positive int or three, or None for one that suits the state.")
     checked = tuple(np.broadcast_to(sides, 3).tolist())
-    require_memory(checked, 4)
+    require_room(checked, 4)
     return checked

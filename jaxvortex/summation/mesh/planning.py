@@ -1,14 +1,12 @@
 """From a tolerance and a number of sources to a window, a resolution and the shapes of the grid. All of it is static."""
 
-import contextlib
 import math
-import os
 from functools import cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxvortex.summation.memory import require_memory
 from jaxvortex.summation.mesh.grids import Shape
 from jaxvortex.summation.mesh.splitting import Smoothing
 from jaxvortex.summation.mesh.windows import aliasing
@@ -24,7 +22,7 @@ OVERLAPS = (1.5, 1.25, 1.0)
 """A periodic grid is made for a box full of sources on a lattice, whose size is one of these times its spacing."""
 SMALL = 40**3
 """Below so many cells, a choice of shapes saves less time than it takes to compile."""
-SMALLER = "Give ParticleMesh a smaller shape, which keeps the tolerance and leaves more to the cells."
+SMALLER = "Give ParticleMesh a smaller shape, which keeps the tolerance and leaves more to the cells"
 
 
 class Plan(NamedTuple):
@@ -59,7 +57,7 @@ def planned(
     if proportions is None:  # Its transforms halve the nodes.
         shapes = [tuple(n + (n + window - 1) % 2 for n in sides) for sides in shapes]
     shapes = shapes[-1:] if math.prod(shapes[-1]) < SMALL else list(dict.fromkeys(shapes))
-    require_memory(max(shapes, key=math.prod), dtype.itemsize, is_open=proportions is None)
+    require_room(max(shapes, key=math.prod), dtype.itemsize, is_open=proportions is None)
     return Plan(tolerance, window, resolution, tuple(shapes))
 
 
@@ -77,20 +75,8 @@ def fast_length(least: float) -> int:
     return next(n for n in range(math.ceil(least), 2**31) if n % 2 == 0 and 30**30 % n == 0)
 
 
-def require_memory(shape: Shape, itemsize: int, *, is_open: bool = False, remedy: str = SMALLER) -> None:
+def require_room(shape: Shape, itemsize: int, *, is_open: bool = False, fix: str = SMALLER) -> None:
     nodes = math.prod(n + max(WINDOWS.values()) for n in shape)
-    needed, available = nodes * itemsize * (32 if is_open else 16), _memory()
-    if needed > available or nodes >= 2**30:
-        raise ValueError(
-            f"a mesh of shape {shape} needs about {needed / 1e9:,.0f} GB, but at most "
-            f"{min(available, needed * 2**30 / nodes) / 1e9:,.0f} GB can be had for it. {remedy}"
-        )
-
-
-def _memory() -> float:
-    """That of the default device, in bytes, where it is known."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return math.inf
+    require_memory(f"the mesh has the shape {shape}", nodes * itemsize * (32 if is_open else 16), fix)
+    if nodes >= 2**30:
+        raise ValueError(f"the mesh has the shape {shape}, with more nodes than 32-bit indices allow. {fix}.")

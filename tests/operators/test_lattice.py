@@ -1,0 +1,98 @@
+"""Flows on a lattice: laying the vortons out, remeshing through a grid, diffusion, and the projection."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import assert_close, cloud, flow_with, live
+
+import jaxvortex as jv
+from jaxvortex.operators.remesh.operator import FEW
+
+BOX = flow_with("Gaussian", domain=jv.Periodic(2 * np.pi))
+
+
+def centres(shape, spacing):
+    return spacing * (np.indices(shape).reshape(3, -1).T + 0.5)
+
+
+def test_a_function_and_an_array_give_a_vorton_of_the_cells_vorticity_at_each_centre():
+    points = centres((2, 3, 4), 0.5) + np.array([-1, 0, 2])
+    field = points[:, ::-1] ** 2
+    for vorticity, shape in ((lambda point: point[::-1] ** 2, (2, 3, 4)), (field.reshape(2, 3, 4, 3), None)):
+        state = jv.lattice_vortons(vorticity, 0.5, shape, low=(-1, 0, 2), capacity=30)
+        assert (state.count, state.capacity) == (24, 30)
+        assert_close(live(state, "position"), points, 1e-15)
+        assert_close(live(state, "strength"), field / 8, 1e-15)
+        np.testing.assert_array_equal(live(state, "core_radius"), 0.5)
+    strong, size = jv.lattice_vortons(field.reshape(2, 3, 4, 3), 0.5, threshold=0.6), np.linalg.norm(field, axis=1)
+    assert_close(strong.strength, field[size > 0.6 * size.max()] / 8, 1e-15)
+
+
+@pytest.mark.parametrize("domain", [jv.FreeSpace(), jv.Wall(), jv.Periodic(1.0)])
+def test_a_large_buffer_remeshes_and_diffuses_as_a_small_one_does_whether_or_not_its_box_fits(domain):
+    position, strength, radius = cloud(12)
+    remesh, flow = jv.Remesh(0.125, viscosity=0.01), flow_with("Gaussian", domain=domain)
+    for apart in (0, 50):
+        rows = position + apart * (np.arange(12) % 2)[:, None], strength, radius
+        small, large = (remesh(jv.Vortons(*rows, capacity=capacity), flow, dt=0.3) for capacity in (800, FEW))
+        for name in ("position", "strength", "core_radius"):
+            assert_close(live(large, name), live(small, name), 1e-12)
+
+
+def test_diffusion_on_the_lattice_damps_a_wave_as_theory_says_to_the_fourth_order():
+    def error(n):
+        spacing, k = 2 * np.pi / n, np.array([1, 2, 1])
+        wave = np.sin(centres((n,) * 3, spacing) @ k + 1)[:, None] * np.array([1, 0, -1])
+        state = jv.lattice_vortons(wave.reshape(n, n, n, 3), spacing, capacity=FEW)
+        new = jv.Remesh(spacing, threshold=0, viscosity=0.01)(state, BOX, dt=0.1)
+        factor = (live(new, "strength") * wave).sum() / (wave**2).sum() / spacing**3
+        return abs(np.log(factor) / (-0.01 * 0.1 * (k @ k)) - 1)
+
+    # The stencil's error is (kh)⁴/90 along each axis.
+    assert error(16) == pytest.approx((2 + 2**6) / 6 * (2 * np.pi / 16) ** 4 / 90, rel=0.1)
+    assert error(8) / error(16) == pytest.approx(16, rel=0.2)
+
+
+def test_diffusion_in_free_space_keeps_the_strength_and_widens_a_blob_by_two_nu_t():
+    points = centres((12,) * 3, 1.0) - 6
+    blob = np.exp(-(points**2).sum(axis=1) / 2)[:, None] * np.array([1, 2, 3])
+    state = jv.lattice_vortons(blob.reshape(12, 12, 12, 3), 1.0, low=(-6, -6, -6), capacity=FEW)
+    new = jv.Remesh(1.0, threshold=0, viscosity=0.5)(state, flow_with("Gaussian"), dt=0.4)
+    before, after = ((s.strength[:, :1] * s.position**2).sum(axis=0) / s.strength[:, 0].sum() for s in (state, new))
+    assert_close(new.strength.sum(axis=0), blob.sum(axis=0), 1e-13)
+    assert_close(after - before, np.full(3, 2 * 0.5 * 0.4), 1e-6)
+
+
+def test_the_projection_takes_out_a_gradient_as_the_core_sees_it_and_leaves_a_curl():
+    spacing, k = 2 * np.pi / 12, np.array([1, 1, 0])
+    phase = centres((12,) * 3, spacing) @ k
+    gradient, curl = np.outer(np.cos(phase), k), np.outer(np.sin(phase), [1, -1, 2])
+    state = jv.lattice_vortons((gradient + curl).reshape(12, 12, 12, 3), spacing, core_radius=1.5 * spacing)
+    flow = jv.Flow(jv.cores.Gaussian(4), domain=jv.Periodic(2 * np.pi, images="all"), summation=jv.ParticleMesh(1e-4))
+    x = (k @ k) * (1.5 * spacing) ** 2 / 2
+    left = 1 - (1 + x) * np.exp(-x)
+    assert_close(jv.RemoveDivergence(spacing)(state, flow).strength / spacing**3, curl + left * gradient, 1e-4)
+
+
+def test_a_step_too_long_for_diffusion_that_could_not_be_foreseen_gives_nan():
+    state, remesh = jv.Vortons(*cloud(12), capacity=800), jv.Remesh(0.125, viscosity=0.01)
+    outcome = remesh.apply(state, jv.Step(flow_with("Gaussian"), 1, 0.0, jnp.array(2.0), None))
+    assert np.isnan(live(outcome.state, "strength")).all()
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: jv.lattice_vortons(jnp.sin, 0.1), "as in shape=32"),
+        (lambda: jv.lattice_vortons(jnp.sin, 0.1, (4, 4)), "one int, or three"),
+        (lambda: jv.lattice_vortons(jnp.sin, 0.1, 5000), "shape is .* GB"),
+        (lambda: jv.lattice_vortons(jnp.sum, 0.1, 4), "must return three numbers"),
+        (lambda: jv.lattice_vortons(np.ones((3, 4, 4, 4)), 0.1), r"array of \(nx, ny, nz, 3\)"),
+        (lambda: jv.Remesh(0.1, viscosity=1)(jv.Vortons(*cloud(3)), dt=0.1), "less than 0.00667"),
+        (lambda: jv.Remesh(0.1, viscosity=1)(jv.Vortons(*cloud(3))), "dt"),
+        (lambda: jv.RemoveDivergence(1.0)(jv.Vortons(*cloud(3)), BOX), "at least 0.7"),
+    ],
+)
+def test_a_mistake_is_refused_with_its_remedy(build, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        build()
