@@ -1,4 +1,4 @@
-"""Fit a small closure to filtered fine runs, by gradients through coarse ones, and judge it on flows it has not seen."""
+"""Fit a small closure to filtered fine runs, by gradients through coarse ones, and judge it on unseen flows."""
 
 import time
 from typing import Any
@@ -34,7 +34,7 @@ def random_vorticity(seed: int) -> np.ndarray:
 
 
 def filtered(state: jv.Vortons) -> jax.Array:
-    """The coarse lattice's strengths: the fine vorticity as a coarse core sees it, at the centres of the coarse cells."""
+    """The coarse lattice's strengths: the fine vorticity as a coarse core sees it, at the coarse nodes."""
     k = wave_vectors(COARSE)
     modes = jnp.fft.fftn(state.strength.reshape(FINE, FINE, FINE, 3), axes=(0, 1, 2))[*np.moveaxis(k, 3, 0).astype(int)]
     factor = FLOW.core.transform(np.linalg.norm(k, axis=-1), OVERLAP * SPACING) * (np.abs(k) < COARSE / 2).all(axis=-1)

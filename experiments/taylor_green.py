@@ -29,7 +29,7 @@ MODELS = {"no model": None, "C = 1": jv.Subfilter(1.0), "dynamic": jv.Subfilter(
 
 
 def history(n: int, model: jv.Subfilter | None, until: float) -> dict:
-    """The flow's fastest turning grows as the lattice resolves more of it, so the step is in proportion to the spacing."""
+    """The step is in proportion to the spacing, as a finer lattice resolves faster turning."""
     every = max(round(n / 32), 1)
     options = {"dt": 0.2 / every, "steps": round(until / 0.2) * every, "save_every": every, "throw": False}
     started = time.perf_counter()

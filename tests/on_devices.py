@@ -42,6 +42,17 @@ for kind in (jv.Direct, jv.Cells, lambda **options: jv.Tree(1e-3, **options))[::
     compare(shared(strength), measure(strength, kind()))
 
 
+def by_mesh(strength, devices):
+    state = jv.Vortons(position, strength, radius, capacity=307)
+    flow = jv.Flow(jv.cores.Gaussian(), summation=jv.ParticleMesh(1e-2, devices=devices))
+    return (jv.velocity(state, flow, position) ** 2).sum()
+
+
+if len(sys.argv) == 1:
+    measure = jax.jit(jax.value_and_grad(by_mesh), static_argnums=1)
+    compare(measure(strength, tuple(jax.devices())), measure(strength, None))
+
+
 def member(circulation):
     ring = jv.vorton_ring(1.0, circulation, 7, core_radius=0.3)
     result = jv.simulate(ring, jv.Flow(jv.cores.RosenheadMoore()), dt=0.1, steps=3, throw=False)

@@ -71,9 +71,7 @@ def ring() -> None:
     jobs = [partial(ring_step, state, on_ring(method(1e-3))) for method in (jv.ParticleMesh, jv.Tree)]
     check(jobs[0](), np.asarray(jobs[1]()), 2e-3)
     mesh, tree = best_times(jobs, 3)
-    print(
-        f"An RK4 step of {int(state.count):,} vortons in a ring: {mesh:.3f} s, {tree / mesh:.1f} times as fast as the tree"
-    )
+    print(f"A step of {int(state.count):,} vortons in a ring: {mesh:.3f} s, {tree / mesh:.1f} times as fast as by Tree")
 
 
 def box() -> None:

@@ -52,7 +52,7 @@ def early_value(parameters: Array, weights: Array) -> Array:
 def compiled_gradient(parameters: np.ndarray) -> jax.stages.Compiled:
     # It runs only twice, so the code around the sums is not worth optimising.
     program = jax.jit(jax.grad(early_value)).lower(parameters, np.ones(2))
-    return program.compile({"xla_backend_optimization_level": 0})
+    return program.compile({"xla_backend_optimization_level": 0})  # type: ignore[dict-item]
 
 
 def finite_differences(parameters: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ def energy_spectrum(state: Elements, flow: Flow, k: Numbers) -> Float[Array, "*k
     the elements and their images, for the half of space that holds fluid.
 
     With all images of a `Periodic` box, it is one box's energy in the shell from k − Δ/2 to k + Δ/2, over Δ, where Δ is
-    2π over the longest side. If `k` or the box is traced, it is NaN beyond what a lattice of the state's capacity holds.
+    2π over the longest side. If `k` or the box is traced, it is NaN for waves too short for the capacity.
     """
     require_state_and_flow(state, flow)
     has_all_images = flow.domain.proportions is not None

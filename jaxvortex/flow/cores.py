@@ -202,7 +202,7 @@ def _with_order(self: Gaussian, order: int = 2) -> None:
 
 
 # Set afterwards, so that a subclass still gets a constructor that takes its own fields first.
-Gaussian.__init__ = _with_order  # type: ignore[method-assign, assignment]
+Gaussian.__init__ = _with_order  # type: ignore[method-assign]
 
 
 def _bessel_decay(order: int, x: Scalar) -> Scalar:

@@ -53,7 +53,7 @@ def _correction(order: int, power: int) -> tuple[float, ...]:
     for n in range(order // 2 - 2):
         laguerre.append(((2 * n + 1.5 - x) * laguerre[-1] - (n + 0.5) * laguerre[-2]) / (n + 1))
     green = sum((laguerre[m] / (2 * m) for m in range(1, order // 2)), laguerre[0]) * math.sqrt(2 / math.pi)
-    return tuple((green if power == 1 else green - green.deriv()).coef.tolist())
+    return tuple(np.asarray((green if power == 1 else green - green.deriv()).coef, float).tolist())
 
 
 def smoothed_inverse_power(power: int, distance_squared: Scalar, radius: Scalar) -> Scalar:

@@ -94,8 +94,8 @@ def require_within_images(core: Core, box: Domain, radii: np.ndarray | None, tol
         reach = float(_reach_in(box, core, jnp.asarray([radii.min(), widest], radii.dtype), tolerance))
     if reach > (SHELLS + 0.5) * sides.min():
         raise ValueError(
-            f"a {type(core).__name__} core of radius {widest:.3g} reaches beyond {SHELLS} images of this Periodic box at "
-            f"a tolerance of {tolerance:g}. Give a looser tolerance, smaller cores, or jv.cores.Gaussian()."
+            f"a {type(core).__name__} core of radius {widest:.3g} reaches beyond {SHELLS} images of this Periodic box "
+            f"at a tolerance of {tolerance:g}. Give a looser tolerance, smaller cores, or jv.cores.Gaussian()."
         )
 
 

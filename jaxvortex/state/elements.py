@@ -77,7 +77,7 @@ class Elements(Buffer, State):
 
 
 @compiled
-def _selected(state: Any, mask: Array) -> Any:
+def _selected(state: Any, mask: Any) -> Any:
     return state.compacted(mask & state.active, state.capacity)
 
 

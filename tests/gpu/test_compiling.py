@@ -105,6 +105,7 @@ QUICK = {
     ("the leapfrog of the notebook", "gradient"),
     ("segments with hairpins", "value"),
     ("tree", "value"),
+    ("mesh", "value"),
 }
 
 

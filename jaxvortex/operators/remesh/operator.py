@@ -76,8 +76,8 @@ class Remesh(Scheduled):
             most = STABLE * float(self.spacing) ** 2 / self.every
             if float(self.viscosity) * float(dt) > most:
                 raise ValueError(
-                    f"dt is {float(dt):g}, at which diffusion on the lattice is unstable for this viscosity and spacing. "
-                    f"Give less than {most / float(self.viscosity):.3g}."
+                    f"dt is {float(dt):g}, at which diffusion on the lattice is unstable for this viscosity and "
+                    f"spacing. Give less than {most / float(self.viscosity):.3g}."
                 )
 
     def act(self, state: Vortons, step: Step) -> Outcome:

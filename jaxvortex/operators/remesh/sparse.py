@@ -26,7 +26,7 @@ def sparse_deposit(lattice: Lattice, cargo: Cargo) -> Deposit:
         values = jnp.concatenate([weight[..., None] * given, (weight**2 + FLOOR)[..., None] * cargo.radii[:, None]], 2)
         return total.at[rows[2][rows[1][rows[0][:, i], j]]].add(values), None
 
-    columns = np.indices((4, 4), np.int32).reshape(2, -1).T
+    columns = jnp.asarray(np.indices((4, 4), np.int32).reshape(2, -1).T)
     total, _ = lax.scan(add_column, jnp.zeros((capacity, 5), dtype), columns)
     return Deposit(indices, needed, total, lambda wanted: _search(indices, needed, wanted))
 

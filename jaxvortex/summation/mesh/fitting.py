@@ -15,7 +15,7 @@ from jaxvortex.summation.methods import Side
 DENSE, SPARSE, SPLIT = 0.5, 0.25, 0.4
 """Widths of the smoothing, over the spacing that the sources would have in a full cube. The mesh's error is relative
 to the field at one width from a source, which may dwarf that at its neighbours. So below the first width the cells
-must be finer, below the second the mesh takes a wider smoothing and leaves a rest, and the third is the least for that."""
+must be finer. Below the second the mesh takes a wider smoothing, of at least the third, and leaves a rest."""
 
 
 class Fit(NamedTuple):
@@ -34,7 +34,7 @@ def fitted(plan: Plan, splitting: Splitting, period: Array | None, targets: Side
         (low, high), (other_low, other_high) = live_range(sources.points, sources), live_range(targets.points, targets)
         own = (high - low).max()
         low, high = jnp.where(
-            targets.count > 0,
+            jnp.greater(targets.count, 0),
             jnp.stack([jnp.minimum(low, other_low), jnp.maximum(high, other_high)]),
             jnp.stack([low, high]),
         )
@@ -87,7 +87,7 @@ def live(rows: Array, side: Side, fill: Any = 0) -> Array:
 
 def live_range(rows: Array, side: Side) -> tuple[Array, Array]:
     """Of each column over the live rows, or zero if there are none."""
-    rows = lax.stop_gradient(live(rows, side, jnp.where(side.count > 0, rows[:1], 0)))
+    rows = lax.stop_gradient(live(rows, side, jnp.where(jnp.greater(side.count, 0), rows[:1], 0)))
     return rows.min(axis=0), rows.max(axis=0)
 
 

@@ -31,8 +31,8 @@ from jaxvortex.summation.recomputing import kept
 class ParticleMesh(Summation):
     """A fast sum through a mesh, for elements that fill a volume, and the one that knows all images of a periodic box.
 
-    The smooth part of the field goes through Fourier transforms, and the rest of each core through cells. Gaussian cores
-    of one radius leave no rest, if the mesh resolves them. It follows the elements, and is differentiable.
+    The smooth part of the field goes through Fourier transforms, and the rest of each core through cells. Gaussian
+    cores of one radius leave no rest, if the mesh resolves them. It follows the elements, and is differentiable.
 
     Args:
         tolerance: As for `Tree`: the relative L₂ error allowed, at least 1e-6, and ten times that for derivatives.

@@ -1,4 +1,4 @@
-"""From a tolerance and a number of sources to a window, a resolution and the shapes of the grid. All of it is static."""
+"""From a tolerance and a number of sources to a window, a resolution and the shapes of the grid, all static."""
 
 import math
 from functools import cache

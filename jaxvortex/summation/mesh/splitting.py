@@ -5,7 +5,7 @@ of a smooth kernel of one width for all sources, and the cells sum the differenc
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, PyTree, Scalar
 from jaxvortex.summation.algebra import Vector
 
 
-class Smoothing(Protocol):
-    """The mesh's kernel. It is hashable, and holds no arrays."""
+class Smoothing(Hashable, Protocol):
+    """The mesh's kernel, which holds no arrays."""
 
     def green(self, distance_squared: Any, radius: Any) -> Any:
         """Its smoothed 1/r."""
