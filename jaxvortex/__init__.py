@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxvortex.caching import enable_cache
 from jaxvortex.calibration import Calibration, CalibrationWarning, calibrate
 from jaxvortex.diagnostics.integrals import centroid, energy, enstrophy, helicity, impulse, ring_speed
+from jaxvortex.diagnostics.loads import loads, surface_pressure
 from jaxvortex.diagnostics.loops import loop_count, loop_labels
 from jaxvortex.diagnostics.moments import moments
 from jaxvortex.diagnostics.resolution import check_resolution
@@ -22,15 +23,17 @@ from jaxvortex.diagnostics.stretching import (
 )
 from jaxvortex.flow import cores
 from jaxvortex.flow.background import Unsteady
+from jaxvortex.flow.body import Body
 from jaxvortex.flow.domains import FreeSpace, Periodic, Wall
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.motion import rates
 from jaxvortex.flow.velocity import velocity, velocity_gradient, vorticity
 from jaxvortex.io.readers.filaments import read_filaments
+from jaxvortex.io.readers.surfaces import read_surface
 from jaxvortex.io.readers.vortons import read_vortons
 from jaxvortex.io.snapshots import load_snapshots
 from jaxvortex.io.states import load, save
-from jaxvortex.io.vtk import write_vtk, write_vtk_grid
+from jaxvortex.io.vtk import write_vtk, write_vtk_grid, write_vtk_surface
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.diffusion import CoreSpreading, RandomWalk
 from jaxvortex.operators.divergence import RemoveDivergence
@@ -51,6 +54,7 @@ from jaxvortex.state.lattice import lattice_vortons
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.shapes import join, ring_bundle, segment_ring, vorton_ring
 from jaxvortex.state.status import CapacityError, NonFiniteError, SimulationError, Status, StepLimitError
+from jaxvortex.state.surface import Surface, sphere
 from jaxvortex.state.thick_ring import thick_ring
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.stepping.controls import MaxDisplacement, MaxStretch
@@ -71,7 +75,8 @@ from jaxvortex.summation import (
 )
 from jaxvortex.wall.cfl import CFL
 from jaxvortex.wall.layer import BoundaryLayer
-from jaxvortex.wall.setup import flat_plate
+from jaxvortex.wall.no_slip import NoSlip
+from jaxvortex.wall.setup import boundary_layer, flat_plate
 
 if TYPE_CHECKING:
     from jaxvortex import plot
@@ -81,6 +86,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CFL",
     "RK4",
+    "Body",
     "BoundaryLayer",
     "Calibration",
     "CalibrationWarning",
@@ -96,6 +102,7 @@ __all__ = [
     "FreeSpace",
     "MaxDisplacement",
     "MaxStretch",
+    "NoSlip",
     "NonFiniteError",
     "Operator",
     "Outcome",
@@ -119,11 +126,13 @@ __all__ = [
     "StepLimitError",
     "StrengthExchange",
     "Subfilter",
+    "Surface",
     "Tree",
     "Unsteady",
     "Vector",
     "Vortons",
     "Wall",
+    "boundary_layer",
     "calibrate",
     "centroid",
     "check_resolution",
@@ -145,6 +154,7 @@ __all__ = [
     "lattice_vortons",
     "load",
     "load_snapshots",
+    "loads",
     "loop_count",
     "loop_labels",
     "material_volume",
@@ -155,6 +165,7 @@ __all__ = [
     "plot",
     "rates",
     "read_filaments",
+    "read_surface",
     "read_vortons",
     "ring_bundle",
     "ring_modes",
@@ -166,11 +177,13 @@ __all__ = [
     "save",
     "segment_ring",
     "simulate",
+    "sphere",
     "spread_members",
     "strength_spread",
     "stretch_moments",
     "structure_function",
     "subdivide",
+    "surface_pressure",
     "thick_ring",
     "to_vortons",
     "velocity",
@@ -180,6 +193,7 @@ __all__ = [
     "vorton_ring",
     "write_vtk",
     "write_vtk_grid",
+    "write_vtk_surface",
 ]
 
 

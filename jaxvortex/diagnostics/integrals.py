@@ -11,6 +11,7 @@ from jaxvortex.flow.induction import as_acting, induced
 from jaxvortex.flow.laws import blob_law, potential_law, velocity_law
 from jaxvortex.flow.motion import summed_rates
 from jaxvortex.flow.pairs import Law
+from jaxvortex.flow.velocity import directly, reaction_to
 from jaxvortex.state.demands import Summed
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import dot, norm, ratio, unit
@@ -22,10 +23,10 @@ def energy(state: Elements, flow: Flow) -> Scalar:
 
     The terms i = j are included, except for singular elements, where they are infinite. The free stream is not.
     Beside a `Wall`, j runs over the images too, which gives the energy of the fluid above it. With all images of
-    a `Periodic` box, it is the energy in one box.
+    a `Periodic` box, it is the energy in one box. Around a `Body`, it is that of the fluid outside.
     """
     require_state_and_flow(state, flow)
-    return _strength_dot(potential_law, 1, state, flow).checked() / 2
+    return _energy(state, flow).checked()
 
 
 def enstrophy(state: Elements, flow: Flow) -> Scalar:
@@ -99,6 +100,16 @@ def _strength_dot(law: Law, falloff: int, state: Elements, flow: Flow) -> Summed
     state = as_acting(state, flow)
     (field,), demands = induced(law, (falloff,), state, flow)
     return Summed(dot(live_sources(state)[1], field).sum(), demands)
+
+
+@compiled
+def _energy(state: Elements, flow: Flow) -> Summed:
+    twice, demands = _strength_dot(potential_law, 1, state, flow)
+    still = Flow(flow.core, domain=flow.domain, gauss_points=flow.gauss_points, summation=flow.summation)
+    added = reaction_to(state, still).energy(
+        lambda at: induced(potential_law, (1,), state, directly(flow), at).value[0]
+    )
+    return Summed(twice / 2 + added, demands)
 
 
 @compiled

@@ -1,24 +1,49 @@
 """Domains: the space that the elements live in."""
 
-from typing import Literal, Self, TypeVar
+from collections.abc import Callable
+from typing import Any, Literal, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import Vector
+from jaxvortex.summation import Direct, Vector
 
 State = TypeVar("State", bound=Elements)
 
 
+class Reaction:
+    """What a domain makes of the outer flow: that of the elements, their images and the stream."""
+
+    def velocity(self, outer: Array, points: Array, count: ArrayLike | None) -> Array:
+        return outer
+
+    def gradient(self, outer: Array, points: Array) -> Array:
+        return outer
+
+    def on_vortons(self, speed: Array, stretching: Array, vortons: Any) -> tuple[Array, Array]:
+        return speed, stretching
+
+    def energy(self, vector_potential: Callable[[Array], Array]) -> ArrayLike:
+        """What it adds to the kinetic energy."""
+        return 0
+
+
 class Domain(eqx.Module):
     """The defaults are those of unbounded space."""
+
+    def reaction(self, velocity: Callable[[Array], Array], summation: Direct) -> Reaction:
+        """To an outer flow, which is given as a function of points."""
+        return Reaction()
+
+    def require_in_fluid(self, state: Elements) -> None:
+        """Raise if elements are known to be outside it."""
 
     def separation(self, target: Vector, source: Vector) -> Vector:
         """The vector from a source to a target."""
@@ -121,3 +146,13 @@ class Wall(Domain):
                 strength=jnp.where(is_below, -flip * state.strength, state.strength),
             )
         return state.with_coordinates(jax.tree.map(lambda x: jnp.where(x[:, 2:] < 0, flip * x, x), state.coordinates))
+
+    def require_in_fluid(self, state: Elements) -> None:
+        if not inputs.is_traced((state.coordinates, state.count)):
+            height = np.min([np.asarray(points)[: int(state.count), 2] for points in state.coordinates.points], axis=0)
+            size = max(np.abs(points).max() for points in map(np.asarray, state.coordinates.points))
+            if (height < -64 * np.finfo(state.dtype).eps * size).any():
+                raise ValueError(
+                    f"state has element {height.argmin()} at z = {height.min():.3g}, behind the wall. "
+                    "The fluid is at z ≥ 0: move the elements up, as with center=(0, 0, height)."
+                )

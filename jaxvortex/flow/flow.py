@@ -26,7 +26,7 @@ class Flow(eqx.Module):
 
     Args:
         core: One of `jv.cores`, or a core of your own.
-        domain: The space that the elements live in.
+        domain: The space that the elements live in: `FreeSpace()`, `Periodic(size)`, `Wall()` or `Body(surface)`.
         freestream: A uniform velocity, added everywhere. Beside a `Wall` it must be parallel to it.
         background: A JAX function from one point, of shape (3,), to a velocity that is added there. It carries and
             stretches the elements, which do not change it. It should have no divergence, and not cross a `Wall`.
@@ -123,17 +123,6 @@ def _require_along_wall(freestream: Any) -> None:
             )
 
 
-def _require_above_wall(state: Elements) -> None:
-    if not inputs.is_traced((state.coordinates, state.count)):
-        height = np.min([np.asarray(points)[: int(state.count), 2] for points in state.coordinates.points], axis=0)
-        size = max(np.abs(points).max() for points in map(np.asarray, state.coordinates.points))
-        if (height < -64 * np.finfo(state.dtype).eps * size).any():
-            raise ValueError(
-                f"state has element {height.argmin()} at z = {height.min():.3g}, behind the wall. "
-                "The fluid is at z ≥ 0: move the elements up, as with center=(0, 0, height)."
-            )
-
-
 def require_flow(flow: Any) -> None:
     inputs.require_instance("flow", flow, Flow, "jv.Flow(jv.cores.RosenheadMoore())")
     if flow.freestream.ndim > 1:
@@ -148,8 +137,7 @@ def require_state_and_flow(state: Elements, flow: Any) -> None:
             'flow.formulation is "reformulated", which is a law for vortons. For segments leave it out, and thin their '
             "cores by the operator jv.ConserveVolume(), or convert them by jv.to_vortons."
         )
-    if isinstance(flow.domain, Wall):
-        _require_above_wall(state)
+    flow.domain.require_in_fluid(state)
     if flow.domain.proportions is not None and isinstance(flow.summation, ParticleMesh):
         require_within_images(flow.core, flow.domain, state.known_radii(), flow.summation.tolerance)
 

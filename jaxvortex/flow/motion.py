@@ -9,7 +9,7 @@ from jaxtyping import Array, Scalar
 from jaxvortex.flow.flow import Flow, Stretching, require_state_and_flow
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import gradient_law, velocity_law, vorton_law
-from jaxvortex.flow.velocity import velocity_at, with_given_flow
+from jaxvortex.flow.velocity import reaction_to, velocity_at, with_given_flow
 from jaxvortex.state.base import Motion
 from jaxvortex.state.buffer import rows_at
 from jaxvortex.state.demands import Summed
@@ -69,6 +69,7 @@ def _vorton_rates(state: Vortons, flow: Flow) -> Summed:
         # The transposed form holds only for the velocity that the strengths themselves induce.
         gradient = flow.background.gradient(state.position, state.count)
         stretching += state.masked(dot(gradient, state.masked(state.strength)[:, None]))
+    speed, stretching = reaction_to(state, flow).on_vortons(speed, stretching, state)
     if flow.formulation == "classical":
         return Summed(VortonCoordinates(speed, stretching, jnp.zeros_like(state.core_radius)), demands)
     strength = state.masked(state.strength)

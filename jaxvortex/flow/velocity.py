@@ -1,5 +1,8 @@
 """The velocity and its derivatives at any points."""
 
+from typing import Any
+
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -7,17 +10,19 @@ from jaxvortex.flow.flow import Flow, require_state_and_flow
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import curl_law, gradient_law, velocity_law
 from jaxvortex.flow.probes import at_probes
+from jaxvortex.state import inputs
 from jaxvortex.state.base import State
 from jaxvortex.state.demands import Summed
 from jaxvortex.state.elements import Compound, Elements, elements_of
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.summation import compiled
+from jaxvortex.summation import Direct, compiled
 
 
 def velocity(state: State, flow: Flow, points: Numbers) -> Float[Array, "*points 3"]:
     """u(x) = freestream + background(x) + Σ q(ρ) a × r / (4π r³) at `points`, of shape (..., 3).
 
-    For a `BoundaryLayer`, the tiles' velocity is added at the points that are inside the layer.
+    A `Body` adds its own field, and has none inside. For a `BoundaryLayer`, the tiles' velocity is added at the
+    points that are inside the layer.
     """
     if isinstance(state, Compound):
         return state.velocity(flow, points)
@@ -50,18 +55,35 @@ def with_given_flow(induced_velocity: Array, flow: Flow, points: Array, count: A
     return total if flow.background is None else total + flow.background.velocity(points, count)
 
 
+def _outer_velocity(state: Elements, flow: Flow, points: Array, count: ArrayLike | None = None) -> Summed:
+    (total,), demands = induced(velocity_law, (2,), state, flow, points, count=count)
+    return Summed(with_given_flow(total, flow, points, count), demands)
+
+
+def directly(flow: Flow) -> Flow:
+    """With sums that are exact, and cannot lack room."""
+    return eqx.tree_at(lambda old: old.summation, flow, Direct(devices=flow.summation.devices))
+
+
+def reaction_to(state: Elements, flow: Flow) -> Any:
+    """The domain's `Reaction`."""
+    exact: Any = directly(inputs.cast_floats(flow, state.dtype))
+    return exact.domain.reaction(lambda points: _outer_velocity(state, exact, points).value, exact.summation)
+
+
 @compiled
 def velocity_at(state: Elements, flow: Flow, points: Array, count: ArrayLike | None = None) -> Summed:
     """`velocity`, unchecked, and right at the first `count` points alone."""
-    (total,), demands = induced(velocity_law, (2,), state, flow, points, count=count)
-    return Summed(with_given_flow(total, flow, points, count), demands)
+    total, demands = _outer_velocity(state, flow, points, count)
+    return Summed(reaction_to(state, flow).velocity(total, points, count), demands)
 
 
 @compiled
 def _velocity_gradient(state: Elements, flow: Flow, points: Array) -> Summed:
     (columns,), demands = induced(gradient_law, (3,), state, flow, points)
     total = jnp.stack(columns, axis=2)
-    return Summed(total if flow.background is None else total + flow.background.gradient(points), demands)
+    total = total if flow.background is None else total + flow.background.gradient(points)
+    return Summed(reaction_to(state, flow).gradient(total, points), demands)
 
 
 @compiled

@@ -58,7 +58,7 @@ def naming(path: AnyPath) -> Iterator[None]:
 
 def read_text(path: AnyPath) -> str:
     """With plain spaces and minus signs, and every line ended by a line feed alone."""
-    text = _decoded(_bytes_of(Path(path).expanduser())).rstrip("\x1a")  # DOS ends a file with this.
+    text = _decoded(bytes_of(Path(path).expanduser())).rstrip("\x1a")  # DOS ends a file with this.
     for fancy, plain in _PLAIN.items():
         text = text.replace(fancy, plain)
     # CSV written on Windows in text mode has the first of these, which would look like a blank line after each row.
@@ -85,7 +85,7 @@ def lines_of(text: str, longest: int = LONGEST_LINE) -> Iterator[Line]:
         start, number = end + 1, number + 1
 
 
-def _bytes_of(source: Path) -> bytes:
+def bytes_of(source: Path) -> bytes:
     with source.open("rb") as file:
         size = source.stat().st_size  # Zero for a pipe.
         data = b"" if size > MOST_BYTES else file.read((size or MOST_BYTES) + 1)

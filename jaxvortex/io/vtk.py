@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxvortex.diagnostics.loads import surface_pressure
 from jaxvortex.flow.flow import Flow, require_flow
 from jaxvortex.io.atomic import AnyPath, replacing
 from jaxvortex.io.frames import States, timed_frames
@@ -28,7 +29,7 @@ def write_vtk(path: AnyPath, states: States, times: Numbers | None = None) -> Pa
     """Write the live elements of a run as a time series of VTKHDF PolyData, and return the path.
 
     Vortons become vertices with point data, and segments lines with cell data. A `BoundaryLayer` gives lines for its
-    loops and then for its tiles, which the field `is_tile` tells apart.
+    loops and then for its tiles, which the field `is_tile` tells apart. A `Surface` gives its triangles.
 
     Args:
         path: ParaView knows the format by the ending .vtkhdf. An earlier file is replaced only by a whole new one.
@@ -73,6 +74,19 @@ def write_vtk_grid(
         first = list(itertools.islice(frames, 2))
         for time, state in itertools.chain(first, frames):
             _add_image(series, time, sampled_fields(state, flow.at(time), grid), is_alone=len(first) == 1)
+    return Path(path).expanduser()
+
+
+def write_vtk_surface(path: AnyPath, states: States, flow: Flow, times: Numbers | None = None) -> Path:
+    """Write the flow's `Body` with its `surface_pressure` as a time series of VTKHDF PolyData, and return the path.
+
+    The arguments are as for `write_vtk`, which writes a `Surface` alone.
+    """
+    require_flow(flow)
+    with _series(path, "PolyData") as series:
+        for time, state in timed_frames(states, times):
+            fields = {"pressure": np.asarray(surface_pressure(state.elements, flow.at(time)))}
+            _add_mesh(series, series.add_step(time), flow.domain.surface.mesh()._replace(cell_fields=fields))  # type: ignore[attr-defined]
     return Path(path).expanduser()
 
 

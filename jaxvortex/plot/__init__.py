@@ -1,9 +1,10 @@
 """Pictures. Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them."""
 
 from jaxvortex.plot.animation import animate
+from jaxvortex.plot.bodies import body
 from jaxvortex.plot.fields import spectrum, velocity_slice
 from jaxvortex.plot.fits import fit
 from jaxvortex.plot.states import state
 from jaxvortex.plot.wall import partition
 
-__all__ = ["animate", "fit", "partition", "spectrum", "state", "velocity_slice"]
+__all__ = ["animate", "body", "fit", "partition", "spectrum", "state", "velocity_slice"]

@@ -52,7 +52,7 @@ def animate(
     color, centers, corners, values = options.setdefault("color", "strength"), [], [], []
     for frame in map(frame_at, shown.tolist()):
         centers.append(np.asarray(centroid(elements_of(frame))) if follow else np.zeros(3))
-        corners += _extremes(extent_of(frame).reshape(-1, 3) - centers[-1])
+        corners += _extremes(extent_of(frame, options.get("surface")).reshape(-1, 3) - centers[-1])
         values += _extremes(np.asarray(color_values(elements_of(frame), color))) if color else []
     if (bounds := options.pop("bounds", None)) is None:
         bounds = fitted_bounds(np.array(corners))

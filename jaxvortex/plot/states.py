@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -10,10 +9,11 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogFormatter
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes
+from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes, view_on
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements, elements_of, require_state
 from jaxvortex.state.segments import Segments
+from jaxvortex.state.surface import Surface, require_surface
 
 COLORS = ("strength", "stretch", "core_radius")
 
@@ -27,10 +27,11 @@ def state(
     color_range: tuple[float, float] | None = None,
     bounds: Any = None,
     colorbar: bool = True,
+    surface: Surface | None = None,
 ) -> Axes:
     """Draw the live elements with equal axes: segments as lines, and vortons as dots with a tick along their strength.
 
-    Of a `BoundaryLayer` it draws the loops, over the tiles and the plate's outline in grey.
+    Of a `BoundaryLayer` it draws the loops, over the tiles and the wall in grey.
 
     Args:
         view: "3d", or a projection: "plan" (x, y), "elevation" (x, z) or "side" (y, z). By default it is
@@ -38,32 +39,31 @@ def state(
         color: "strength", "stretch" (segments only), "core_radius", or None for one colour.
         color_range: The values at the two ends of the colour scale, which is logarithmic if they are far apart.
         bounds: The lowest and the highest (x, y, z) to show. By default it fits the state.
+        surface: One to draw in grey beneath the elements.
     """
     require_state(elements_of(state))
+    if surface is not None:
+        require_surface(surface)
     whole, state = state, state.elements
-    view = view or ("3d" if ax is None or ax.name == "3d" else "plan")
-    if view not in VIEW_AXES:
-        raise ValueError(f"view is {view!r}. Choose one of {tuple(VIEW_AXES)}.")
-    values, lines, shown = color_values(state, color), element_lines(state), VIEW_AXES[view]
-    axes: Any = ax or plt.figure(layout="constrained").add_subplot(projection="3d" if view == "3d" else None)
-    if (axes.name == "3d") != (view == "3d"):
-        raise ValueError(f"view is {view!r}, which does not suit ax. Axes made with projection='3d' go with view='3d'.")
+    values, lines = color_values(state, color), element_lines(state)
+    axes, view = view_on(ax, view)
+    shown, backdrop = VIEW_AXES[view], whole.backdrop() + ([] if surface is None else surface.backdrop())
 
     style: dict[str, Any] = {"colors": "C0"}
     if values is not None:
         style = {"array": values, "cmap": "viridis", "norm": _color_scale(values, color_range)}
     width = float(np.clip(25 / np.sqrt(len(lines) + 1), 0.3, 1.8))
-    for ends, lightness, line_width in whole.backdrop():
+    for ends, lightness, line_width in backdrop:
         _add_lines(axes, ends, shown, colors=str(lightness), linewidths=line_width)
     drawn = _add_lines(axes, lines, shown, linewidths=width, **style)
     if not isinstance(state, Segments) and len(lines):
         axes.scatter(*lines.mean(axis=1)[:, shown].T, s=8 * width**2, c=drawn.to_rgba(values) if color else "C0")
-    if color and colorbar:
+    if color and colorbar and not isinstance(whole, Surface):
         is_log = isinstance(drawn.norm, LogNorm)
         ticks = LogFormatter(minor_thresholds=(2, 0.5)) if is_log and drawn.norm.vmin >= 0.1 else None
         label, pad = color.replace("_", " "), 0.12 if view == "3d" else 0.04
         axes.figure.colorbar(drawn, ax=axes, label=label, shrink=0.75, pad=pad, format=ticks)
-    frame_axes(axes, shown, fitted_bounds(extent_of(whole)) if bounds is None else np.asarray(bounds))
+    frame_axes(axes, shown, fitted_bounds(extent_of(whole, surface)) if bounds is None else np.asarray(bounds))
     return axes
 
 
@@ -74,9 +74,10 @@ def _add_lines(axes: Any, lines: np.ndarray, shown: list[int], **style: Any) -> 
     return axes.add_collection(LineCollection(list(lines[..., shown]), **style))
 
 
-def extent_of(state: State) -> np.ndarray:
+def extent_of(state: State, surface: Surface | None = None) -> np.ndarray:
     """All the lines that are drawn for a state."""
-    return np.concatenate([*(lines.ends for lines in state.backdrop()), element_lines(state.elements)])
+    backdrop = state.backdrop() + ([] if surface is None else surface.backdrop())
+    return np.concatenate([*(lines.ends for lines in backdrop), element_lines(state.elements)])
 
 
 def element_lines(state: Elements) -> np.ndarray:

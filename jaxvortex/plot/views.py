@@ -2,11 +2,23 @@
 
 from typing import Any, Literal
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 View = Literal["3d", "plan", "elevation", "side"]
 VIEW_AXES = {"3d": [0, 1, 2], "plan": [0, 1], "elevation": [0, 2], "side": [1, 2]}
+
+
+def view_on(ax: Any, view: View | None) -> tuple[Any, View]:
+    """The axes, new if need be, and the view, which by default is "3d", or "plan" on flat axes."""
+    view = view or ("3d" if ax is None or ax.name == "3d" else "plan")
+    if view not in VIEW_AXES:
+        raise ValueError(f"view is {view!r}. Choose one of {tuple(VIEW_AXES)}.")
+    axes = ax or plt.figure(layout="constrained").add_subplot(projection="3d" if view == "3d" else None)
+    if (axes.name == "3d") != (view == "3d"):
+        raise ValueError(f"view is {view!r}, which does not suit ax. Axes made with projection='3d' go with view='3d'.")
+    return axes, view
 
 
 def fitted_bounds(lines: np.ndarray) -> np.ndarray:

@@ -1,16 +1,12 @@
-"""The picture of a plate's partition."""
-
-from typing import Any
+"""The picture of a wall's partition."""
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
-from matplotlib.colors import CenteredNorm
 
 from jaxvortex.flow.flow import Flow
-from jaxvortex.plot.views import VIEW_AXES, frame_axes
+from jaxvortex.plot.bodies import filled
+from jaxvortex.plot.views import VIEW_AXES, fitted_bounds, frame_axes, view_on
 from jaxvortex.state import inputs
 from jaxvortex.wall.layer import BoundaryLayer
 
@@ -20,11 +16,11 @@ def partition(layer: BoundaryLayer, flow: Flow, ax: Axes | None = None, *, color
     inputs.require_instance("layer", layer, BoundaryLayer, "the state from jv.flat_plate(...)")
     polygons = jax.device_get(layer.partition(flow))
     (rows,) = np.nonzero(polygons.sides)
-    outlines = [polygons.vertices[row, : polygons.sides[row]] for row in rows]
-    style: dict[str, Any] = {"cmap": "coolwarm", "norm": CenteredNorm(), "edgecolors": "k", "linewidths": 0.4}
-    axes = ax or plt.figure(layout="constrained").add_subplot()
-    drawn = axes.add_collection(PolyCollection(outlines, array=polygons.strength[rows], **style))
+    corners = np.pad(polygons.vertices, ((0, 0), (0, 0), (0, 3 - polygons.vertices.shape[2])))
+    outlines, is_flat = [corners[row, : polygons.sides[row]] for row in rows], polygons.vertices.shape[2] == 2
+    axes, view = view_on(ax, "plan" if is_flat else None)
+    drawn = filled(axes, outlines, VIEW_AXES[view], polygons.strength[rows], edgecolors="k", linewidths=0.4)
     if colorbar:
-        axes.figure.colorbar(drawn, ax=axes, label="circulation", shrink=0.75)
-    frame_axes(axes, VIEW_AXES["plan"], np.array([np.zeros(3), np.append(layer.plate.size, 0)]))
+        axes.figure.colorbar(drawn, ax=axes, label="circulation", shrink=0.75, pad=0.12 if view == "3d" else 0.05)
+    frame_axes(axes, VIEW_AXES[view], layer.region()[0] if is_flat else fitted_bounds(np.concatenate(outlines)))
     return axes

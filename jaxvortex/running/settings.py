@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvortex.flow.background import Background
+from jaxvortex.flow.body import Body
 from jaxvortex.flow.cores import Gaussian
 from jaxvortex.flow.domains import Periodic
 from jaxvortex.flow.flow import Flow
@@ -28,8 +29,8 @@ IF_ABSENT = {"flow.background": "None", "flow.formulation": "'classical'", "flow
 """What a checkpoint stands for where it lacks a setting. Every new option needs its default here."""
 UNSAID = {(Gaussian, "order"): 2, (Periodic, "all_images"): False, (Remesh, "viscosity"): None}
 """The same for the fields of one class: a setting is left out while it has this value."""
-FREE = {Summation: ("capacity", "devices", "shape"), Periodic: ("_proportions",)}
-"""Fields that may change from one part of a run to the next."""
+FREE = {Summation: ("capacity", "devices", "shape"), Periodic: ("_proportions",), Body: ("_influence",)}
+"""Fields that may change from one part of a run to the next, or that follow from the others."""
 
 
 def described(state: State, flow: Flow, **others: Any) -> dict[str, str]:

@@ -12,7 +12,7 @@ Fields = dict[str, np.ndarray]
 class Mesh(NamedTuple):
     points: np.ndarray
     cells: np.ndarray
-    """For each cell the rows of its points: one for a vertex, and two for a line."""
+    """For each cell the rows of its points: one for a vertex, two for a line, and three for a triangle."""
     point_fields: Fields
     cell_fields: Fields
 

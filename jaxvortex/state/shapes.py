@@ -16,6 +16,7 @@ from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.geometry import unit
 from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.segments import Segments
+from jaxvortex.state.surface import Surface, joined
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation.memory import require_memory
 
@@ -143,11 +144,16 @@ def _lay_circle(xp: Any, radius: Array, center: Array, normal: Array, index: Arr
 
 
 def join(*states: State, capacity: int | None = None) -> State:
-    """One state with the elements of all, in order, links included. By default it has their capacities together."""
+    """One state with the elements of all, in order, links included. By default it has their capacities together.
+
+    Surfaces are joined too, into one of several bodies.
+    """
     if not states:
         raise ValueError("join needs at least one state, as in jv.join(first, second).")
     if len(states) == 1 and isinstance(states[0], list | tuple):
         raise TypeError("join takes states one by one, not in a list. Write jv.join(*states).")
+    if all(isinstance(state, Surface) for state in states):
+        return joined(states)  # type: ignore[arg-type, return-value]
     for i, state in enumerate(states):
         require_state(state, f"states[{i}]")
     if len(kinds := sorted({type(state).__name__ for state in states})) > 1:

@@ -1,10 +1,10 @@
 """What a step does to a boundary layer, apart from moving its loops."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity_at
@@ -16,34 +16,42 @@ from jaxvortex.state.demands import Outcome, Summed
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
-from jaxvortex.summation import sqrt_or_zero
-from jaxvortex.wall.plate import Plate
+from jaxvortex.summation import compiled, sqrt_or_zero
+from jaxvortex.wall.plate import Lining
 from jaxvortex.wall.regrouping import regroup
-from jaxvortex.wall.slip import shed_tiles
-from jaxvortex.wall.tiles import Tiles, velocity_at_tiles
+from jaxvortex.wall.shedding import shed
+from jaxvortex.wall.tiles import Tiles
 
 
-def interface_probes(loops: Segments, plate: Plate, flow: Flow) -> Summed:
+def interface_probes(loops: Segments, plate: Lining, flow: Flow) -> Summed:
     """Step 4: points on top of the layer, as vortons without strength, and their rates, for a step control to heed."""
-    points = plate.nodes(plate.subdivisions).reshape(-1, 3).at[:, 2].set(plate.thickness)
+    points = plate.interface()
     nothing = jnp.zeros_like(points)
     speed, demands = velocity_at(loops, flow, points)
     return Summed((Vortons(points, nothing), VortonCoordinates(speed, nothing, nothing[:, 0])), demands)
 
 
-def advance_layer(loops: Segments, tiles: Tiles, plate: Plate, moved_loops: Segments, step: Step) -> Outcome:
+@compiled
+def shed_tiles(layer: Any, flow: Flow, key: PRNGKeyArray) -> Outcome:
+    """Steps 1 to 3, which give the layer with its new tiles."""
+    polygons, demands = layer.polygons(flow)
+    outcome = shed(layer.tiles, polygons, layer.plate.loop_strength, key)
+    return Outcome(type(layer)(layer.loops, outcome.state, layer.plate), demands + outcome.demands, outcome.tallies)
+
+
+def advance_layer(layer: Any, moved_loops: Segments, step: Step) -> Outcome:
     """Steps 1 to 3, 5, 7 and the tiles' part of 9, which give the new loops and tiles.
 
     Tiles see the loops and the flow as they were at the start of the step.
     """
     flow, (rounding_key, walk_key) = step.flow.at(step.time - step.dt), jax.random.split(step.key)
-    shedding = shed_tiles(loops, tiles, plate, flow, rounding_key)
-    tiles, demands = _moved(shedding.state, loops, plate, flow, step.dt, walk_key)
+    plate, shedding = layer.plate, shed_tiles(layer, flow, rounding_key)
+    walk = sqrt_or_zero(2 * plate.viscosity * step.dt) * _draws(shedding.state.tiles, walk_key)
+    tiles, demands = shedding.state.moved_tiles(flow, step.dt, walk)
 
-    has_risen = tiles.cluster_mean(tiles.center[:, 2]) > plate.thickness
+    has_risen = tiles.cluster_mean(tiles.height) > plate.thickness
     regrouping = regroup(moved_loops, tiles, has_risen, plate)
-    # No tile reaches further than a cell, so a cluster that is wholly this far off has no more effect on the plate.
-    is_near = plate.distance_beyond(tiles.center) < plate.cell.max()
+    is_near = plate.distance_beyond(tiles.center) < plate.reach
     is_swept_off = (tiles.cluster_mean(is_near.astype(tiles.dtype)) == 0) & ~has_risen
     left = tiles.keeping(~has_risen & ~is_swept_off)
 
@@ -53,23 +61,15 @@ def advance_layer(loops: Segments, tiles: Tiles, plate: Plate, moved_loops: Segm
     return Outcome((regrouping.state, left), demands, tallies)
 
 
-def _moved(tiles: Tiles, loops: Segments, plate: Plate, flow: Flow, dt: Scalar, key: PRNGKeyArray) -> Summed:
-    """Step 5: Euler's method, and one random walk in z for each cluster, which the wall reflects."""
-    outer, demands = velocity_at(loops, flow, tiles.center, tiles.count)
-    speed = outer + velocity_at_tiles(tiles, plate, flow)
-    # A key for each cluster, so that the draws do not depend on the capacity.
-    draws = jax.vmap(lambda cluster: jax.random.normal(jax.random.fold_in(key, cluster), (), tiles.dtype))(
-        tiles.cluster
-    )
-    center = tiles.center + dt * speed
-    height = jnp.abs(center[:, 2] + sqrt_or_zero(2 * plate.viscosity * dt) * draws)
-    return Summed(tiles.replace(center=tiles.masked(center.at[:, 2].set(height))), demands)
+def _draws(tiles: Tiles, key: PRNGKeyArray) -> Array:
+    """One random walk for each cluster, from a key of its own, so that the draws do not depend on the capacity."""
+    return jax.vmap(lambda cluster: jax.random.normal(jax.random.fold_in(key, cluster), (), tiles.dtype))(tiles.cluster)
 
 
 class _EndWake(Operator):
     """The loops' part of step 9: drop those that are wholly beyond the wake."""
 
-    plate: Plate
+    plate: Lining
 
     acts_on: ClassVar[type] = Segments
 
@@ -81,7 +81,7 @@ class _EndWake(Operator):
         return Outcome(kept, tallies={"loops_swept_off": leaders.sum(dtype=jnp.int32)})
 
 
-def loop_operators(plate: Plate) -> tuple[Operator, ...]:
+def loop_operators(plate: Lining) -> tuple[Operator, ...]:
     """Steps 8 and 9 for the loops."""
     # A cell's side is exactly as long as the default limit, and round-off must not decide whether it is split.
     margin = jnp.finfo(plate.max_length.dtype).eps ** 0.5

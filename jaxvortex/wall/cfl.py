@@ -7,7 +7,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.base import State
 from jaxvortex.stepping.controls import MaxDisplacement
 from jaxvortex.wall.layer import BoundaryLayer
-from jaxvortex.wall.plate import Plate
+from jaxvortex.wall.plate import Lining
 
 
 class CFL(MaxDisplacement):
@@ -23,5 +23,5 @@ class CFL(MaxDisplacement):
             raise TypeError("dt is CFL, which goes by the tiles of a BoundaryLayer. Give jv.MaxDisplacement(distance).")
         return self.on(state.plate)
 
-    def on(self, plate: Plate) -> MaxDisplacement:
+    def on(self, plate: Lining) -> MaxDisplacement:
         return MaxDisplacement(self.distance.astype(plate.tile_width.dtype) * plate.tile_width)

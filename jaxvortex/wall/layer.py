@@ -1,10 +1,10 @@
-"""`BoundaryLayer`: the state of the flow over a plate."""
+"""`BoundaryLayer`: the state of the flow over a wall, and what is particular to a plate."""
 
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from jaxvortex.flow.domains import Wall
 from jaxvortex.flow.flow import Flow, require_state_and_flow
@@ -20,17 +20,19 @@ from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import compiled
-from jaxvortex.wall.advance import advance_layer, interface_probes, loop_operators
+from jaxvortex.wall.advance import advance_layer, interface_probes, loop_operators, shed_tiles
 from jaxvortex.wall.export import layer_backdrop, layer_mesh, restored_parts
 from jaxvortex.wall.partition import Partition
 from jaxvortex.wall.plate import Plate
-from jaxvortex.wall.slip import shed_tiles, slip_partition
-from jaxvortex.wall.tiles import Tiles, velocity_at_points
+from jaxvortex.wall.slip import slip_partition
+from jaxvortex.wall.tiles import Tiles, velocity_at_points, velocity_at_tiles
 
 
 @State.savable
 class BoundaryLayer(Compound):
-    """The vorticity over a plate without slip: tiles in a thin layer, and closed loops above it. See `flat_plate`.
+    """The vorticity over a wall without slip: tiles in a thin layer, and closed loops above it.
+
+    `flat_plate` and `boundary_layer` make one.
 
     Attributes:
         loops: The `Segments` in the interior. Measure these, as in `jv.impulse(layer.loops)`.
@@ -53,13 +55,42 @@ class BoundaryLayer(Compound):
 
     def partition(self, flow: Flow) -> Partition:
         """The polygons that the next step will shed, with `.vertices`, `.sides` and `.strength`."""
-        return slip_partition(self.loops, self.tiles, self.plate, checked_flow(self, flow)).checked()
+        return _polygons(self, checked_flow(self, flow)).checked()
 
     def shed(self, flow: Flow, key: PRNGKeyArray) -> Self:
         """The state with new tiles on the wall that cancel the present slip, as at the start of each step."""
         inputs.require_key(key)
-        outcome = shed_tiles(self.loops, self.tiles, self.plate, checked_flow(self, flow), key)
-        return type(self)(self.loops, unless_full(outcome.state, outcome.demands), self.plate)
+        outcome = shed_tiles(self, checked_flow(self, flow), key)
+        return unless_full(outcome.state, outcome.demands)
+
+    # What depends on the wall's shape
+
+    def require_domain(self, domain: Any) -> None:
+        if not isinstance(domain, Wall):
+            raise ValueError(
+                f"flow.domain is {type(domain).__name__}, but a BoundaryLayer lies on a wall. "
+                "Use the flow that jv.flat_plate returns, or one with domain=jv.Wall()."
+            )
+
+    def polygons(self, flow: Flow) -> Summed:
+        return slip_partition(self.loops, self.tiles, self.plate, flow)
+
+    def moved_tiles(self, flow: Flow, dt: Scalar, walk: Array) -> Summed:
+        """Step 5: Euler's method, and a random step in height, which the wall reflects."""
+        tiles = self.tiles
+        outer, demands = velocity_at(self.loops, flow, tiles.center, tiles.count)
+        center = tiles.center + dt * (outer + velocity_at_tiles(tiles, self.plate, flow))
+        return Summed(tiles.replace(center=tiles.masked(center.at[:, 2].set(jnp.abs(center[:, 2] + walk)))), demands)
+
+    def field(self, flow: Flow, points: Array) -> Summed:
+        # Beneath the plate is the mirror image of the flow above it.
+        mirror = jnp.ones_like(points).at[:, 2].set(jnp.where(points[:, 2] < 0, -1, 1))
+        from_tiles = mirror * velocity_at_points(self.tiles, self.plate, flow, mirror * points)
+        is_inside = jnp.abs(points[:, 2:]) <= self.plate.thickness
+        outer, demands = velocity_at(self.loops, flow, points)
+        return Summed(outer + jnp.where(is_inside, from_tiles, 0), demands)
+
+    # What a run, the files and the pictures ask
 
     @property
     def elements(self) -> Segments:
@@ -79,7 +110,7 @@ class BoundaryLayer(Compound):
         return interface_probes(self.loops, self.plate, flow)
 
     def after_motion(self, moved: Self, step: Step) -> Outcome:
-        outcome = advance_layer(self.loops, self.tiles, self.plate, moved.loops, step)
+        outcome = advance_layer(self, moved.loops, step)
         loops, tiles = outcome.state
         return Outcome(type(self)(loops, tiles, self.plate), outcome.demands, outcome.tallies)
 
@@ -109,19 +140,15 @@ class BoundaryLayer(Compound):
 
 def checked_flow(layer: BoundaryLayer, flow: Flow) -> Flow:
     require_state_and_flow(layer.loops, flow)
-    if not isinstance(flow.domain, Wall):
-        raise ValueError(
-            f"flow.domain is {type(flow.domain).__name__}, but a BoundaryLayer lies on a wall. "
-            "Use the flow that jv.flat_plate returns, or one with domain=jv.Wall()."
-        )
+    layer.require_domain(flow.domain)
     return inputs.cast_floats(flow, layer.dtype)
 
 
 @compiled
 def _velocity(layer: BoundaryLayer, flow: Flow, points: Array) -> Summed:
-    # Beneath the plate is the mirror image of the flow above it.
-    mirror = jnp.ones_like(points).at[:, 2].set(jnp.where(points[:, 2] < 0, -1, 1))
-    from_tiles = mirror * velocity_at_points(layer.tiles, layer.plate, flow, mirror * points)
-    is_inside = jnp.abs(points[:, 2:]) <= layer.plate.thickness
-    outer, demands = velocity_at(layer.loops, flow, points)
-    return Summed(outer + jnp.where(is_inside, from_tiles, 0), demands)
+    return layer.field(flow, points)
+
+
+@compiled
+def _polygons(layer: BoundaryLayer, flow: Flow) -> Summed:
+    return layer.polygons(flow)

@@ -17,15 +17,16 @@ MOST_SIDES = 8
 
 
 class Partition(eqx.Module):
-    """Polygons that tile the plate. There is a row for each that could exist, and most have no sides.
+    """Polygons that tile the wall. There is a row for each that could exist, and most have no sides.
 
     Attributes:
-        vertices: The first `sides` of each row are its corners, counterclockwise.
+        vertices: The first `sides` of each row are its corners, counterclockwise: (x, y) on a plate, and
+            (x, y, z) on a surface.
         on_edge: Whether the side that starts at a vertex lies on the plate's edge.
         strength: The circulation around each polygon: its band's value of Γ, centred on zero.
     """
 
-    vertices: Float[Array, "polygons 8 2"]
+    vertices: Float[Array, "polygons 8 axes"]
     sides: Int[Array, " polygons"]
     on_edge: Bool[Array, "polygons 8"]
     strength: Float[Array, " polygons"]
@@ -34,15 +35,11 @@ class Partition(eqx.Module):
 def partition(potential: Float[Array, "x y"], cell: Float[Array, "2"], levels: int) -> Partition:
     """Cut the mesh along `levels` curves of Γ, which lie in the middles of equal steps from its least to its most."""
     dtype, mesh = potential.dtype, np.array(potential.shape) - 1
-    spacing = (potential.max() - potential.min()) / levels
-    height = ratio(potential - potential.min(), spacing) + 0.5
-    # A level that follows a mesh line would otherwise weave about it, and cut off slivers.
-    is_on_level = jnp.abs(height - jnp.round(height)) < float(jnp.finfo(dtype).eps) ** 0.5
-    height = jnp.where(is_on_level, jnp.round(height), height)
+    height, band, strength = _bands(potential, levels)
 
     # The axes are cell, band and corner.
     nodes = np.indices(tuple(mesh)).reshape(2, -1).T[:, None] + CORNERS[None]
-    at_corners, band = height[nodes[..., 0], nodes[..., 1]][:, None], jnp.arange(levels + 1, dtype=dtype)[None, :, None]
+    at_corners = height[nodes[..., 0], nodes[..., 1]][:, None]
     points, is_met = _edge_pieces(jnp.asarray(nodes[:, None], dtype), at_corners, band)
     is_used = is_met[:, :, None] & _edges_of_parts(lax.stop_gradient(at_corners), band)
 
@@ -51,9 +48,30 @@ def partition(potential: Float[Array, "x y"], cell: Float[Array, "2"], levels: i
     following = jnp.take_along_axis(vertices, next_vertex(_places(), sides[:, None])[..., None], axis=1)
     is_outermost = (vertices == 0) | (vertices == jnp.asarray(mesh, dtype)[None, None])
     on_edge = (is_outermost & (vertices == following)).any(axis=2)
-
-    strength = (band - levels / 2) * jnp.where(spacing > 0, spacing, 0)  # Eq. (2), for equal steps.
     return Partition(vertices * cell[None, None], sides, on_edge, jnp.broadcast_to(strength, is_used.shape[:3]).ravel())
+
+
+def triangle_partition(potential: Float[Array, "m 3"], corners: Float[Array, "m 3 3"], levels: int) -> Partition:
+    """The same for the faces of a surface, from Γ at their corners."""
+    height, band, strength = _bands(potential, levels)
+    # In the corners' weights, which come out exactly at the ends of each edge.
+    points, is_met = _edge_pieces(jnp.eye(3, dtype=corners.dtype)[None, None], height[:, None], band)
+    spare = (0, 0), (0, MOST_SIDES - 6)
+    is_used = jnp.pad(jnp.repeat(is_met.reshape(-1, 3), 2, axis=1), spare)
+    weights, sides = _distinct(jnp.pad(points.reshape(-1, 6, 3), (*spare, (0, 0))), is_used)
+    vertices = (weights[..., None] * jnp.repeat(corners, levels + 1, axis=0)[:, None]).sum(axis=2)
+    return Partition(vertices, sides, jnp.zeros_like(is_used), jnp.tile(strength.ravel(), len(corners)))
+
+
+def _bands(potential: Array, levels: int) -> tuple[Array, Array, Array]:
+    """The heights, and along a second axis the number and the strength of each band."""
+    spacing = (potential.max() - potential.min()) / levels
+    height = ratio(potential - potential.min(), spacing) + 0.5
+    # A level that follows a mesh line would otherwise weave about it, and cut off slivers.
+    is_on_level = jnp.abs(height - jnp.round(height)) < float(jnp.finfo(potential.dtype).eps) ** 0.5
+    band = jnp.arange(levels + 1, dtype=potential.dtype)[None, :, None]
+    strength = (band - levels / 2) * jnp.where(spacing > 0, spacing, 0)  # Eq. (2), for equal steps.
+    return jnp.where(is_on_level, jnp.round(height), height), band, strength
 
 
 def next_vertex(place: Array, sides: Array) -> Array:

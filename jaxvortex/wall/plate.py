@@ -1,4 +1,6 @@
-"""The plate, its fluid, and the resolution of the method."""
+"""The wall, its fluid, and the resolution of the method."""
+
+import abc
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -6,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 
-class Plate(eqx.Module):
-    """The rectangle from the origin to `size` in the plane z = 0. `flat_plate` describes the fields."""
+class Lining(eqx.Module):
+    """What the layers on all walls have. `flat_plate` describes the fields."""
 
-    size: Float[Array, "2"]
+    size: Float[Array, " sides"]
     viscosity: Scalar
     loop_strength: Scalar
     tile_width: Scalar
@@ -19,8 +21,31 @@ class Plate(eqx.Module):
     corner_angle: Scalar
     reconnect_distance: Scalar
     min_loop_length: Scalar
-    mesh: tuple[int, int] = eqx.field(static=True)
     levels: int = eqx.field(static=True)
+
+    @property
+    def core_radius(self) -> Scalar:
+        """That of the loops, with which one beside the wall makes the same slip beneath it as a tile."""
+        return self.tile_width / np.pi
+
+    @property
+    @abc.abstractmethod
+    def reach(self) -> Scalar:
+        """A tile that is this far beyond the wall has no more effect on it."""
+
+    @abc.abstractmethod
+    def distance_beyond(self, points: Float[Array, "n 3"]) -> Float[Array, " n"]:
+        """How far points are outside the wall's bounds, along any axis. It is negative within them."""
+
+    @abc.abstractmethod
+    def interface(self) -> Float[Array, "n 3"]:
+        """Points on top of the layer."""
+
+
+class Plate(Lining):
+    """The rectangle from the origin to `size` in the plane z = 0. Its bounds are those in plan view."""
+
+    mesh: tuple[int, int] = eqx.field(static=True)
     subdivisions: int = eqx.field(static=True)
     tile_profile: str = eqx.field(static=True)
 
@@ -30,9 +55,8 @@ class Plate(eqx.Module):
         return self.size / jnp.array(self.mesh, self.size.dtype)
 
     @property
-    def core_radius(self) -> Scalar:
-        """That of the loops, with which one beside the wall makes the same slip beneath it as a tile."""
-        return self.tile_width / np.pi
+    def reach(self) -> Scalar:
+        return self.cell.max()
 
     def nodes(self, subdivisions: int = 1) -> Float[Array, "x y 3"]:
         """The nodes of the mesh, with each side of a cell cut into so many parts."""
@@ -41,5 +65,7 @@ class Plate(eqx.Module):
         return jnp.stack([x, y, jnp.zeros_like(x)], axis=2)
 
     def distance_beyond(self, points: Float[Array, "n 3"]) -> Float[Array, " n"]:
-        """How far points are outside the plate in plan view, along x or y. It is negative above the plate."""
         return jnp.maximum(-points[:, :2], points[:, :2] - self.size[None]).max(axis=1)
+
+    def interface(self) -> Float[Array, "n 3"]:
+        return self.nodes(self.subdivisions).reshape(-1, 3).at[:, 2].set(self.thickness)

@@ -8,12 +8,12 @@ from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.geometry import norm
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import compiled
-from jaxvortex.wall.plate import Plate
+from jaxvortex.wall.plate import Lining
 from jaxvortex.wall.tiles import Tiles
 
 
 @compiled
-def regroup(loops: Segments, tiles: Tiles, leaving: Bool[Array, " tiles"], plate: Plate) -> Outcome:
+def regroup(loops: Segments, tiles: Tiles, leaving: Bool[Array, " tiles"], plate: Lining) -> Outcome:
     """The loops, followed by one for each cluster that is `leaving`.
 
     Each tile gives its own side, at full strength even if it was on the plate's edge, and a segment from there to the

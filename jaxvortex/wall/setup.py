@@ -1,4 +1,4 @@
-"""`flat_plate`: from a user's parameters to a state and a flow."""
+"""`flat_plate` and `boundary_layer`: from a user's parameters to a state and a flow."""
 
 from typing import Any, Literal
 
@@ -7,19 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxvortex.flow.body import Body
 from jaxvortex.flow.cores import Chorin
-from jaxvortex.flow.domains import Wall
+from jaxvortex.flow.domains import Domain, Wall
 from jaxvortex.flow.flow import Flow
 from jaxvortex.operators.pruning import RemoveCorners
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import require_state
 from jaxvortex.state.geometry import norm, ratio
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.repair import oriented
 from jaxvortex.state.segments import Segments
+from jaxvortex.state.surface import Surface, require_surface
 from jaxvortex.summation import Cells, Direct, Summation
 from jaxvortex.summation.memory import require_memory
+from jaxvortex.wall.hull import Hull, SurfaceTiles
 from jaxvortex.wall.layer import BoundaryLayer, checked_flow
 from jaxvortex.wall.plate import Plate
+from jaxvortex.wall.surface_layer import SurfaceLayer
 from jaxvortex.wall.tiles import PROFILES, Tiles
 
 
@@ -75,53 +80,138 @@ def flat_plate(
         capacity, tile_capacity: The room for segments and for tiles.
     """
     dtype = inputs.float_dtype(size, freestream, viscosity, loop_strength, None if loops is None else loops.base)
-    if isinstance(summation, Cells):
-        raise ValueError("summation is Cells, but the loops have no cut-off. Give jv.Direct() or jv.Tree().")
-    flow = Flow(Chorin(), domain=Wall(), freestream=_in_space(freestream), summation=summation)
+    flow = _flow(Wall(), _in_space(freestream), summation)
     if tile_profile not in PROFILES:
         raise ValueError(f"tile_profile is {tile_profile!r}. Choose one of {tuple(PROFILES)}.")
-
-    def positive(name: str, value: Any, default: Any = None, *, infinite: bool = False) -> Array:
-        return inputs.scalar(name, default if value is None else value, "positive", dtype, infinite=infinite)
-
     with jax.ensure_compile_time_eval():  # Known values stay known under jit, for the checks.
         sides, cells = _sides(size, dtype), _cells(mesh)
         xp = jnp if inputs.is_traced(sides) else np
         narrowest, longest = (xp.asarray(sides) / xp.array(cells, dtype)).min(), xp.asarray(sides).max()
-        width, diffusivity = positive("tile_width", tile_width, narrowest), positive("viscosity", viscosity)
-        _require_narrow(width, narrowest)
+        lengths = thickness, max_length, reconnect_distance, min_loop_length, longest / 2 if wake is None else wake
+        width = narrowest if tile_width is None else tile_width
+        shared = _lining(sides, flow, viscosity, loop_strength, levels, corner_angle, width, *lengths)
+        _require_narrow(shared["tile_width"], narrowest)
+        parts = inputs.whole_number("subdivisions", subdivisions, 1)
+        plate = Plate(**shared, mesh=cells, subdivisions=parts, tile_profile=tile_profile)
+    request = f"mesh is {mesh!r}, with {levels:,} levels and {subdivisions:,} subdivisions"
+    room = cells[0] * cells[1] * (64 * plate.levels + 16 * plate.subdivisions**2) * dtype.itemsize
+    require_memory(request, room, "Give a coarser one")
+    layer = BoundaryLayer(_loops(loops, capacity, dtype), _tiles(Tiles, tile_capacity, dtype), plate)
+    return layer, checked_flow(layer, flow)
+
+
+def boundary_layer(
+    surface: Surface,
+    freestream: Numbers,
+    viscosity: ArrayLike,
+    *,
+    levels: int,
+    loop_strength: ArrayLike,
+    tile_width: ArrayLike | None = None,
+    thickness: ArrayLike | None = None,
+    max_length: ArrayLike | None = None,
+    corner_angle: ArrayLike = np.pi / 4,
+    reconnect_distance: ArrayLike | None = None,
+    min_loop_length: ArrayLike | None = None,
+    wake: ArrayLike | None = None,
+    loops: Segments | None = None,
+    summation: Summation = Direct(),
+    capacity: int = 16384,
+    tile_capacity: int = 65536,
+) -> tuple[BoundaryLayer, Flow]:
+    """A body without slip in a stream that starts at t = 0, by the method of `flat_plate`: the state and the flow.
+
+    The faces take the place of the plate's cells, and L is the longest side of the body's bounds. A surface with a
+    hole through it, such as a torus, is refused. The arguments are those of `flat_plate`, but for these:
+
+    Args:
+        freestream: (x, y, z).
+        tile_width: By default the longest edge, and at least half of that.
+        thickness: By default 2.5 √(viscosity · L / |freestream|), which holds the layer up to where it separates.
+        wake: A loop is dropped once all of it is this far beyond the body's bounds; by default 2L.
+    """
+    require_surface(surface)
+    dtype = inputs.float_dtype(surface, freestream, viscosity, loop_strength, None if loops is None else loops.base)
+    _require_no_handle(surface := inputs.cast_floats(surface, dtype))
+    flow = _flow(Body(surface), freestream, summation)
+    with jax.ensure_compile_time_eval():
+        sides, corners = surface.bounds[1] - surface.bounds[0], surface.corners
+        longest = norm(corners - jnp.roll(corners, 1, axis=1)).max()
         if thickness is None:
-            thickness = _default_thickness(diffusivity, sides, flow.freestream.astype(dtype))
-        plate = Plate(
-            size=sides,
-            viscosity=diffusivity,
-            loop_strength=positive("loop_strength", loop_strength),
-            tile_width=width,
-            thickness=positive("thickness", thickness),
-            wake=positive("wake", wake, longest / 2, infinite=True),
-            max_length=positive("max_length", max_length, width, infinite=True),
-            corner_angle=RemoveCorners(corner_angle).angle.astype(dtype),
-            reconnect_distance=positive("reconnect_distance", reconnect_distance, width / np.pi),
-            min_loop_length=inputs.scalar(
-                "min_loop_length", width if min_loop_length is None else min_loop_length, "non-negative", dtype
-            ),
-            mesh=cells,
-            levels=inputs.whole_number("levels", levels, 1),
-            subdivisions=inputs.whole_number("subdivisions", subdivisions, 1),
-            tile_profile=tile_profile,
+            diffusivity = inputs.scalar("viscosity", viscosity, "positive", dtype)
+            thickness = _default_thickness(diffusivity, sides, flow.freestream.astype(dtype)) / 2
+        lengths = thickness, max_length, reconnect_distance, min_loop_length, 2 * sides.max() if wake is None else wake
+        width = longest if tile_width is None else tile_width
+        hull = Hull(
+            **_lining(sides, flow, viscosity, loop_strength, levels, corner_angle, width, *lengths), surface=surface
         )
+        if not inputs.is_traced((hull.tile_width, longest)) and hull.tile_width < longest / 2:
+            raise ValueError(
+                f"tile_width is {hull.tile_width:g}, so tiles would fall between the points where the slip is read. "
+                f"Give at least {longest / 2:.3g}, half the longest edge, or a surface of smaller faces."
+            )
+    room = 128 * len(surface.faces) * hull.levels * dtype.itemsize
+    require_memory(f"levels is {levels:,}, on {len(surface.faces):,} faces", room, "Give fewer")
+    layer = SurfaceLayer(_loops(loops, capacity, dtype), _tiles(SurfaceTiles, tile_capacity, dtype), hull)
+    return layer, checked_flow(layer, flow)
+
+
+def _flow(domain: Domain, freestream: Any, summation: Summation) -> Flow:
+    if isinstance(summation, Cells):
+        raise ValueError("summation is Cells, but the loops have no cut-off. Give jv.Direct() or jv.Tree().")
+    return Flow(Chorin(), domain=domain, freestream=freestream, summation=summation)
+
+
+def _lining(
+    size: Array, flow: Flow, viscosity: Any, loop_strength: Any, levels: int, corner_angle: Any, *lengths: Any
+) -> dict[str, Any]:
+    """The fields of a `Lining`."""
+    (tile_width, thickness, max_length, reconnect_distance, min_loop_length, wake), dtype = lengths, size.dtype
+
+    def positive(name: str, value: Any, default: Any = None, *, infinite: bool = False) -> Array:
+        return inputs.scalar(name, default if value is None else value, "positive", dtype, infinite=infinite)
+
+    width, diffusivity = positive("tile_width", tile_width), positive("viscosity", viscosity)
+    if thickness is None:
+        thickness = _default_thickness(diffusivity, size, flow.freestream.astype(dtype))
+    shortest = width if min_loop_length is None else min_loop_length
+    return {
+        "size": size,
+        "viscosity": diffusivity,
+        "loop_strength": positive("loop_strength", loop_strength),
+        "tile_width": width,
+        "thickness": positive("thickness", thickness),
+        "wake": positive("wake", wake, infinite=True),
+        "max_length": positive("max_length", max_length, width, infinite=True),
+        "corner_angle": RemoveCorners(corner_angle).angle.astype(dtype),
+        "reconnect_distance": positive("reconnect_distance", reconnect_distance, width / np.pi),
+        "min_loop_length": inputs.scalar("min_loop_length", shortest, "non-negative", dtype),
+        "levels": inputs.whole_number("levels", levels, 1),
+    }
+
+
+def _loops(loops: Segments | None, capacity: int, dtype: np.dtype) -> Segments:
     if loops is None:
         loops = Segments(np.zeros((0, 3), dtype), np.zeros((0, 3), dtype), 0.0, 0.0)
     inputs.require_instance("loops", loops, Segments, "jv.segment_ring(...)")
     require_state(loops, "loops")
-    tile_capacity = inputs.whole_number("tile_capacity", tile_capacity, 1)
-    require_memory(f"tile_capacity is {tile_capacity:,}", 16 * tile_capacity * dtype.itemsize, "Give a smaller one")
-    request = f"mesh is {mesh!r}, with {levels:,} levels and {subdivisions:,} subdivisions"
-    room = cells[0] * cells[1] * (64 * plate.levels + 16 * plate.subdivisions**2) * dtype.itemsize
-    require_memory(request, room, "Give a coarser one")
-    tiles = Tiles.empty(tile_capacity, dtype)
-    layer = BoundaryLayer(inputs.cast_floats(loops, dtype).resize(capacity), tiles, plate)
-    return layer, checked_flow(layer, flow)
+    return inputs.cast_floats(loops, dtype).resize(capacity)
+
+
+def _tiles(kind: type[Tiles], capacity: int, dtype: np.dtype) -> Any:
+    capacity = inputs.whole_number("tile_capacity", capacity, 1)
+    require_memory(f"tile_capacity is {capacity:,}", 16 * capacity * dtype.itemsize, "Give a smaller one")
+    return kind.empty(capacity, dtype)
+
+
+def _require_no_handle(surface: Surface) -> None:
+    """By Euler's formula. Faces that are traced are taken for one body."""
+    bodies = 1 if inputs.is_traced(surface.faces) else oriented(np.asarray(surface.faces))[1].max() + 1
+    if len(surface.vertices) - len(surface.faces) // 2 < 2 * bodies:
+        raise ValueError(
+            "surface has a hole through it, as a torus does, so the slip's potential may not be single-valued. "
+            "Use jv.NoSlip for it, or jv.Body if the flow may slip."
+        )
 
 
 def _in_space(freestream: Any) -> Any:

@@ -27,8 +27,9 @@ def shed(tiles: Tiles, polygons: Partition, loop_strength: Scalar, key: PRNGKeyA
     sides, is_clockwise = jnp.maximum(polygons.sides[polygon], 1), copies[polygon] < 0
     copy, place = jnp.divmod(number - _before(sizes)[polygon], sides)
     place = jnp.where(is_clockwise, sides - 1 - place, place)
-    start, end = (jnp.pad(polygons.vertices[polygon, k], ((0, 0), (0, 1))) for k in (place, next_vertex(place, sides)))
-    new = {
+    in_space = (0, 0), (0, 3 - polygons.vertices.shape[2])
+    start, end = (jnp.pad(polygons.vertices[polygon, k], in_space) for k in (place, next_vertex(place, sides)))
+    new = jax.tree.map(jnp.zeros_like, tiles.rows()) | {
         "center": (start + end) / 2,
         "side": jnp.where(is_clockwise[:, None], start - end, end - start),
         "on_edge": polygons.on_edge[polygon, place],

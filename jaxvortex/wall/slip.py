@@ -1,17 +1,15 @@
-"""The slip on the plate, and the new tiles that cancel it: steps 1 to 3."""
+"""The slip on the plate, and the polygons that cancel it: steps 1 and 2."""
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity_at
-from jaxvortex.state.demands import Outcome, Summed
+from jaxvortex.state.demands import Summed
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import compiled
 from jaxvortex.wall.partition import partition
 from jaxvortex.wall.plate import Plate
 from jaxvortex.wall.potential import slip_potential
-from jaxvortex.wall.shedding import shed
 from jaxvortex.wall.tiles import Tiles, velocity_at_points
 
 
@@ -34,10 +32,3 @@ def _slip(loops: Segments, tiles: Tiles, plate: Plate, flow: Flow) -> Summed:
     u, v = jnp.split(velocity_at_points(tiles, plate, flow, jnp.concatenate([for_u, for_v])), 2)
     outer, demands = velocity_at(loops, flow, nodes)
     return Summed((outer[:, :2] + jnp.stack([u[:, 0], v[:, 1]], axis=1)).reshape(*fine.shape[:2], 2), demands)
-
-
-@compiled
-def shed_tiles(loops: Segments, tiles: Tiles, plate: Plate, flow: Flow, key: PRNGKeyArray) -> Outcome:
-    polygons, demands = slip_partition(loops, tiles, plate, flow)
-    outcome = shed(tiles, polygons, plate.loop_strength, key)
-    return Outcome(outcome.state, demands + outcome.demands, outcome.tallies)

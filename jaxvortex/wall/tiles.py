@@ -41,6 +41,10 @@ class Tiles(Buffer):
     def cluster_count(self) -> Int[Array, ""]:
         return jnp.where(self.active, self.cluster + 1, 0).max(axis=-1)
 
+    @property
+    def height(self) -> Float[Array, " capacity"]:
+        return self.center[:, 2]
+
     def cluster_mean(self, values: Float[Array, " capacity"]) -> Float[Array, " capacity"]:
         """For each tile, the mean over its cluster."""
         both = self.masked(jnp.stack([values, jnp.ones_like(values)], axis=1))
@@ -89,10 +93,17 @@ def velocity_at_points(tiles: Tiles, plate: Plate, flow: Flow, points: Array) ->
 @compiled
 def velocity_at_tiles(tiles: Tiles, plate: Plate, flow: Flow) -> Float[Array, "capacity 3"]:
     """The same for the tiles themselves, each of which moves with the mean of the velocities on its two faces."""
-    # Their reach is so short that binning them pays whatever the loops' sum, once they are worth its compilation.
-    is_crowded = isinstance(flow.summation, Direct) and tiles.capacity > 8192
-    summation = Cells(devices=flow.summation.devices) if is_crowded else flow.summation
-    return _velocity(tiles, plate, summation, None, level_share=0.5)
+    return _velocity(tiles, plate, binned(flow.summation, tiles), None, level_share=0.5)
+
+
+def binned(summation: Summation, tiles: Tiles) -> Summation:
+    """The tiles' reach is so short that binning them pays whatever the loops' sum, once it is worth its compilation."""
+    return Cells(devices=summation.devices) if isinstance(summation, Direct) and tiles.capacity > 8192 else summation
+
+
+def share_above(rise: Array, round_off: float, level_share: float) -> Array:
+    """How much of a tile is above a point that lies `rise` higher than it."""
+    return jnp.where(rise < -round_off, 1, jnp.where(rise > round_off, 0, level_share))
 
 
 def _patches(plate: Plate, center: Array, size_x: Array, size_y: Array) -> _Patch:
@@ -119,8 +130,7 @@ def _velocity(tiles: Tiles, plate: Plate, summation: Summation, probes: _Patch |
         (_, target), (_, sheet) = first, second
         source, offset = sheet.patch, target.center - sheet.patch.center
         along_x, along_y = profile(offset.x, source.size_x), profile(offset.y, source.size_y)
-        is_above = jnp.where(offset.z < -round_off, 1, jnp.where(offset.z > round_off, 0, level_share))
-        deficit = is_above * along_x * along_y
+        deficit = share_above(offset.z, round_off, level_share) * along_x * along_y
         # Continuity: w is the divergence of the flux that the tile takes away between the wall and the target.
         slope_x = slope(offset.x, source.size_x, target.size_x)
         slope_y = slope(offset.y, source.size_y, target.size_y)

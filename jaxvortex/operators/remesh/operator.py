@@ -37,7 +37,8 @@ class Remesh(Scheduled):
 
     Each vorton shares its strength between the 64 nodes around it, which keeps its moments up to the second, and so
     the total strength and the impulse. The nodes lie at (i + ½, j + ½, k + ½) × spacing. A node takes the mean core
-    radius of the vortons that reach it. What falls behind a wall returns as its image, and a periodic box wraps.
+    radius of the vortons that reach it. What falls behind a wall returns as its image, a body reflects what falls
+    inside it, and a periodic box wraps.
 
     Args:
         spacing: That of the lattice, at most about the core radius.
@@ -100,7 +101,8 @@ class Remesh(Scheduled):
         position = jnp.where(is_sound, (indices.astype(state.dtype) + 0.5) * self.spacing, jnp.nan)
         count = jnp.where(is_sound, jnp.minimum(needed, state.capacity), state.count)
         rows = {"position": position, "strength": strength, "core_radius": radius}
-        return Outcome(state.repacked(rows, count), (Demand("remeshing", "vortons or more", needed, state.capacity),))
+        demand = Demand("remeshing", "vortons or more", needed, state.capacity)
+        return Outcome(domain.confined(state.repacked(rows, count)), (demand,))
 
 
 def _on_lattice(lattice: Lattice, cargo: Cargo, number: Scalar | None) -> tuple[Array, ...]:

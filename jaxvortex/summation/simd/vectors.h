@@ -52,11 +52,11 @@ INLINE vec gather(const real *column, int64_t width, int64_t first, int64_t end)
     for (int i = 0; i < LANES; i++) y[i] = LIBM(name)(a[i], b[i]); \
     return y;                                                      \
   }
-LANE_BY_LANE(cbrt) LANE_BY_LANE(exp2) LANE_BY_LANE(expm1) LANE_BY_LANE(log) LANE_BY_LANE(log1p)
+LANE_BY_LANE(cbrt) LANE_BY_LANE(exp2) LANE_BY_LANE(expm1)
 LANE_BY_LANE(tan) LANE_BY_LANE(asin) LANE_BY_LANE(acos) LANE_BY_LANE(atan)
 LANE_BY_LANE(sinh) LANE_BY_LANE(cosh) LANE_BY_LANE(tanh) LANE_BY_LANE(asinh) LANE_BY_LANE(acosh) LANE_BY_LANE(atanh)
 LANE_BY_LANE(erf) LANE_BY_LANE(erfc) LANE_BY_LANE(floor) LANE_BY_LANE(ceil) LANE_BY_LANE(round)
-LANE_BY_LANE_2(pow) LANE_BY_LANE_2(atan2)
+LANE_BY_LANE_2(pow)
 
 INLINE vec v_select(mask condition, vec yes, vec no) { return (vec)(((mask)yes & condition) | ((mask)no & ~condition)); }
 INLINE vec v_min(vec a, vec b) { return v_select((mask)(a < b) | (mask)(a != a), a, b); }  // NaN wins, as in JAX.
@@ -156,3 +156,36 @@ INLINE vec shifted_sine(vec x, int quarters) {
 }
 INLINE vec v_sin(vec x) { return shifted_sine(x, 0); }
 INLINE vec v_cos(vec x) { return shifted_sine(x, 1); }
+
+// log(u), for u = 2^n m with m about 1, by the series of atanh. `excess` is u - 1, with any digits that u has lost.
+INLINE vec logarithm(vec u, vec excess) {
+  typedef BY_PRECISION(uint64_t, uint32_t) bits __attribute__((vector_size(VECTOR_BYTES)));
+  const bits lowest = (bits)splat(0.7071067811865476), shifted = (bits)u + ((bits)splat(1) - lowest);
+  const vec whole = splat(BY_PRECISION(0x1p52, 0x1p23f));
+  vec n = (vec)(shifted >> BY_PRECISION(52, 23) | (bits)whole) - (whole + BY_PRECISION(1023, 127));
+  vec m = (vec)((shifted & BY_PRECISION(0xfffffffffffff, 0x7fffff)) + lowest);
+  vec f = v_select((mask)(n == 0), excess, m - 1), s = f / (2 + f), series = splat(0);
+#pragma GCC unroll 10
+  for (int k = BY_PRECISION(21, 9); k > 1; k -= 2) series = (series + (real)(2.0 / k)) * (s * s);
+  vec y = n * (real)0.6931471805599453 + (f - s * (f - series));
+  vec other = v_select((mask)(u < 0), splat(__builtin_nan("")), v_select((mask)(u < 1), splat(-__builtin_inf()), u));
+  return v_select((mask)(u >= BY_PRECISION(0x1p-1022, 0x1p-126f)) & (mask)(u < (real)__builtin_inf()), y, other);
+}
+INLINE vec v_log(vec x) { return logarithm(x, x - 1); }
+INLINE vec v_log1p(vec x) { return logarithm(1 + x, x); }
+
+// The angle is folded to within pi/8 of an axis or a diagonal, where the Taylor series serves.
+INLINE vec v_atan2(vec y, vec x) {
+  const real quarter = 0.7853981633974483;
+  mask is_steep = (mask)(v_abs(y) > v_abs(x));
+  vec low = v_select(is_steep, v_abs(x), v_abs(y)), high = v_select(is_steep, v_abs(y), v_abs(x));
+  mask is_tie = (mask)(low == high), is_diagonal = (mask)(low > high * (real)0.4142135623730951) | (is_tie & (mask)(low > 0));
+  vec t = v_select(is_diagonal, low - high, low) / v_select(is_diagonal, low + high, high), even = splat(0), odd = even;
+  t = v_select(is_tie, splat(0), t);
+  vec square = t * t, fourth = square * square;
+#pragma GCC unroll 10
+  for (int k = BY_PRECISION(41, 17); k > 1; k -= 4) even = even * fourth + (real)(1.0 / k), odd = odd * fourth + (real)(1.0 / (k - 2));
+  vec angle = (vec)((mask)splat(quarter) & is_diagonal) + (t + t * (even * fourth - odd * square));
+  angle = v_select(is_steep, 2 * quarter - angle, angle);
+  return with_sign_of(y, v_select((mask)((mask)x < 0), 4 * quarter - angle, angle));
+}

@@ -1,0 +1,55 @@
+"""The share of the velocity that penalisation takes away at each node, and where that puts the wall."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Scalar
+
+MOST_SHIFT = 1.5
+MARGIN = 4
+"""In nodes around a body: for the shift, the ramp, and the curl."""
+NODES, SLAB, SAMPLED = 48, 5, (10, 16)
+"""Of the periodic line on which the wall is found; the body's half width; and the distances of the nodes that tell."""
+
+
+def ramp(x: Array) -> Array:
+    """From 0 at −1 to 1 at +1, with a continuous slope."""
+    return (1 + jnp.sin(np.pi / 2 * jnp.clip(x, -1, 1))) / 2
+
+
+def mask(distance: Array, core: Any, radius: Scalar, number: Scalar) -> Array:
+    """For signed distances and a core radius in spacings, and ν dt/h².
+
+    With little diffusion in a step, even the ramp's foot stops the fluid, and with much of it the flow reaches inside.
+    Either would be an error of the first order in the body's size, so the ramp is moved by what it amounts to.
+    """
+    offsets = jnp.arange(4, dtype=distance.dtype) / 4
+    excess = jax.vmap(lambda offset: _wall(core, radius, jnp.maximum(number, 1e-3), offset))(offsets).mean() - SLAB
+    return ramp(-distance - jnp.clip(excess, -MOST_SHIFT, MOST_SHIFT))
+
+
+def _wall(core: Any, radius: Scalar, number: Scalar, offset: Scalar) -> Scalar:
+    """The half width that a slab seems to have, by the steady shear that the same steps give beside it."""
+    dtype, nodes = radius.dtype, np.arange(NODES)
+    k = np.abs(2 * np.pi * np.fft.fftfreq(NODES))
+    waves = jnp.asarray(np.cos(np.outer(nodes, 2 * np.pi * nodes / NODES)) / NODES, dtype)
+
+    def filter_of(factors: Array) -> Array:
+        return (waves * factors[None]).sum(axis=1)[(nodes[:, None] - nodes) % NODES]
+
+    def product(first: Array, second: Array) -> Array:
+        return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
+
+    second_difference = jnp.asarray(2 * np.cos(k) - 2, dtype)
+    diffusion = number * second_difference + (number**2 / 2 - number / 12) * second_difference**2
+    seen = filter_of(jax.vmap(core.transform, (0, None))(jnp.asarray(np.maximum(k, 1e-9), dtype), radius))
+    curl = jnp.asarray(np.sinc(k / np.pi), dtype)  # Central differences fall short of the true one.
+    distance = jnp.abs((jnp.asarray(nodes, dtype) - offset + NODES / 2) % NODES - NODES / 2)
+    loss = product(filter_of((1 + diffusion) * curl), ramp(SLAB - distance)[:, None] * seen) - filter_of(diffusion)
+    push = jnp.exp(-((distance - NODES / 2) ** 2) / 4)
+    speed = product(seen, jnp.linalg.solve(loss, 2 * number * push / push.sum()))  # Its slope is 1.
+    tells = (distance >= SAMPLED[0]) & (distance < SAMPLED[1])
+    return jnp.where(tells, distance - speed, 0).sum() / tells.sum().astype(dtype)
