@@ -27,7 +27,7 @@ def on_lattice(vorticity: object, n: int) -> jv.Vortons:
 
 def operators(n: int, viscosity: float, model: jv.Subfilter | None = None) -> list[jv.Operator]:
     spacing = 2 * np.pi / n
-    upkeep = [jv.Remesh(spacing, threshold=0, viscosity=viscosity), jv.RemoveDivergence(spacing, every=2)]
+    upkeep = [jv.Remesh(spacing, threshold=0, viscosity=viscosity), jv.RemoveDivergence(spacing, n)]
     return upkeep if model is None else [model, *upkeep]
 
 

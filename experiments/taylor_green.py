@@ -25,7 +25,7 @@ SPECTRAL = {
 }
 """By time: the means of ½u² and of ½ω²."""
 PEAK_TIME, PEAK = 8.97, 0.0128575
-MODELS = {"no model": None, "C = 1": jv.Subfilter(1.0), "dynamic": jv.Subfilter()}
+MODELS = {"no model": None, "C = 0.1": jv.Subfilter(0.1), "dynamic": jv.Subfilter()}
 
 
 def history(n: int, model: jv.Subfilter | None, until: float) -> dict:

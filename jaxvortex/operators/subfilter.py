@@ -111,13 +111,18 @@ def _resolved(state: Vortons, flow: Flow, widening: float = 1.0) -> Summed:
 
 
 def _dynamic(state: Vortons, flow: Flow) -> tuple[Scalar, Array, tuple[Demand, ...]]:
-    """C = |Σ a·∂S/∂σ / Σ a·∂(E/ζ(0))/∂σ|, where S is the stretching and ζ(0) is held fixed; and the model for C = 1."""
-    scale = lax.stop_gradient(jnp.abs(state.masked(state.strength)).max())
+    """C = |∂(Σ a·S)/∂σ / ∂(Σ a·E/ζ(0))/∂σ| for the stretching S, with ζ(0) held fixed; and the model for C = 1.
+
+    The second sum is over the vortons that lose strength. Over all of them it cancels, for a smooth flow.
+    """
+    strength = state.masked(state.strength)
+    scale = lax.stop_gradient(jnp.abs(strength).max())
 
     def at(widening: Array) -> Any:
         (resolved, stretching), demands = _resolved(state, flow, widening)  # type: ignore[arg-type]
         return jnp.stack([stretching, resolved.model]), demands
 
-    (own, test), demands = lax.map(at, jnp.array([1, TEST_FILTER], state.dtype))
-    resolved, modelled = dot(ratio(test - own, scale), ratio(state.masked(state.strength), scale)[None]).sum(axis=1)
-    return jnp.minimum(jnp.abs(ratio(resolved, modelled)), 1), own[1], jax.tree.map(jnp.max, demands)
+    both, demands = lax.map(at, jnp.array([1, TEST_FILTER], state.dtype))
+    own, test = dot(ratio(both, scale), ratio(strength, scale)[None, None])
+    resolved, modelled = (test[0] - own[0]).sum(), (jnp.minimum(test[1], 0) - jnp.minimum(own[1], 0)).sum()
+    return jnp.minimum(jnp.abs(ratio(resolved, modelled)), 1), both[0, 1], jax.tree.map(jnp.max, demands)

@@ -57,11 +57,14 @@ def lattice_vortons(
     return state.resize(capacity)
 
 
+def checked_shape(shape: Any) -> tuple[int, ...]:
+    if np.shape(shape) not in ((), (3,)):
+        raise ValueError(f"shape is {shape!r}. Give one int, or three.")
+    return tuple(inputs.whole_number("shape", n, 1) for n in (shape if np.ndim(shape) else [shape] * 3))
+
+
 def _sides(field: Any, shape: Any) -> tuple[int, ...]:
-    if shape is not None:
-        if np.shape(shape) not in ((), (3,)):
-            raise ValueError(f"shape is {shape!r}. Give one int, or three.")
-        shape = tuple(inputs.whole_number("shape", n, 1) for n in (shape if np.ndim(shape) else [shape] * 3))
+    shape = None if shape is None else checked_shape(shape)
     if callable(field):
         if shape is None:
             raise TypeError(

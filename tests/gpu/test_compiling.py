@@ -42,7 +42,7 @@ def plate(x):
 def turbulence(x):
     state, box = jv.lattice_vortons(lambda point: x * jnp.sin(point[::-1]), 0.25, 32), jv.Periodic(8, images="all")
     flow = jv.Flow(jv.cores.Gaussian(8), domain=box, summation=jv.ParticleMesh(1e-2))
-    operators = jv.Subfilter(), jv.Remesh(0.25, viscosity=1e-3), jv.RemoveDivergence(0.25, every=2)
+    operators = jv.Subfilter(), jv.Remesh(0.25, viscosity=1e-3), jv.RemoveDivergence(0.25, 32)
     return run(state, flow, *operators) + jv.energy_spectrum(state, flow, np.arange(4.0)).sum()
 
 
@@ -75,7 +75,7 @@ CASES = {
     "particle schemes": lambda x: run(
         vortons(x),
         jv.Flow(GAUSSIAN, stretching="transposed"),
-        *(jv.StrengthExchange(1e-3, 0.1), jv.Relax(), jv.Remesh(0.1, every=2)),
+        *(jv.StrengthExchange(1e-3, 0.1), jv.Relax(), jv.Remesh(0.1, every=2), jv.RemoveDivergence(0.1)),
     ),
     "the reformulated method in an unsteady flow": lambda x: run(
         vortons(x),

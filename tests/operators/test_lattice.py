@@ -63,15 +63,27 @@ def test_diffusion_in_free_space_keeps_the_strength_and_widens_a_blob_by_two_nu_
     assert_close(after - before, np.full(3, 2 * 0.5 * 0.4), 1e-6)
 
 
-def test_the_projection_takes_out_a_gradient_as_the_core_sees_it_and_leaves_a_curl():
-    spacing, k = 2 * np.pi / 12, np.array([1, 1, 0])
-    phase = centres((12,) * 3, spacing) @ k
-    gradient, curl = np.outer(np.cos(phase), k), np.outer(np.sin(phase), [1, -1, 2])
-    state = jv.lattice_vortons((gradient + curl).reshape(12, 12, 12, 3), spacing, core_radius=1.5 * spacing)
-    flow = jv.Flow(jv.cores.Gaussian(4), domain=jv.Periodic(2 * np.pi, images="all"), summation=jv.ParticleMesh(1e-4))
-    x = (k @ k) * (1.5 * spacing) ** 2 / 2
-    left = 1 - (1 + x) * np.exp(-x)
-    assert_close(jv.RemoveDivergence(spacing)(state, flow).strength / spacing**3, curl + left * gradient, 1e-4)
+def test_in_a_box_the_projection_takes_out_a_gradient_of_any_length_and_leaves_a_curl():
+    shape, spacing = (12, 6, 9), 0.5
+    points, box = centres(shape, spacing), spacing * np.array(shape)
+    long, short = 2 * np.pi / box * np.array([[1, 1, 0], [5, -2, 4]])
+    curl = sum(np.outer(np.sin(points @ k), np.cross(k, [1, 2, 3])) for k in (long, short)) + 0.7
+    gradient = sum(np.outer(np.cos(points @ k), k) for k in (long, short))
+    order = np.random.default_rng(0).permutation(len(points))
+    state = jv.Vortons((points - box)[order], (gradient + curl)[order], spacing, capacity=700)
+    found = jv.RemoveDivergence(spacing, shape)(state, flow_with("Gaussian", domain=jv.Periodic(box)))
+    assert_close(live(found, "strength"), curl[order], 1e-13)
+
+
+def test_in_free_space_it_takes_out_a_gradient_as_the_core_sees_it():
+    points = centres((14,) * 3, 1.0) - 7
+
+    def of_blob(variance):
+        return points * np.exp(-(points**2).sum(axis=1, keepdims=True) / (2 * variance)) / variance**2.5
+
+    curl = np.cross(of_blob(2), [1, 0, 2])
+    found = jv.RemoveDivergence(1.0)(jv.Vortons(points, of_blob(2) + curl, 1.0), flow_with("Gaussian"))
+    assert_close(found.strength, curl + of_blob(2) - of_blob(2 + 1), 1e-3)
 
 
 def test_a_step_too_long_for_diffusion_that_could_not_be_foreseen_gives_nan():
@@ -90,7 +102,9 @@ def test_a_step_too_long_for_diffusion_that_could_not_be_foreseen_gives_nan():
         (lambda: jv.lattice_vortons(np.ones((3, 4, 4, 4)), 0.1), r"array of \(nx, ny, nz, 3\)"),
         (lambda: jv.Remesh(0.1, viscosity=1)(jv.Vortons(*cloud(3)), dt=0.1), "less than 0.00667"),
         (lambda: jv.Remesh(0.1, viscosity=1)(jv.Vortons(*cloud(3))), "dt"),
-        (lambda: jv.RemoveDivergence(1.0)(jv.Vortons(*cloud(3)), BOX), "at least 0.7"),
+        (lambda: jv.RemoveDivergence(1.0)(jv.Vortons(*cloud(3)), flow_with("Gaussian")), "at least 0.7"),
+        (lambda: jv.RemoveDivergence(np.pi / 4)(jv.Vortons(*cloud(3)), BOX), r"which is \(8, 8, 8\)"),
+        (lambda: jv.RemoveDivergence(1.0, 8)(jv.Vortons(*cloud(3))), "Leave it out"),
     ],
 )
 def test_a_mistake_is_refused_with_its_remedy(build, message):

@@ -43,7 +43,8 @@ def test_clipping_leaves_out_backscatter_and_never_turns_a_strength_round():
 def test_the_dynamic_coefficient_makes_the_production_of_enstrophy_the_same_for_a_wider_filter():
     (_, own, _, model), (_, wider, _, wider_model) = by_definition(), by_definition(0.21)
     wider_model = wider_model / 1.05**3  # Over the same ζ(0).
-    expected = abs(((wider - own) * STRENGTH).sum() / ((wider_model - model) * STRENGTH).sum())
+    wider_loss, loss = (np.maximum((rows * STRENGTH).sum(axis=1), 0).sum() for rows in (wider_model, model))
+    expected = abs(((wider - own) * STRENGTH).sum() / (wider_loss - loss))
     assert expected < 1
     assert_close(rate(jv.Subfilter(clip=False)), -expected * model, 1e-6)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from jaxvortex.summation.blocks import wrapped
 from jaxvortex.summation.mesh.grids import Grid, OpenGrid, PeriodicGrid
 from jaxvortex.summation.mesh.planning import Plan
 from jaxvortex.summation.mesh.splitting import Splitting
@@ -44,7 +45,7 @@ def fitted(plan: Plan, splitting: Splitting, period: Array | None, targets: Side
         extent = lax.stop_gradient(period)
         own = extent.max()
 
-    apart = own / jnp.cbrt(_places(sources, own))
+    apart = own / jnp.cbrt(_places(sources, own, period))
     middle, spread = (least + most) / 2, max(plan.tolerance / 8, 8 * float(jnp.finfo(size.dtype).eps))
     is_uniform = splitting.is_smoothing & (most - least <= spread * most) & (middle > SPARSE * apart)
     finer = 1.5 / (plan.window - 1)  # The error goes as sparseness^1.5, and as the cell^(window − 1).
@@ -71,10 +72,10 @@ def fitted(plan: Plan, splitting: Splitting, period: Array | None, targets: Side
     return Fit(grid, width, jnp.stack([least, most]), is_whole)
 
 
-def _places(sources: Side, extent: Scalar) -> Scalar:
+def _places(sources: Side, extent: Scalar, period: Array | None) -> Scalar:
     """Roughly how many sources there are, if those that crowd into one spot count as one."""
     slots, count = len(sources.points), jnp.maximum(sources.count, 1).astype(extent.dtype)
-    offset = lax.stop_gradient(sources.points - sources.points[:1])
+    offset = lax.stop_gradient(wrapped(sources.points - sources.points[:1], period))
     spot = jnp.round(offset * (4 * jnp.cbrt(count) / jnp.where(extent > 0, extent, 1))).astype(jnp.int32)
     hashed = (spot * jnp.array([[73856093, 19349663, 83492791]], jnp.int32)).sum(axis=1, dtype=jnp.int32) % (2 * slots)
     is_taken = jnp.zeros(2 * slots, bool).at[live(hashed[:, None], sources, hashed[0])[:, 0]].set(True)

@@ -85,7 +85,9 @@ class ParticleMesh(Summation):
                 mean = jnp.where(fit.is_whole, 0, (weight * integrals[:, None]).sum(axis=0) / period.prod())
             return *rest_sum(cells, splitting, fit.width, reach, period, targets, sources._replace(count=count)), mean
 
-        count = jnp.where(fit.is_whole, 0, sources.count)
+        # After a blow-up the sums are NaN in any case, and the rest could take hours to say so.
+        is_finite = jnp.isfinite(live(sources.points, sources)).all() & jnp.isfinite(weight).all()
+        count = jnp.where(fit.is_whole | ~is_finite, 0, sources.count)
         if splitting.is_smoothing:
             nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(rest, count))
             near, room, mean = lax.cond(in_any_member(count > 0), rest, lambda _: nothing, count)
