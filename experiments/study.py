@@ -17,18 +17,18 @@ import jaxvortex as jv
 class Study:
     """Reads the command line. Make it before any state, since it turns on float64.
 
-    Each of `counts` is a further option that takes a number, with its help. Its value is in `counts`, or None.
+    Each of `further` is one more option, as its type and its help. Its value is in `options`, or None.
     """
 
-    def __init__(self, script: str, description: str | None, **counts: str) -> None:
+    def __init__(self, script: str, description: str | None, **further: tuple[type, str]) -> None:
         self.name = Path(script).stem
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--out", type=Path, default=Path("out"), help="directory for the results (default: out)")
         parser.add_argument("--quick", action="store_true", help="a small version, to check that the script works")
-        for name, text in counts.items():
-            parser.add_argument(f"--{name}", type=int, metavar="N", help=text)
+        for name, (kind, text) in further.items():
+            parser.add_argument(f"--{name}", type=kind, help=text)
         arguments = parser.parse_args()
-        self.counts: dict[str, int | None] = {name: getattr(arguments, name) for name in counts}
+        self.options: dict[str, Any] = {name: getattr(arguments, name) for name in further}
         self.out: Path = arguments.out
         self.quick: bool = arguments.quick
         try:

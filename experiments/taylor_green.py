@@ -10,7 +10,7 @@ from study import Study
 
 import jaxvortex as jv
 
-study = Study(__file__, __doc__, cells="run only a lattice of N³, without a model, past the peak of dissipation")
+study = Study(__file__, __doc__, cells=(int, "only this many a side, without a model, past the peak of dissipation"))
 VISCOSITY = 1 / 1600
 # At 512³, from the International Workshop on High-Order CFD Methods (van Rees et al. 2011), as PetIBM distributes it.
 SPECTRAL = {
@@ -73,8 +73,8 @@ def summary(run: dict) -> dict:
     return numbers | {"seconds": run["seconds"]}
 
 
-if study.counts["cells"]:
-    cases, end = [(study.counts["cells"], "no model")], 10.4
+if study.options["cells"]:
+    cases, end = [(study.options["cells"], "no model")], 10.4
 elif study.quick:
     cases, end = [(12, "dynamic")], 0.6
 else:

@@ -90,3 +90,15 @@ def test_the_view_of_a_gif_is_fixed_or_follows_the_centroid(tmp_path, monkeypatc
 def test_bad_input_is_named_with_its_fix(mistake, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mistake()
+
+
+def test_a_body_is_coloured_by_its_pressure_with_the_nearer_faces_on_top():
+    surface, nothing = jv.sphere(subdivisions=2), jv.Vortons([], [], capacity=64)
+    flow = flow_with("Gaussian", domain=jv.Body(surface), freestream=(0.6, 0, 0.8))
+    pressure = np.asarray(jv.surface_pressure(nothing, flow))
+    assert_close(jv.plot.body(nothing, flow).collections[-1].get_array(), pressure, 0)
+    from_above = jv.plot.body(nothing, flow, view="plan").collections[-1].get_array()
+    heights = np.asarray(surface.centers)[:, 2]
+    assert_close(np.sort(from_above[-20:]), np.sort(pressure[np.argsort(heights)[-20:]]), 0.05)
+    axes = jv.plot.state(SQUARE, view="plan", surface=surface)
+    assert (len(axes.collections[0].get_segments()), axes.get_xlim()[0] < -1) == (480, True)

@@ -39,6 +39,21 @@ def plate(x):
     return run(*jv.flat_plate(1, (x, 0), 1e-3, mesh=4, levels=8, loop_strength=0.1, **sizes), dt=jv.CFL())
 
 
+def body(x, state, subdivisions=2):
+    flow = jv.Flow(GAUSSIAN, domain=jv.Body(jv.sphere(0.9 * x, subdivisions)), freestream=(1, 0, 0))
+    return run(state, flow) + jv.loads(state, flow).force[0] + jv.energy(state, flow)
+
+
+def no_slip(x):
+    flow, sphere = jv.Flow(GAUSSIAN, freestream=(1, 0, 0)), jv.NoSlip(jv.sphere(x, 2), 0.2, 1e-2, shape=12)
+    return run(vortons(x, 5000), flow, sphere) + sphere.loads(vortons(x), flow, 0.01).force[0]
+
+
+def layer_on_a_body(x):
+    sizes = {"capacity": 1024, "tile_capacity": 16384}
+    return run(*jv.boundary_layer(jv.sphere(x, 1), (1, 0, 0), 1e-3, levels=8, loop_strength=0.1, **sizes), dt=jv.CFL())
+
+
 def turbulence(x):
     state, box = jv.lattice_vortons(lambda point: x * jnp.sin(point[::-1]), 0.25, 32), jv.Periodic(8, images="all")
     flow = jv.Flow(jv.cores.Gaussian(8), domain=box, summation=jv.ParticleMesh(1e-2))
@@ -90,6 +105,10 @@ CASES = {
     ),
     "turbulence on a lattice": turbulence,
     "a boundary layer": plate,
+    "vortons beside a body": lambda x: body(x, vortons(x)),
+    "segments beside a body of many faces": lambda x: body(x, segments(x), 5),
+    "a body without slip": no_slip,
+    "a boundary layer on a body": layer_on_a_body,
     "measurements": measurements,
     "an ensemble": lambda x: jax.vmap(lambda x: run(vortons(x, 24), jv.Flow(jv.cores.Singular())))(
         x * jnp.ones(64)

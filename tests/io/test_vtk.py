@@ -36,7 +36,8 @@ def read_back(path):
         if data.IsA("vtkPolyData"):
             step.vertices = vtk_to_numpy(data.GetVerts().GetConnectivityArray()).copy()
             step.lines = vtk_to_numpy(data.GetLines().GetConnectivityArray()).reshape(-1, 2).copy()
-            assert data.GetNumberOfCells() == len(step.vertices) + len(step.lines)
+            step.faces = vtk_to_numpy(data.GetPolys().GetConnectivityArray()).reshape(-1, 3).copy()
+            assert data.GetNumberOfCells() == len(step.vertices) + len(step.lines) + len(step.faces)
         steps.append(step)
     return steps[::-1]
 
@@ -303,3 +304,17 @@ def test_a_bad_grid_is_named(path, vorton, grid, message):
         jv.write_vtk_grid(
             path, vorton, jv.Flow(jv.cores.Gaussian()), **{"low": (0, 0, 0), "high": (1, 1, 1), "shape": 4} | grid
         )
+
+
+def test_a_surface_is_written_alone_or_with_its_pressure_at_each_time(tmp_path):
+    surface, nothing = jv.sphere(subdivisions=2), jv.Vortons([], [], capacity=64)
+    stream = jv.Unsteady(lambda point, time: time * np.array([1.0, 0, 0]))
+    flow = jv.Flow(jv.cores.Gaussian(), domain=jv.Body(surface), background=stream)
+    (alone,) = read_back(jv.write_vtk(tmp_path / "surface.vtkhdf", surface))
+    early, late = read_back(jv.write_vtk_surface(tmp_path / "pressure.vtkhdf", [nothing, nothing], flow, [0, 2]))
+    for step in (alone, early, late):
+        assert_array_equal(step.points, surface.vertices)
+        assert_array_equal(step.faces, surface.faces)
+    x = np.asarray(surface.centers)[:, 0]
+    assert_allclose(early.on_cells["pressure"], -1.5 * x, atol=0.02)  # The stream is at rest, and gathers speed.
+    assert_allclose(late.on_cells["pressure"], -1.5 * x - 4.5 * (1 - x**2), atol=0.2)

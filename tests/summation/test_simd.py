@@ -136,6 +136,18 @@ def test_sines_are_at_round_off_for_small_and_large_angles(build, dtype):
     reference.assert_close(actual, [f(angle.astype(float)) for f in (np.sin, np.cos)], 2 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 300), (np.float32, 36)])
+def test_logarithms_and_angles_are_at_round_off_and_right_in_the_special_cases(build, dtype, decades):
+    random, special = np.random.default_rng(0), [0.0, -0.0, 1, -1, np.inf, -np.inf, np.nan]
+    wide = np.logspace(-decades, decades, 1000)
+    x = np.concatenate([wide, -wide, random.normal(size=2000), np.repeat(special, 7)]).astype(dtype)
+    y = np.concatenate([random.normal(size=4000), np.tile(special, 7)]).astype(dtype)
+    actual = jv.pair_sum(lambda t, s: (jnp.log(t[0]), jnp.log1p(t[0]), jnp.arctan2(*t)), (x, y), x[:1])
+    with np.errstate(all="ignore"):
+        expected = np.log(x.astype(float)), np.log1p(x.astype(float)), np.arctan2(x.astype(float), y)
+    np.testing.assert_allclose(actual, expected, rtol=3 * np.finfo(dtype).eps)
+
+
 def test_the_derivative_of_each_operation_takes_the_simd_path(use_backend):
     use_backend("simd")
     x, y = np.array([0.3, -0.7, 1.6]), np.array([0.5])
