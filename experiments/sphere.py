@@ -12,21 +12,26 @@ study = Study(__file__, __doc__, reynolds=(int, "only this one of 50, 100 and 20
 KNOWN = {50: (1.574, 0.405), 100: (1.087, 0.868), 200: (0.776, 1.441)}
 """Clift's correlation for the drag coefficient, and the wake of Johnson & Patel (1999), in diameters."""
 CELLS = {50: 16, 100: 16, 200: 20}
-REGION = np.array([[-1.5, -1.5, -1.5], [4.5, 1.5, 1.5]])
+REGION = np.array([[-1.2, -1.5, -1.5], [4.0, 1.5, 1.5]])
 AXIS = np.outer(np.linspace(0.5, 2.5, 401), [1, 0, 0])
 
 
 def past_sphere(reynolds: int, cells: int, until: float) -> dict:
     """The diameter and the stream are 1. Euler's method serves, as the end is steady and the steps are short."""
-    spacing, dt, started = 1 / cells, 0.5 / cells, time.perf_counter()
-    body = jv.NoSlip(jv.sphere(0.5, 1 if study.quick else 4), spacing, 1 / reynolds, region=REGION)
+    spacing, dt, started = 1 / cells, 1 / (3 * cells), time.perf_counter()
+    body = jv.NoSlip(
+        jv.sphere(0.5, 1 if study.quick else 4),
+        spacing,
+        1 / reynolds,
+        region=REGION + study.quick * np.array([[-0.5], [0.5]]),
+    )
     # The vortons fill about half of the region, and need a mesh of their own spacing.
     shape = np.ceil(np.ptp(REGION, axis=0) * cells).astype(int) + 4
     flow = jv.Flow(
         jv.cores.Gaussian(8), freestream=(1, 0, 0), summation=jv.ParticleMesh(4e-2, shape=(1.2 * shape).astype(int))
     )
-    state = jv.Vortons(*np.zeros((2, 0, 3), np.float32), capacity=int(0.6 * shape.prod()))
-    steps, drags, counts = 2 if study.quick else cells, [], []
+    state = jv.Vortons(*np.zeros((2, 0, 3), np.float32), capacity=int(0.55 * shape.prod()))
+    steps, drags, counts = 2 if study.quick else 3 * cells // 2, [], []
     times = steps * dt * np.arange(1, round(until / (steps * dt)) + 1)
     for _ in times:
         result = jv.run(state, flow, dt=dt, steps=steps, operators=[body], integrator=jv.Euler(), progress=False)

@@ -10,22 +10,24 @@ import jaxvortex as jv
 
 study = Study(__file__, __doc__)
 VISCOSITY, EARLY, KEY = 1e-3, 0.02, jax.random.key(0)
-MEMBERS, FINEST = (1, 1) if study.quick else (8, 3)
+MEMBERS, FINEST = (1, 1) if study.quick else (8, 2)
 
 
-def on_sphere(subdivisions: int, loop_strength: float, viscosity: float = VISCOSITY, **options: int) -> tuple:
-    surface, levels = jv.sphere(np.float32(1), subdivisions), 5 * 2**subdivisions
+def on_sphere(
+    subdivisions: int, loop_strength: float, viscosity: float = VISCOSITY, levels: int = 20, **options: int
+) -> tuple:
+    surface = jv.sphere(np.float32(1), subdivisions)
     return jv.boundary_layer(surface, (1, 0, 0), viscosity, levels=levels, loop_strength=loop_strength, **options)
 
 
 def slip_left(subdivisions: int) -> float:
-    layer, flow = on_sphere(subdivisions, 0.3 / 2**subdivisions, tile_capacity=8 ** (subdivisions + 3) * 2)
+    layer, flow = on_sphere(subdivisions, 0.8 / 4**subdivisions, 1e-3, 3 * 4**subdivisions, tile_capacity=2**17)
     points = layer.plate.surface.centers
     before, after = (np.linalg.norm(jv.velocity(state, flow, points)) for state in (layer, layer.shed(flow, KEY)))
     return after / before
 
 
-left = {20 * 4**subdivisions: slip_left(subdivisions) for subdivisions in range(1, FINEST + 1)}
+left = {20 * 4**subdivisions: slip_left(subdivisions) for subdivisions in range(1 if study.quick else 0, FINEST + 1)}
 
 layer, flow = on_sphere(1, 0.15, tile_capacity=8192) if study.quick else on_sphere(2, 0.03, tile_capacity=2**17)
 centers, normals = np.asarray(layer.plate.surface.centers), np.asarray(layer.plate.surface.normals)

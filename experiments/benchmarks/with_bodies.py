@@ -52,9 +52,7 @@ def steps() -> None:
             ]
             jax.block_until_ready([job() for job in jobs])
             beside, free = best_times(jobs, 2)
-            print(
-                f"{dtype.__name__}, {type(core).__name__}: a step is {beside / free:.2f} times one of {free:.2f} s in free space"
-            )
+            print(f"{dtype.__name__}, {type(core).__name__}: {beside / free:.2f} times a free step of {free:.2f} s")
 
 
 def gradient() -> None:

@@ -32,7 +32,7 @@ def body(
         bounds = fitted_bounds(np.concatenate([corners[:, :2], states.element_lines(elements)]))
     axes, view = view_on(ax, view)
     states.state(elements, axes, view=view, color=None, bounds=bounds)
-    drawn = filled(axes, corners, VIEW_AXES[view], pressure, edgecolors="face", linewidths=0.3)
+    drawn = filled(axes, corners, VIEW_AXES[view], pressure, antialiased=False, linewidths=0)
     if colorbar:
         axes.figure.colorbar(
             drawn, ax=axes, label="pressure / density", shrink=0.75, pad=0.12 if view == "3d" else 0.04

@@ -1,4 +1,4 @@
-"""The share of the velocity that penalisation takes away at each node, and where that puts the wall."""
+"""What penalisation takes from the velocity at each node of a box around a body."""
 
 from typing import Any
 
@@ -6,8 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Float, Scalar
 
+from jaxvortex.state.geometry import ratio
+from jaxvortex.summation.mesh.planning import fast_length
+
+PASSES = 4
 MOST_SHIFT = 1.5
 MARGIN = 4
 """In nodes around a body: for the shift, the ramp, and the curl."""
@@ -18,6 +22,32 @@ NODES, SLAB, SAMPLED = 48, 5, (10, 16)
 def ramp(x: Array) -> Array:
     """From 0 at −1 to 1 at +1, with a continuous slope."""
     return (1 + jnp.sin(np.pi / 2 * jnp.clip(x, -1, 1))) / 2
+
+
+def taken(share: Float[Array, "nx ny nz"], speed: Float[Array, "nx ny nz 3"]) -> Float[Array, "nx ny nz 3"]:
+    """f = χ (u + the gradient part of f).
+
+    Only the rest of f acts, as the pressure undoes a gradient. With f = χu, a third of the flow through a sphere
+    would be left, and would raise its drag by several per cent. What the box's images get wrong here is mended in the
+    next step.
+    """
+    sides = [fast_length(1.25 * n) for n in share.shape]
+    turns = np.fft.fftfreq(sides[0]), np.fft.fftfreq(sides[1]), np.fft.rfftfreq(sides[2])
+    kx, ky, kz = (jnp.asarray(k, speed.dtype) for k in np.ix_(*turns))
+    squares, given = kx**2 + ky**2 + kz**2, jnp.moveaxis(speed, 3, 0)
+
+    def longitudinal(part: Array) -> Array:
+        along = ratio(kx * part[0] + ky * part[1] + kz * part[2], squares)
+        return jnp.where(squares[None] == 0, part / 3, jnp.stack([kx * along, ky * along, kz * along]))
+
+    def again(force: Array, _: None) -> tuple[Array, None]:
+        modes = jnp.fft.rfftn(force, sides, axes=(1, 2, 3))
+        gradient = jnp.fft.irfftn(
+            lax.complex(longitudinal(modes.real), longitudinal(modes.imag)), sides, axes=(1, 2, 3)
+        )
+        return share[None] * (given + gradient[:, *map(slice, share.shape)]), None
+
+    return jnp.moveaxis(lax.scan(again, share[None] * given, length=PASSES)[0], 0, 3)
 
 
 def mask(distance: Array, core: Any, radius: Scalar, number: Scalar) -> Array:
@@ -48,7 +78,9 @@ def _wall(core: Any, radius: Scalar, number: Scalar, offset: Scalar) -> Scalar:
     seen = filter_of(jax.vmap(core.transform, (0, None))(jnp.asarray(np.maximum(k, 1e-9), dtype), radius))
     curl = jnp.asarray(np.sinc(k / np.pi), dtype)  # Central differences fall short of the true one.
     distance = jnp.abs((jnp.asarray(nodes, dtype) - offset + NODES / 2) % NODES - NODES / 2)
-    loss = product(filter_of((1 + diffusion) * curl), ramp(SLAB - distance)[:, None] * seen) - filter_of(diffusion)
+    loss = product(
+        filter_of(curl), ramp(SLAB - distance)[:, None] * product(seen, filter_of(1 + diffusion))
+    ) - filter_of(diffusion)
     push = jnp.exp(-((distance - NODES / 2) ** 2) / 4)
     speed = product(seen, jnp.linalg.solve(loss, 2 * number * push / push.sum()))  # Its slope is 1.
     tells = (distance >= SAMPLED[0]) & (distance < SAMPLED[1])

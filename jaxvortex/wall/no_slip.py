@@ -27,7 +27,7 @@ from jaxvortex.state.vortons import Vortons
 from jaxvortex.stepping.integrators import RK4, Integrator, Interval
 from jaxvortex.summation import compiled
 from jaxvortex.summation.memory import require_memory
-from jaxvortex.wall.mask import MARGIN, mask, ramp
+from jaxvortex.wall.mask import MARGIN, mask, ramp, taken
 
 FADE = 4
 """In spacings: the band inside the region's boundary in which strengths fade."""
@@ -36,13 +36,13 @@ FADE = 4
 class NoSlip(Operator):
     """A body at rest in a viscous flow of vortons. Its vortons fill the body too, so the flow has no `Body` domain.
 
-    After each step it adds the vorticity that stops the fluid inside the body, −∇ × (χu) for a smooth mask χ, and then
-    remeshes and diffuses as `Remesh` does. A run may start from `Vortons([], [])`, and tallies `body_impulse`, which
+    After each step it remeshes and diffuses as `Remesh` does, and then adds the vortons that stop the fluid inside the
+    body, from −∇ × (χu) for a smooth mask χ. A run may start from `Vortons([], [])`, and tallies `body_impulse`, which
     over the time is the mean force.
 
     Args:
         spacing: That of the lattice. Give 16 or more across the body, and two across its boundary layer.
-        viscosity: Kinematic. Keep dt below 2h²/3ν, and below about h/2U.
+        viscosity: Kinematic. Keep dt below 2h²/3ν, and at about h/3U.
         region: The lowest and the highest (x, y, z) of a box. Vortons that leave it are dropped, so that a long run
             reaches a steady cost. By default none are.
         core_radius: That of the vortons that it makes; by default the spacing.
@@ -96,17 +96,18 @@ class NoSlip(Operator):
         self.remesh.require_suitable(state, flow, dt)
 
     def apply(self, state: Vortons, step: Step) -> Outcome:
-        (nodes, momentum), demands = self._stopped(state, step.flow, step.dt)
+        # Penalisation comes last, so that the next step's motion carries nothing through the surface.
+        (state, nodes, momentum), demands = self._stopped(state, step)
         strength = -_curl(momentum).reshape(-1, 3) / self.remesh.spacing
         made = Vortons(nodes, strength, self.core_radius).select((strength != 0).any(axis=1))
-        room = Demand("NoSlip", "vortons or more", state.count + made.count, state.capacity)
         rows = {
             name: jnp.roll(array, state.count, axis=0)
             for name, array in made.padded(made.rows(), state.capacity).items()
         }
-        outcome = self.remesh.apply(self._faded(state.extended(rows, made.count)), step)
-        tallies = {"body_impulse": momentum.sum(axis=(0, 1, 2))}
-        return Outcome(outcome.state, (*demands, room, *outcome.demands), tallies)
+        room = Demand("NoSlip", "vortons", state.count + made.count, state.capacity)
+        return Outcome(
+            state.extended(rows, made.count), (*demands, room), {"body_impulse": momentum.sum(axis=(0, 1, 2))}
+        )
 
     def loads(
         self, state: Vortons, flow: Flow, dt: ArrayLike, *, about: Numbers = (0, 0, 0), integrator: Integrator = RK4()
@@ -119,13 +120,14 @@ class NoSlip(Operator):
         self.check(state, flow, interval := inputs.scalar("dt", dt, "positive", state.dtype))
         return unless_full(*_loads(self, state, flow, interval, inputs.vector("about", about, state.dtype), integrator))
 
-    def _stopped(self, state: Vortons, flow: Flow, dt: Scalar) -> Summed:
-        """The box's nodes, and the momentum that the body takes from the fluid at each."""
-        h, viscosity = self.remesh.spacing, self.remesh.viscosity
+    def _stopped(self, state: Vortons, step: Step) -> Summed:
+        """The remeshed state, the box's nodes, and the momentum that the body takes from the fluid at each."""
+        h, remeshed = self.remesh.spacing, self.remesh.apply(self._faded(state), step)
         nodes = _nodes(self.corner, self.distance.shape, h)
-        speed, demands = velocity_at(state, flow, nodes)
-        share = mask(self.distance, flow.core, self.core_radius / h, viscosity / h * dt / h)  # type: ignore[operator]
-        return Summed((nodes, share[..., None] * speed.reshape(*share.shape, 3) * h * h * h), demands)
+        speed, demands = velocity_at(remeshed.state, step.flow, nodes)
+        share = mask(self.distance, step.flow.core, self.core_radius / h, self.remesh.viscosity / h * step.dt / h)  # type: ignore[operator]
+        momentum = taken(share, speed.reshape(*share.shape, 3)) * h * h * h
+        return Summed((remeshed.state, nodes, momentum), remeshed.demands + demands)
 
     def _faded(self, state: Vortons) -> Vortons:
         if self.region is None:
@@ -141,7 +143,8 @@ def _loads(body: NoSlip, state: Vortons, flow: Flow, dt: Scalar, about: Array, i
     start = jnp.zeros_like(dt) if flow.background is None or flow.background.time is None else flow.background.time
     motion = motion_of(state, flow)
     y, interval, demands = integrator.advance(motion, start, lambda _: Interval(dt, start + dt))
-    (nodes, momentum), more = body._stopped(motion.state_at(y), flow.at(interval.end), dt)
+    step = Step(flow.at(interval.end), jnp.int32(1), interval.end, dt, None)
+    (_, nodes, momentum), more = body._stopped(motion.state_at(y), step)
     return Summed(Loads.of(momentum.reshape(-1, 3) / dt, nodes - about[None]), demands + more)
 
 

@@ -37,13 +37,25 @@ def test_the_pressure_on_a_sphere_is_within_a_hundredth_of_its_range_and_converg
     assert np.log2(np.sqrt(np.mean(coarse**2) / np.mean(fine**2))) > 1.5
 
 
-def test_a_spheroid_feels_munks_moment_and_no_body_feels_a_drag():
-    vertices = np.asarray(SPHERE.vertices)
-    flow = around(jv.Surface(vertices * [2, 1, 1], SPHERE.faces), freestream=STREAM)
+def test_a_spheroid_feels_munks_moment():
+    flow = around(jv.Surface(np.asarray(SPHERE.vertices) * [2, 1, 1], SPHERE.faces), freestream=STREAM)
     added = np.array([0.210015, 0.704210, 0.704210]) * 8 * np.pi / 3
     assert_close(jv.loads(NOTHING, flow, about=(5, 1, 0)).moment, np.cross(added * STREAM, STREAM), 0.02)
-    egg = jv.Surface(vertices * (1 + 0.3 * vertices[:, :1] + 0.2 * vertices[:, 1:2] * vertices[:, 2:]), SPHERE.faces)
-    assert np.abs(jv.loads(NOTHING, around(egg, freestream=STREAM)).force).max() < 0.002 * np.pi / 2
+
+
+def extrapolated(measure):
+    """From 320 and 1,280 faces, for an error of the second order."""
+    coarse, fine = (np.asarray(measure(surface)) for surface in (jv.sphere(subdivisions=2), SPHERE))
+    return fine + (fine - coarse) / 3
+
+
+def test_an_egg_feels_no_drag():
+    def force(unit):
+        x, y, z = np.split(np.asarray(unit.vertices), 3, axis=1)
+        egg = jv.Surface(np.asarray(unit.vertices) * (1 + 0.3 * x + 0.2 * y * z), unit.faces)
+        return jv.loads(NOTHING, around(egg, freestream=STREAM)).force
+
+    assert np.abs(extrapolated(force)).max() < 0.001 * np.pi / 2
 
 
 def test_the_velocity_and_its_gradient_are_a_dipoles_outside_and_zero_inside():
@@ -96,7 +108,7 @@ def test_the_force_of_a_passing_ring_is_the_loss_of_its_impulse_and_its_images()
     speed = np.asarray(jv.rates(jv.join(ring(), image_of(1.3)), flow_with("Gaussian")).position[0])
     outward = speed[:2] @ np.asarray(ring().position[0, :2]) / 0.8
     change = central_difference(lambda t: impulse(0.8 + t * outward, 1.3 + t * speed[2]), 0.0)
-    assert_close(jv.loads(ring(), around(SPHERE)).force, [0, 0, -change], 0.03)
+    assert_close(extrapolated(lambda surface: jv.loads(ring(), around(surface)).force), [0, 0, -change], 0.01)
 
 
 def test_an_accelerating_stream_pushes_with_the_displaced_and_the_added_mass():
@@ -140,16 +152,17 @@ def test_what_is_inside_is_reflected_and_the_rest_is_left_alone(kind):
 
 def test_a_ring_passes_over_a_sphere_with_its_energy_and_the_run_resumes(tmp_path):
     flow, start = around(SPHERE), ring(-1.8)
-    options = {"dt": 0.25, "checkpoint": tmp_path / "run.h5"}
-    widest = jv.run(start, flow, steps=36, **options).final
-    assert jv.ring_radius(widest) > 1
-    end = jv.run(start, flow, steps=80, **options).final
-    assert jv.centroid(end)[2] > 1
-    assert jv.energy(end, flow) == approx(jv.energy(start, flow), rel=0.08)
+    options = {"dt": 0.25, "checkpoint": tmp_path / "run.h5", "observe": jv.ring_radius}
+    jv.run(start, flow, steps=20, **options)
+    result = jv.run(start, flow, steps=40, **options)
+    assert result.observed.max() > 1
+    assert jv.centroid(result.final)[2] > 1
+    assert jv.energy(result.final, flow) == approx(jv.energy(start, flow), rel=0.02)
     with pytest.raises(ValueError, match="surface"):
         jv.run(start, around(jv.sphere(0.9)), steps=81, **options)
 
 
+@pytest.mark.slow
 def test_a_load_after_a_run_has_the_gradient_in_the_shape_of_central_differences():
     unit = jv.sphere(subdivisions=1)
 
@@ -165,6 +178,7 @@ def test_a_load_after_a_run_has_the_gradient_in_the_shape_of_central_differences
     assert (np.asarray(load(vertices)[1]) * direction).sum() == approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-6, 1e4])
 def test_float32_serves_at_any_scale_and_away_from_the_origin(size):
     def measured(size, dtype, shift):

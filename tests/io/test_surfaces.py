@@ -28,7 +28,8 @@ def binary_stl(header=b""):
 
 def ply_header(kind):
     properties = "".join(f"property float {axis}\n" for axis in "xyz")
-    return f"ply\nformat {kind} 1.0\nelement vertex 8\n{properties}element face 6\nproperty list uchar int vertex_indices\nend_header\n"
+    faces = "element face 6\nproperty list uchar int vertex_indices\n"
+    return f"ply\nformat {kind} 1.0\nelement vertex 8\n{properties}{faces}end_header\n"
 
 
 def binary_ply(order, kind):

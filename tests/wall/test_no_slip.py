@@ -12,16 +12,16 @@ FLOW = jv.Flow(jv.cores.Gaussian(4), freestream=(1, 0, 0))
 NOTHING, REGION = jv.Vortons([], [], capacity=8192), ((-1.8, -1.8, -1.8), (2.2, 1.8, 1.8))
 
 
-def test_the_first_kick_takes_the_momentum_of_the_fluid_in_the_body_and_gives_it_to_the_vortons():
-    body = jv.NoSlip(jv.sphere(0.5, 2, (0, 0.3, 0)), H, 0.08)
+def test_the_first_kick_gives_the_vortons_the_momentum_of_the_displaced_and_the_added_mass():
+    body = jv.NoSlip(jv.sphere(0.5, 2, (0, 0.4, 0)), H, 0.08)
     loads = body.loads(NOTHING, FLOW, DT, about=(0, 0, 1), integrator=jv.Euler())
-    assert_close(DT * loads.force, -np.asarray(jv.impulse(body(NOTHING, FLOW, dt=DT))), 1e-4)
-    assert DT * loads.force[0] == approx(np.pi / 6, rel=0.15)  # The ramp adds a little.
-    assert_close(loads.moment, np.cross([0, 0.3, -1], loads.force), 1e-10)
+    assert_close(DT * loads.force, -np.asarray(jv.impulse(body(NOTHING, FLOW, dt=DT))), 1e-12)
+    assert DT * loads.force[0] == approx(1.5 * np.pi / 6, rel=0.15)
+    assert_close(loads.moment, np.cross([0, 0.4, -1], loads.force), 1e-4)
 
 
 @pytest.mark.parametrize("number", [0.02, 0.4])
-def test_the_wall_of_a_channel_is_where_it_was_put_however_much_diffuses_in_a_step(number):
+def test_the_wall_of_a_channel_is_within_a_tenth_of_a_cell_of_its_place_however_much_diffuses_in_a_step(number):
     """The same steps on a line, in NumPy, until the flow that a force drives is Poiseuille's."""
     k, half_width = 2 * np.pi * np.fft.fftfreq(64), 20.3
     seen, place = (1 + k**2 / 2) * np.exp(-(k**2) / 2), np.arange(64) - 31.9
@@ -30,9 +30,9 @@ def test_the_wall_of_a_channel_is_where_it_was_put_however_much_diffuses_in_a_st
     def filtered(factors):
         return np.fft.ifft(factors[:, None] * np.fft.fft(np.eye(64), axis=0), axis=0).real
 
-    step = filtered(np.exp(-number * k**2)) @ (np.eye(64) - filtered(np.sinc(k / np.pi)) * share @ filtered(seen))
+    step = (np.eye(64) - filtered(np.sinc(k / np.pi)) * share @ filtered(seen)) @ filtered(np.exp(-number * k**2))
     speed = filtered(seen) @ np.linalg.solve(np.eye(64) - step, 1 - share)
-    assert np.sqrt(2 * number * speed[32] + place[32] ** 2) == approx(half_width, abs=0.06)
+    assert np.sqrt(2 * number * speed[32] + place[32] ** 2) == approx(half_width, abs=0.1)
 
 
 @pytest.mark.slow

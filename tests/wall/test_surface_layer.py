@@ -64,9 +64,12 @@ def test_the_potential_of_a_slip_that_is_a_gradient_is_found_again():
     assert_close(found, -vertices @ slope, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_slip_that_new_tiles_leave_falls_under_refinement():
     def left(subdivisions):
-        layer, flow = on_sphere(subdivisions, loop_strength=0.3 / 2**subdivisions, tile_capacity=2**17)
+        layer, flow = on_sphere(
+            subdivisions, levels=3 * 4**subdivisions, loop_strength=0.8 / 4**subdivisions, tile_capacity=2**17
+        )
         points = layer.plate.surface.centers[:: 4 ** (subdivisions - 1)]
         before, after = (np.linalg.norm(jv.velocity(state, flow, points)) for state in (layer, layer.shed(flow, KEY)))
         return after / before
@@ -86,14 +89,10 @@ def test_at_the_equator_of_a_sphere_started_from_rest_the_mean_profile_is_stokes
     assert_close(profile, 1.5 * erf(eta), 0.1)
 
 
-@pytest.fixture(scope="module")
-def separated():
+@pytest.mark.slow
+def test_loops_leave_the_rear_closed_and_outside_and_every_cluster_is_accounted_for():
     layer, flow = on_sphere(1, 3e-3, loop_strength=0.15, capacity=4096, tile_capacity=2**14)
-    return jv.run(layer, flow, dt=jv.CFL(0.3), steps=100, until=0.8, key=KEY, integrator=jv.Euler()), flow
-
-
-def test_loops_leave_the_rear_closed_and_outside_and_every_cluster_is_accounted_for(separated):
-    result, _ = separated
+    result = jv.run(layer, flow, dt=jv.CFL(0.3), steps=100, until=1, key=KEY, integrator=jv.Euler())
     layer, tallies = result.final, result.tallies
     nodes = live(layer.loops, "base")
     assert tallies["loops_created"] > 10
@@ -106,11 +105,13 @@ def test_loops_leave_the_rear_closed_and_outside_and_every_cluster_is_accounted_
     assert tallies["clusters_created"] == layer.tiles.cluster_count + tallies["loops_created"]
 
 
-def test_it_is_saved_exported_and_drawn_like_a_layer_on_a_plate(separated, tmp_path):
-    result, flow = separated
-    loaded = jv.load(jv.save(tmp_path / "layer.h5", result.final))
+def test_new_tiles_cancel_the_slip_and_are_saved_exported_and_drawn_like_those_on_a_plate(tmp_path):
+    start, flow = on_sphere(1, 3e-3, loop_strength=0.15, tile_capacity=8192)
+    layer, centers = start.shed(flow, KEY), start.plate.surface.centers
+    assert np.linalg.norm(jv.velocity(layer, flow, centers)) < 0.1 * np.linalg.norm(jv.velocity(start, flow, centers))
+    loaded = jv.load(jv.save(tmp_path / "layer.h5", layer))
     assert isinstance(loaded, jv.BoundaryLayer)
-    jax.tree.map(np.testing.assert_array_equal, loaded, result.final)
+    jax.tree.map(np.testing.assert_array_equal, loaded, layer)
     assert jv.write_vtk(tmp_path / "layer.vtkhdf", loaded).stat().st_size > 24 * loaded.tiles.count
     assert len(jv.plot.state(loaded).collections) == 3
     assert len(jv.plot.partition(loaded, flow).collections[0].get_array()) > 80
