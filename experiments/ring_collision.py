@@ -28,7 +28,7 @@ def ring_pair(n: int, layers: int | None = None) -> jv.Vortons:
 spacing = 2 * np.pi / N
 flow = jv.Flow(jv.cores.Gaussian(), summation=jv.ParticleMesh(3e-3))
 remesh = jv.Remesh(spacing, every=2, threshold=1e-3)
-rings = remesh(ring_pair(N).resize(2**15))
+rings = remesh(ring_pair(N).resize(40_000))
 angle = np.pi * (np.arange(200) + 0.5) / 200
 axis, weight = np.outer(1.5 - 2 / np.tan(angle), [0, 0, 1]), 2 * np.pi / 200 / np.sin(angle) ** 2
 
