@@ -65,9 +65,11 @@ class Body(Domain):
         shape = self.surface.vertices, self._influence.vertices
         if inputs.is_traced((state.coordinates, state.count, shape)):
             return
-        if not np.array_equal(*shape):
+        if not np.array_equal(vertices := np.asarray(shape[0]), shape[1]):
             raise ValueError("the surface of flow.domain was changed after it was factorised. Give jv.Body(surface).")
-        if int(state.count) and (depth := np.asarray(_depths(self.surface, state))).any():
+        points = np.concatenate([np.asarray(rows)[: int(state.count)] for rows in state.coordinates.points])
+        is_near = ((vertices.min(axis=0) < points) & (points < vertices.max(axis=0))).all(axis=1)
+        if is_near.any() and (depth := np.asarray(_depths(self.surface, state))).any():
             raise ValueError(
                 f"state has {np.count_nonzero(depth):,} elements inside the body, and element {depth.argmax()} is "
                 f"{depth.max():.3g} deep. Move them out, or leave them out by state.select."
@@ -116,7 +118,8 @@ class Sources(Reaction):
         return jnp.where(is_fluid, outer + own, 0)
 
     def gradient(self, outer: Array, points: Array) -> Array:
-        axes = [Vector(*row) for row in np.eye(3).tolist()]
+        rows: Any = np.eye(3).tolist()
+        axes = [Vector(*row) for row in rows]
         columns, is_fluid = self._sum(lambda sight, _: [sight.velocity_change(axis) for axis in axes], points)
         return jnp.where(is_fluid[:, :, None], outer + ratio(jnp.stack(columns, axis=2), self.frame.unit), 0)
 

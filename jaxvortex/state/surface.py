@@ -118,7 +118,7 @@ class Surface(Compound):
     def buffers(self) -> dict[str, Buffer]:
         return {}
 
-    def _refuse(self, *_: Any) -> NoReturn:
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(
             "a Surface holds no vorticity. Give it to the flow, as in jv.Flow(core, domain=jv.Body(surface)), and as "
             "the state give elements, or none by jv.Vortons([], [])."

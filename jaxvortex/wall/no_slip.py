@@ -1,5 +1,6 @@
 """`NoSlip`: a body in a viscous flow of vortons, by penalisation."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -179,7 +180,7 @@ def _box(shape: Any, bounds: np.ndarray | None) -> tuple[int, ...]:
             "it along each axis, with a few to spare, as in shape=20."
         )
     request = f"the body is {' × '.join(f'{n:,}' for n in cells)} spacings wide"
-    require_memory(request, 400 * np.prod(np.add(cells, 2.0 * MARGIN)), "Give a larger spacing")
+    require_memory(request, 400.0 * math.prod(n + 2 * MARGIN for n in cells), "Give a larger spacing")
     return cells
 
 

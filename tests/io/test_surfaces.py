@@ -109,7 +109,7 @@ def test_a_cut_or_garbled_file_is_read_or_raises_a_value_error_and_a_cut_one_is_
         (binary_stl()[:-60], "binary STL of 12 faces"),
         (bytes(80) + struct.pack("<I", 100_001) + bytes(50 * 100_001), "limit is 100,000"),
         (ply_header("ascii").replace("face 6", "face 999999999"), "limit is 100,000"),
-        (rows("v ", VERTICES), "has 0 faces"),
+        (rows("v ", VERTICES), "has no faces"),
         ("x,y,z\n1,2,3\n", "not STL, OBJ or PLY"),
     ],
     ids=range(7),

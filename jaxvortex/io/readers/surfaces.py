@@ -31,16 +31,17 @@ def read_surface(path: AnyPath) -> Surface:
     with naming(path):
         kind, content, faces = _recognised(path)
         require_few_faces(faces, str(path))
+        if not faces:
+            raise TextError(None, "has no faces. Export the body as a mesh, not as points or curves.")
         try:
             scene: Any = trimesh.load_scene(io.BytesIO(content), kind, process=False, skip_materials=True)
             parts = [(part.vertices, part.faces) for part in scene.geometry.values() if hasattr(part, "faces")]
-            vertices, triangles = trimesh.util.append_faces(*zip(*parts, strict=True)) if parts else ([], [])
+            whole: Any = trimesh.util.append_faces(*zip(*parts, strict=True)) if parts else ([], [])
         except Exception as error:  # It has no error of its own for a damaged file.
             raise TextError(None, f"is damaged {kind.upper()} ({error}). Export it again.") from None
-        if not len(triangles) or len(triangles) < faces:
-            raise TextError(
-                None, f"has {faces:,} faces, of which {len(triangles):,} can be read. Export it again, as a mesh."
-            )
+        vertices, triangles = whole
+        if len(triangles) < faces:
+            raise TextError(None, f"has {faces:,} faces, of which {len(triangles):,} can be read. Export it again.")
         try:
             return Surface(np.asarray(vertices, float), np.asarray(triangles))
         except ValueError as error:
@@ -83,7 +84,7 @@ def _faces_in_ply(header: str) -> int:
 
 def _require_points(text: str, word: str) -> None:
     """trimesh reads what it can of a line of numbers, and says nothing of the rest."""
-    if wrong := re.search(rf"^{word}(?! {NUMBER} {NUMBER} {NUMBER}(?: {NUMBER})*$) .*", text, re.MULTILINE):
+    if wrong := re.search(rf"^{word}(?! {NUMBER} {NUMBER} {NUMBER}(?: |$)) .*", text, re.MULTILINE):
         raise TextError(None, f"has the vertex {wrong[0][:60]!r}. Give three numbers, with decimal points.")
 
 
