@@ -46,7 +46,7 @@ class Subfilter(Operator):
 
     Args:
         closure: The coefficient C, or "dynamic" for the one at which the production of enstrophy, resolved and modelled
-            together, does not depend on σ. That is one number for all vortons, at most 1. Or it is a closure of your
+            together, depends least on σ. That is one number for all vortons, at most 1. Or it is a closure of your
             own: a JAX function or an Equinox module, whose arrays get gradients, that returns da/dt for one vorton. Its
             argument has `.strength`, `.core_radius`, `.vorticity`, `.gradient`, and `.model`, which is −E/ζ(0).
         clip: Whether to leave out backscatter, where a strength would grow, and to limit each change to the strength.
@@ -111,9 +111,10 @@ def _resolved(state: Vortons, flow: Flow, widening: float = 1.0) -> Summed:
 
 
 def _dynamic(state: Vortons, flow: Flow) -> tuple[Scalar, Array, tuple[Demand, ...]]:
-    """C = |∂(Σ a·S)/∂σ / ∂(Σ a·E/ζ(0))/∂σ| for the stretching S, with ζ(0) held fixed; and the model for C = 1.
+    """C, and the model for C = 1.
 
-    The second sum is over the vortons that lose strength. Over all of them it cancels, for a smooth flow.
+    Each vorton asks for a·∂S/∂σ = C a·∂E/∂σ / ζ(0), where S is its stretching. They are met in least squares, as by
+    Lilly (1992), since the plain sum of the right sides all but cancels.
     """
     strength = state.masked(state.strength)
     scale = lax.stop_gradient(jnp.abs(strength).max())
@@ -123,6 +124,7 @@ def _dynamic(state: Vortons, flow: Flow) -> tuple[Scalar, Array, tuple[Demand, .
         return jnp.stack([stretching, resolved.model]), demands
 
     both, demands = lax.map(at, jnp.array([1, TEST_FILTER], state.dtype))
-    own, test = dot(ratio(both, scale), ratio(strength, scale)[None, None])
-    resolved, modelled = (test[0] - own[0]).sum(), (jnp.minimum(test[1], 0) - jnp.minimum(own[1], 0)).sum()
-    return jnp.minimum(jnp.abs(ratio(resolved, modelled)), 1), both[0, 1], jax.tree.map(jnp.max, demands)
+    resolved, modelled = dot(ratio(both[1] - both[0], scale), ratio(strength, scale)[None])
+    resolved, modelled = (ratio(rows, lax.stop_gradient(jnp.abs(modelled).max())) for rows in (resolved, modelled))
+    fitted = ratio((resolved * modelled).sum(), (modelled**2).sum())
+    return jnp.minimum(jnp.abs(fitted), 1), both[0, 1], jax.tree.map(jnp.max, demands)

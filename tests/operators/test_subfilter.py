@@ -40,11 +40,11 @@ def test_clipping_leaves_out_backscatter_and_never_turns_a_strength_round():
     assert_close(sizes, np.where(grows, 0, np.linalg.norm(STRENGTH, axis=1)), 1e-12)
 
 
-def test_the_dynamic_coefficient_makes_the_production_of_enstrophy_the_same_for_a_wider_filter():
+def test_the_dynamic_coefficient_makes_the_production_of_enstrophy_most_alike_for_a_wider_filter():
     (_, own, _, model), (_, wider, _, wider_model) = by_definition(), by_definition(0.21)
     wider_model = wider_model / 1.05**3  # Over the same ζ(0).
-    wider_loss, loss = (np.maximum((rows * STRENGTH).sum(axis=1), 0).sum() for rows in (wider_model, model))
-    expected = abs(((wider - own) * STRENGTH).sum() / (wider_loss - loss))
+    resolved, modelled = ((rows * STRENGTH).sum(axis=1) for rows in (wider - own, wider_model - model))
+    expected = abs(np.linalg.lstsq(modelled[:, None], resolved)[0].item())
     assert expected < 1
     assert_close(rate(jv.Subfilter(clip=False)), -expected * model, 1e-6)
 
