@@ -10,18 +10,16 @@ import jaxvortex as jv
 
 study = Study(__file__, __doc__)
 VISCOSITY, EARLY, KEY = 1e-3, 0.02, jax.random.key(0)
-MEMBERS, FINEST = (1, 1) if study.quick else (8, 2)
+MEMBERS, FINEST = (1, 1) if study.quick else (4, 2)
 
 
-def on_sphere(
-    subdivisions: int, loop_strength: float, viscosity: float = VISCOSITY, levels: int = 20, **options: int
-) -> tuple:
+def on_sphere(subdivisions: int, loop_strength: float, levels: int = 20, **options: int) -> tuple:
     surface = jv.sphere(np.float32(1), subdivisions)
-    return jv.boundary_layer(surface, (1, 0, 0), viscosity, levels=levels, loop_strength=loop_strength, **options)
+    return jv.boundary_layer(surface, (1, 0, 0), VISCOSITY, levels=levels, loop_strength=loop_strength, **options)
 
 
 def slip_left(subdivisions: int) -> float:
-    layer, flow = on_sphere(subdivisions, 0.8 / 4**subdivisions, 1e-3, 3 * 4**subdivisions, tile_capacity=2**17)
+    layer, flow = on_sphere(subdivisions, 0.8 / 4**subdivisions, 3 * 4**subdivisions, tile_capacity=2**17)
     points = layer.plate.surface.centers
     before, after = (np.linalg.norm(jv.velocity(state, flow, points)) for state in (layer, layer.shed(flow, KEY)))
     return after / before
@@ -37,8 +35,8 @@ ends = [jv.run(layer, flow, dt=EARLY / 2, steps=2, key=key).final for key in jax
 profiles = np.array([jv.velocity(end, flow, points)[..., 0].mean(axis=1) for end in ends])
 
 if not study.quick:
-    layer, flow = on_sphere(2, 0.1, 3e-3, tile_capacity=2**17)
-result = jv.run(layer, flow, dt=jv.CFL(0.3), steps=100, until=0.02 if study.quick else 0.6, key=KEY)
+    layer, flow = on_sphere(1, 0.04, 6, tile_capacity=2**16)
+result = jv.run(layer, flow, dt=jv.CFL(0.3), steps=200, until=0.02 if study.quick else 3.5, key=KEY)
 loops = result.final.loops
 behind = np.asarray(loops.base)[: int(loops.count), 0] > 0
 

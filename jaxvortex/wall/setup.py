@@ -127,7 +127,6 @@ def boundary_layer(
     Args:
         freestream: (x, y, z).
         tile_width: By default the longest edge, and at least half of that.
-        thickness: By default 2.5 √(viscosity · L / |freestream|), which holds the layer up to where it separates.
         wake: A loop is dropped once all of it is this far beyond the body's bounds; by default 2L.
     """
     require_surface(surface)
@@ -137,9 +136,6 @@ def boundary_layer(
     with jax.ensure_compile_time_eval():
         sides, corners = surface.bounds[1] - surface.bounds[0], surface.corners
         longest = norm(corners - jnp.roll(corners, 1, axis=1)).max()
-        if thickness is None:
-            diffusivity = inputs.scalar("viscosity", viscosity, "positive", dtype)
-            thickness = _default_thickness(diffusivity, sides, flow.freestream.astype(dtype)) / 2
         lengths = thickness, max_length, reconnect_distance, min_loop_length, 2 * sides.max() if wake is None else wake
         width = longest if tile_width is None else tile_width
         hull = Hull(

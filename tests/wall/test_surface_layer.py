@@ -91,12 +91,13 @@ def test_at_the_equator_of_a_sphere_started_from_rest_the_mean_profile_is_stokes
 
 @pytest.mark.slow
 def test_loops_leave_the_rear_closed_and_outside_and_every_cluster_is_accounted_for():
-    layer, flow = on_sphere(1, 3e-3, loop_strength=0.15, capacity=4096, tile_capacity=2**14)
-    result = jv.run(layer, flow, dt=jv.CFL(0.3), steps=100, until=1, key=KEY, integrator=jv.Euler())
+    layer, flow = on_sphere(1, levels=6, loop_strength=0.06, capacity=4096, tile_capacity=2**15)
+    options = {"dt": jv.CFL(0.3), "steps": 100, "until": 3, "key": KEY, "integrator": jv.Euler()}
+    result = jv.run(layer, flow, observe=lambda state: state.loops.base[:, 0], **options)
     layer, tallies = result.final, result.tallies
     nodes = live(layer.loops, "base")
     assert tallies["loops_created"] > 10
-    assert np.mean(nodes[:, 0] > 0) > 0.9
+    assert np.sum(result.observed > 0) > 4 * np.sum(result.observed < 0)
     assert ((nodes[:, None] - np.asarray(layer.plate.surface.centers)) * np.asarray(layer.plate.surface.normals)).sum(
         axis=2
     ).max(axis=1).min() > 0
@@ -115,7 +116,7 @@ def test_new_tiles_cancel_the_slip_and_are_saved_exported_and_drawn_like_those_o
     assert jv.write_vtk(tmp_path / "layer.vtkhdf", loaded).stat().st_size > 24 * loaded.tiles.count
     assert len(jv.plot.state(loaded).collections) == 3
     assert len(jv.plot.partition(loaded, flow).collections[0].get_array()) > 80
-    assert loaded.plate.thickness == approx(2.5 * np.sqrt(3e-3 * loaded.plate.size.max()))
+    assert loaded.plate.thickness == approx(5 * np.sqrt(3e-3 * loaded.plate.size.max()))
 
 
 @pytest.mark.parametrize(

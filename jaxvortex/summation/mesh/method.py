@@ -141,7 +141,8 @@ def _effect_of_sizes_jvp(
     grid: Grid
     grid, width, place, count, weight = primals[1]
     values = spread(b_spline(grid.window), place, count, weight * tangents[0], grid.shape, grid.nodes, devices)
-    return zero, grid.potential(values, smoothing, width, slope=True)
+    # It is linear, but JAX 0.7 can transpose a loop only if that comes from a derivative.
+    return zero, jax.jvp(lambda given: grid.potential(given, smoothing, width, slope=True), (zero,), (values,))[1]
 
 
 def _checked_shape(shape: Any) -> Shape:
