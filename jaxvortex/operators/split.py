@@ -52,4 +52,5 @@ class Split(Operator):
             "core_length": rows["core_length"] * share,
         }
         demand = Demand("splitting", "segments", needed, state.capacity)
-        return Outcome(state.repacked(rows, jnp.minimum(needed, state.capacity)), (demand,))
+        # A chord between two points of the fluid may cut through a body.
+        return Outcome(step.flow.domain.confined(state.repacked(rows, jnp.minimum(needed, state.capacity))), (demand,))

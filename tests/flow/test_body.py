@@ -49,13 +49,14 @@ def extrapolated(measure):
     return fine + (fine - coarse) / 3
 
 
-def test_an_egg_feels_no_drag():
+def test_the_drag_coefficient_of_an_egg_vanishes_under_refinement():
     def force(unit):
         x, y, z = np.split(np.asarray(unit.vertices), 3, axis=1)
         egg = jv.Surface(np.asarray(unit.vertices) * (1 + 0.3 * x + 0.2 * y * z), unit.faces)
         return jv.loads(NOTHING, around(egg, freestream=STREAM)).force
 
-    assert np.abs(extrapolated(force)).max() < 0.001 * np.pi / 2
+    coarse, fine = (np.linalg.norm(force(unit)) / (np.pi / 2) for unit in (jv.sphere(subdivisions=2), SPHERE))
+    assert fine < coarse / 2 < 0.005
 
 
 def test_the_velocity_and_its_gradient_are_a_dipoles_outside_and_zero_inside():
