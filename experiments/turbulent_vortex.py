@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 import jaxvortex as jv
 
-study = Study(__file__, __doc__, segments="instead, carry the paper's run to N segments, such as 200000")
+study = Study(__file__, __doc__, segments=(int, "instead, carry the paper's run to so many, such as 200000"))
 CORNERS = [[0.5, 0.5, 0], [0.5, 0.5, 0.4], [0.5, 0.6, 0.6], [0.5, 0.5, 0.8], [0.5, 0.5, 1]]
 PAPER = {"K": 0.03, "h": 0.1, "a_min": 0.1, "a_max": 0.3}
 VARIED = {"K": (0.075, 0.05, 0.02), "h": (0.075, 0.05), "a_max": (0.2, 0.4, 0.5), "a_min": (0.075, 0.05)}
@@ -104,8 +104,8 @@ def carry_on(goal: int) -> None:
     study.report({name: values[shown] for name, values in table.items()} | {"seconds": time.perf_counter() - started})
 
 
-if study.counts["segments"] is not None:
-    carry_on(max(study.counts["segments"], 1000))
+if study.options["segments"] is not None:
+    carry_on(max(study.options["segments"], 1000))
     raise SystemExit
 
 # The paper's own run, and the same with RK4.

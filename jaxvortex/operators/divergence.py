@@ -20,7 +20,7 @@ from jaxvortex.state.buffer import rows_at
 from jaxvortex.state.demands import Outcome
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.geometry import ratio
-from jaxvortex.state.lattice import checked_shape
+from jaxvortex.state.lattice import checked_shape, gradient_part
 from jaxvortex.state.vortons import Vortons
 
 OVERLAP = 0.7
@@ -89,14 +89,7 @@ def _projected(state: Vortons, spacing: Scalar, shape: tuple[int, ...]) -> Array
     cell, rows = (x * shape[1] + y) * shape[2] + z, jnp.pad(state.strength, ((0, 0), (0, 1)), constant_values=1)
     sums = jnp.zeros((math.prod(shape), 4), state.dtype).at[cell].add(state.masked(rows))
     modes = jnp.fft.rfftn(sums[:, :3].T.reshape(3, *shape), axes=(1, 2, 3))
-
-    turns = np.fft.fftfreq(shape[0]), np.fft.fftfreq(shape[1]), np.fft.rfftfreq(shape[2])
-    kx, ky, kz = (jnp.asarray(k, state.dtype) for k in np.ix_(*turns))
-    is_shortest = (jnp.abs(kx) == 0.5) | (jnp.abs(ky) == 0.5) | (kz == 0.5)  # Whose direction cannot be told.
-
-    def unwanted(part: Array) -> Array:
-        along = ratio(kx * part[0] + ky * part[1] + kz * part[2], kx**2 + ky**2 + kz**2)
-        return jnp.where(is_shortest[None], part, jnp.stack([kx * along, ky * along, kz * along]))
-
-    excess = jnp.fft.irfftn(lax.complex(unwanted(modes.real), unwanted(modes.imag)), shape, axes=(1, 2, 3))
+    # The direction of a wave that is two nodes long cannot be told, so all of it goes.
+    i, j, k = (2 * number == n for number, n in zip(jnp.indices(modes.shape[1:], sparse=True), shape, strict=True))
+    excess = jnp.fft.irfftn(jnp.where((i | j | k)[None], modes, gradient_part(modes, shape)), shape, axes=(1, 2, 3))
     return state.masked(state.strength - rows_at(ratio(excess.reshape(3, -1).T, sums[:, 3:]), cell))

@@ -1,4 +1,4 @@
-"""Vortons on a cubic lattice, from a field of vorticity."""
+"""Fields on a cubic lattice, and vortons from one."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxvortex.state import inputs
 from jaxvortex.state.geometry import norm, ratio
@@ -55,6 +55,18 @@ def lattice_vortons(
     if capacity is None:
         return state if inputs.is_traced(state.count) else state.resize(max(int(state.count), 1))
     return state.resize(capacity)
+
+
+def gradient_part(modes: Complex[Array, "3 nx ny half_nz"], shape: Sequence[int]) -> Complex[Array, "3 nx ny half_nz"]:
+    """Of the `rfftn` of a vector field: what lies along each wave vector. It has no mean."""
+    turns = np.fft.fftfreq(shape[0]), np.fft.fftfreq(shape[1]), np.fft.rfftfreq(shape[2])
+    kx, ky, kz = (jnp.asarray(k, modes.real.dtype) for k in np.ix_(*turns))
+
+    def along_waves(part: Array) -> Array:
+        along = ratio(kx * part[0] + ky * part[1] + kz * part[2], kx**2 + ky**2 + kz**2)
+        return jnp.stack([kx * along, ky * along, kz * along])
+
+    return jax.lax.complex(along_waves(modes.real), along_waves(modes.imag))
 
 
 def checked_shape(shape: Any) -> tuple[int, ...]:

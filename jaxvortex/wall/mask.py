@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from jaxvortex.state.geometry import ratio
+from jaxvortex.state.lattice import gradient_part
 from jaxvortex.summation.mesh.planning import fast_length
 
 PASSES = 4
@@ -27,25 +27,15 @@ def ramp(x: Array) -> Array:
 def taken(share: Float[Array, "nx ny nz"], speed: Float[Array, "nx ny nz 3"]) -> Float[Array, "nx ny nz 3"]:
     """f = χ (u + the gradient part of f).
 
-    Only the rest of f acts, as the pressure undoes a gradient. With f = χu, a third of the flow through a sphere
-    would be left, and would raise its drag by several per cent. What the box's images get wrong here is mended in the
-    next step.
+    Only the rest of f acts, as the pressure undoes a gradient. With f = χu, a third of the flow through a
+    sphere would be left, and would raise its drag. What the box's images get wrong here is mended in the next step.
     """
-    sides = [fast_length(1.25 * n) for n in share.shape]
-    turns = np.fft.fftfreq(sides[0]), np.fft.fftfreq(sides[1]), np.fft.rfftfreq(sides[2])
-    kx, ky, kz = (jnp.asarray(k, speed.dtype) for k in np.ix_(*turns))
-    squares, given = kx**2 + ky**2 + kz**2, jnp.moveaxis(speed, 3, 0)
-
-    def longitudinal(part: Array) -> Array:
-        along = ratio(kx * part[0] + ky * part[1] + kz * part[2], squares)
-        return jnp.where(squares[None] == 0, part / 3, jnp.stack([kx * along, ky * along, kz * along]))
+    sides, given = [fast_length(1.25 * n) for n in share.shape], jnp.moveaxis(speed, 3, 0)
 
     def again(force: Array, _: None) -> tuple[Array, None]:
         modes = jnp.fft.rfftn(force, sides, axes=(1, 2, 3))
-        gradient = jnp.fft.irfftn(
-            lax.complex(longitudinal(modes.real), longitudinal(modes.imag)), sides, axes=(1, 2, 3)
-        )
-        return share[None] * (given + gradient[:, *map(slice, share.shape)]), None
+        modes = gradient_part(modes, sides).at[:, 0, 0, 0].set(modes[:, 0, 0, 0] / 3)  # The mean over all directions.
+        return share[None] * (given + jnp.fft.irfftn(modes, sides, axes=(1, 2, 3))[:, *map(slice, share.shape)]), None
 
     return jnp.moveaxis(lax.scan(again, share[None] * given, length=PASSES)[0], 0, 3)
 

@@ -194,7 +194,7 @@ def _checked_region(region: Numbers, bounds: np.ndarray | None, spacing: Any) ->
         raise ValueError(f"region has shape {box.shape}. Give its lowest and its highest corner, each as (x, y, z).")
     if bounds is not None and (corners := values_of(box)) is not None:
         least = spacing * (bounds + (FADE + 2) * np.array([[-1], [1]]))
-        if (corners[0] > least[0]).any() or (corners[1] < least[1]).any():
+        if np.maximum(corners[0] - least[0], least[1] - corners[1]).max() > 0.01 * spacing:
             raise ValueError(
                 f"region leaves no room around the body. Let it reach at least from {np.round(least[0], 4).tolist()} "
                 f"to {np.round(least[1], 4).tolist()}."
