@@ -78,7 +78,8 @@ def run(
     history = History(look(state, start.time, observe))
     physics = {"key": key, "dt": scheme.control, "integrator": integrator, "operators": scheme.operators}
     looking = {"observe": ", ".join(history.names) if observe else None, "save_every": save_every, "observe_at": times}
-    storage = Storage(checkpoint, snapshots, described(state, scheme.flow, **physics, **looking) if checkpoint else {})
+    settings = described(state, scheme.flow, **physics, **looking) if checkpoint else {}
+    storage = Storage(checkpoint, snapshots, settings, flow.summation.devices)
     end_time = float(np.asarray(scheme.stops)[-1])
     now = storage.begin(start, history, steps, end_time)
     now = _restarted(now, now.state, scheme)
@@ -103,6 +104,8 @@ def run(
             has_warned = has_warned or now.worst.warn()
             show(now)
         storage.save(now, history)
+    if not stop:  # A signal may have reached this process alone.
+        storage.meet()
 
     result = _result(now, history, observe, save_every, times, steps, end_time)
     if throw and int(result.status) == Status.FULL:

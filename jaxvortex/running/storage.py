@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
 
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
@@ -17,18 +19,27 @@ from jaxvortex.stepping.step import Origin, Progress
 
 
 class Storage:
-    def __init__(self, checkpoint: AnyPath | None, snapshots: AnyPath | None, settings: dict[str, str]) -> None:
+    def __init__(
+        self, checkpoint: AnyPath | None, snapshots: AnyPath | None, settings: dict[str, str], devices: Mesh | None
+    ) -> None:
         self.checkpoint = None if checkpoint is None else Path(checkpoint).expanduser()
         self.snapshots = None if snapshots is None else Path(snapshots).expanduser()
         self.settings = settings
         self.writes = jax.process_index() == 0
+        self.processes = 1 if devices is None else len({device.process_index for device in devices.devices.flat})
+
+    def meet(self) -> None:
+        """Wait for the other processes of the run, so that none reads a checkpoint that is about to be replaced."""
+        if self.checkpoint is not None and self.processes == jax.process_count() > 1:
+            multihost_utils.sync_global_devices("jaxvortex checkpoint")
 
     def begin(self, start: Progress, history: History, steps: int, until: float) -> Progress:
         """Where the run stands: at its start, or at its checkpoint, whose observations go into the history."""
         now = start
         if self.checkpoint is not None and self.checkpoint.exists():
             now = self._resumed(self.checkpoint, start, history, steps, until)
-        elif self.writes:
+        self.meet()
+        if now is start and self.writes:
             if self.snapshots is not None and snapshot_files(self.snapshots):
                 raise FileExistsError(
                     f"{self.snapshots} holds the snapshots of an earlier run. Delete them, give another directory, "

@@ -22,7 +22,6 @@ from jaxvortex.state.elements import Elements
 from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.lattice import checked_shape
 from jaxvortex.state.proximity import signed_distance
-from jaxvortex.state.raising import raise_if
 from jaxvortex.state.surface import Surface, require_surface, values_of
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.stepping.integrators import RK4, Integrator, Interval
@@ -49,7 +48,7 @@ class NoSlip(Operator):
         core_radius: That of the vortons that it makes; by default the spacing.
         threshold: As for `Remesh`. With 0, a run is smooth in every parameter.
         shape: The cells along each axis of a box that holds the body. It is needed only if the surface or the spacing
-            is traced by `jit` or `vmap`.
+            is traced by `jit` or `vmap`. If it is then too small, the run is not finite.
     """
 
     remesh: Remesh
@@ -81,9 +80,10 @@ class NoSlip(Operator):
         known = None if bounds is None or width is None else np.stack([bounds.min(0), bounds.max(0)]) / width
         self.region = None if region is None else _checked_region(region, known, width)
         self.corner, distance, needed = _distances(surface, h, _box(shape, known))
-        self.distance = raise_if(
-            (needed > np.array(distance.shape, np.int32) - 2 * MARGIN).any(), _small, needed, distance
-        )
+        fits = (needed <= np.array(distance.shape, np.int32) - 2 * MARGIN).all()
+        if (least := values_of(needed)) is not None and not fits:
+            raise ValueError(f"shape is too small for the body. Give at least {tuple(least.tolist())}.")
+        self.distance = jnp.where(fits, distance, jnp.nan)
         if (depth := values_of(self.distance)) is not None and depth.min() > -1:
             raise ValueError(
                 f"spacing is {float(np.asarray(width)):g}, at which no node lies well inside the body, so the flow "
@@ -182,10 +182,6 @@ def _box(shape: Any, bounds: np.ndarray | None) -> tuple[int, ...]:
     request = f"the body is {' × '.join(f'{n:,}' for n in cells)} spacings wide"
     require_memory(request, 400.0 * math.prod(n + 2 * MARGIN for n in cells), "Give a larger spacing")
     return cells
-
-
-def _small(needed: Array) -> ValueError:
-    return ValueError(f"shape is too small for the body. Give at least {tuple(np.asarray(needed).tolist())}.")
 
 
 def _checked_region(region: Numbers, bounds: np.ndarray | None, spacing: Any) -> Array:
