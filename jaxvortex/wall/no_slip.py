@@ -115,11 +115,13 @@ class NoSlip(Operator):
     ) -> Loads:
         """The `.force` and the `.moment` on the body, per unit density, over the step that would follow this state.
 
-        It takes that step, so give the run's own `dt` and integrator.
+        It takes that step, so give the run's own `dt` and integrator. If the step lacks room, that raises a
+        `CapacityError`, or under `jit` gives NaN.
         """
         require_state_and_flow(state, flow)
         self.check(state, flow, interval := inputs.scalar("dt", dt, "positive", state.dtype))
-        return unless_full(*_loads(self, state, flow, interval, inputs.vector("about", about, state.dtype), integrator))
+        found, demands = _loads(self, state, flow, interval, inputs.vector("about", about, state.dtype), integrator)
+        return found if inputs.is_traced(demands) else unless_full(found, demands)
 
     def _stopped(self, state: Vortons, step: Step) -> Summed:
         """The remeshed state, the box's nodes, and the momentum that the body takes from the fluid at each."""
@@ -146,7 +148,9 @@ def _loads(body: NoSlip, state: Vortons, flow: Flow, dt: Scalar, about: Array, i
     y, interval, demands = integrator.advance(motion, start, lambda _: Interval(dt, start + dt))
     step = Step(flow.at(interval.end), jnp.int32(1), interval.end, dt, None)
     (_, nodes, momentum), more = body._stopped(motion.state_at(y), step)
-    return Summed(Loads.of(momentum.reshape(-1, 3) / dt, nodes - about[None]), demands + more)
+    is_full = jnp.stack([demand.unmet for demand in demands + more]).any()
+    forces = jnp.where(is_full, jnp.nan, momentum.reshape(-1, 3) / dt)
+    return Summed(Loads.of(forces, nodes - about[None]), demands + more)
 
 
 def _curl(field: Array) -> Array:
