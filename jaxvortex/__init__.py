@@ -28,6 +28,7 @@ from jaxvortex.flow.domains import FreeSpace, Periodic, Wall
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.motion import rates
 from jaxvortex.flow.velocity import velocity, velocity_gradient, vorticity
+from jaxvortex.io.readers.airfoils import read_airfoil
 from jaxvortex.io.readers.filaments import read_filaments
 from jaxvortex.io.readers.surfaces import read_surface
 from jaxvortex.io.readers.vortons import read_vortons
@@ -77,6 +78,9 @@ from jaxvortex.wall.cfl import CFL
 from jaxvortex.wall.layer import BoundaryLayer
 from jaxvortex.wall.no_slip import NoSlip
 from jaxvortex.wall.setup import boundary_layer, flat_plate
+from jaxvortex.wings.launching import launch
+from jaxvortex.wings.steady import steady
+from jaxvortex.wings.wing import Wing, rotor
 
 if TYPE_CHECKING:
     from jaxvortex import plot
@@ -132,6 +136,7 @@ __all__ = [
     "Vector",
     "Vortons",
     "Wall",
+    "Wing",
     "boundary_layer",
     "calibrate",
     "centroid",
@@ -152,6 +157,7 @@ __all__ = [
     "inviscid_dissipation",
     "join",
     "lattice_vortons",
+    "launch",
     "load",
     "load_snapshots",
     "loads",
@@ -164,6 +170,7 @@ __all__ = [
     "pair_sum",
     "plot",
     "rates",
+    "read_airfoil",
     "read_filaments",
     "read_surface",
     "read_vortons",
@@ -171,6 +178,7 @@ __all__ = [
     "ring_modes",
     "ring_radius",
     "ring_speed",
+    "rotor",
     "rsqrt_or_zero",
     "run",
     "sample_points",
@@ -179,6 +187,7 @@ __all__ = [
     "simulate",
     "sphere",
     "spread_members",
+    "steady",
     "strength_spread",
     "stretch_moments",
     "structure_function",

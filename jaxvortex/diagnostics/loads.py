@@ -15,7 +15,7 @@ from jaxvortex.flow.pairs import Pair
 from jaxvortex.flow.velocity import directly, reaction_to
 from jaxvortex.state import inputs
 from jaxvortex.state.demands import Summed
-from jaxvortex.state.elements import Elements
+from jaxvortex.state.elements import Compound, Elements
 from jaxvortex.state.geometry import dot
 from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.vortons import Vortons
@@ -43,8 +43,13 @@ def surface_pressure(state: Elements, flow: Flow) -> Float[Array, " faces"]:
     return _pressure(state, flow).checked()
 
 
-def loads(state: Elements, flow: Flow, *, about: Numbers = (0, 0, 0)) -> Loads:
-    """The `.force` and the `.moment` of `surface_pressure`, on all of the flow's `Body`, per unit density."""
+def loads(state: Elements | Compound, flow: Flow, *, about: Numbers = (0, 0, 0)) -> Loads:
+    """The `.force` and the `.moment` of `surface_pressure`, on all of the flow's `Body`, per unit density.
+
+    For a state from `launch` they are those on all its wings, with the unsteady part. `.span` then has each strip's.
+    """
+    if isinstance(state, Compound):
+        return state.loads(flow, about)
     require_body(state, flow)
     return _loads(state, flow, inputs.vector("about", about, state.dtype)).checked()
 

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.state import inputs
@@ -23,20 +24,34 @@ class Unsteady(eqx.Module):
     function: Callable[[Float[Array, "3"], Scalar], Any]
 
     def __check_init__(self) -> None:
-        if not callable(self.function) or not _takes(self.function, 2):
+        if not callable(self.function) or not takes(self.function, 2):
             raise TypeError(
                 "Unsteady needs a function of a point and the time, as in lambda position, time: position * time. "
                 "Give a steady one to Flow as it is."
             )
 
 
-class Background(eqx.Module):
-    """A user's velocity field. Its arrays, if it is a PyTree, are leaves, and all else about it is static."""
+class UserFunction(eqx.Module):
+    """Its arrays, if it is a PyTree, are leaves, and all else about it is static."""
 
     arrays: Any
+    rest: Any = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.arrays, rest = eqx.partition(inputs.cast_floats(function, inputs.float_dtype()), eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        self.rest = tuple(leaves), structure
+
+    def in_precision(self, dtype: np.dtype) -> Callable[..., Any]:
+        leaves, structure = self.rest
+        return eqx.combine(inputs.cast_floats(self.arrays, dtype), jax.tree.unflatten(structure, leaves))
+
+
+class Background(UserFunction):
+    """A user's velocity field."""
+
     time: Scalar | None
     """None for a steady one."""
-    rest: Any = eqx.field(static=True)
 
     def __init__(self, given: Callable[[Array], Any] | Unsteady) -> None:
         function: Any = given.function if isinstance(given, Unsteady) else given
@@ -46,20 +61,16 @@ class Background(eqx.Module):
                 f"background is of type {type(function).__name__}. Give a function of one point (x, y, z), or for a "
                 "uniform velocity use freestream."
             )
-        if self.time is None and not _takes(function, 1):
+        if self.time is None and not takes(function, 1):
             raise TypeError(
                 "background cannot be called with one point alone. If it takes the time too, give "
                 "background=jv.Unsteady(function)."
             )
-        self.arrays, rest = eqx.partition(inputs.cast_floats(function, inputs.float_dtype()), eqx.is_array)
-        leaves, structure = jax.tree.flatten(rest)
-        self.rest = tuple(leaves), structure
+        super().__init__(function)
 
     def __call__(self, point: Float[Array, "3"]) -> Float[Array, "3"]:
-        leaves, structure = self.rest
-        function = eqx.combine(inputs.cast_floats(self.arrays, point.dtype), jax.tree.unflatten(structure, leaves))
         time = () if self.time is None else (self.time.astype(point.dtype),)
-        speed = jnp.asarray(function(point, *time), point.dtype)
+        speed = jnp.asarray(self.in_precision(point.dtype)(point, *time), point.dtype)
         if speed.shape != (3,):
             raise ValueError(
                 f"background returned shape {speed.shape}. It gets one point, of shape (3,), and must return (u, v, w)."
@@ -73,7 +84,7 @@ class Background(eqx.Module):
         return jax.vmap(jax.jacfwd(self))(_live(points, count))
 
 
-def _takes(function: Callable[..., Any], arguments: int) -> bool:
+def takes(function: Callable[..., Any], arguments: int) -> bool:
     try:
         inspect.signature(function, follow_wrapped=False).bind(*[None] * arguments)
     except TypeError:

@@ -18,7 +18,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.geometry import ratio
 from jaxvortex.summation import rsqrt_or_zero
 
-__all__ = ["Chorin", "Core", "Gaussian", "RosenheadMoore", "Singular", "WinckelmansLeonard"]
+__all__ = ["Chorin", "Core", "Gaussian", "RosenheadMoore", "Singular", "Straight", "WinckelmansLeonard"]
 
 
 class Core(eqx.Module):
@@ -151,6 +151,14 @@ class RosenheadMoore(_ScaleFree):
 
     def transform(self, k: Scalar, radius: Scalar) -> Scalar:
         return _bessel_decay(1, k * radius)
+
+
+class Straight(RosenheadMoore):
+    """The Rosenhead–Moore core, integrated exactly along each segment. With a radius of 0 that is the classical law.
+
+    `velocity`, its derivatives and the motion are then those of the polygon, however near. Without a radius, a segment
+    does not act on a point that lies on it. Integrals such as `energy` still go by the flow's `gauss_points`.
+    """
 
 
 class WinckelmansLeonard(_ScaleFree):

@@ -51,7 +51,7 @@ def induced(
 
     # Derivatives hold 1/r⁷ and beyond, which leaves float32's range unless lengths are of moderate size.
     if state.dtype == np.float32:
-        unit = kept(_length_unit(state, position))
+        unit = length_unit(position, radius, state.count)
         if (rescaled := core.rescaled(unit)) is not None:
             core, domain = rescaled, domain.rescaled(unit)
             points, position, strength, radius = (x * (1 / unit) for x in (points, position, strength, radius))
@@ -88,9 +88,10 @@ def with_images(domain: Domain, sources: Side) -> Side:
     return Side(position, (strength, jnp.repeat(radius, len(images))), sources.count * len(images))
 
 
-def _length_unit(state: Elements, position: Array) -> Array:
+def length_unit(position: Array, radius: Array, count: ArrayLike) -> Array:
     """A power of two, so that rescaling is exact, in which the elements lie some tens of units from the origin."""
-    reach = state.masked(sum(map(jnp.abs, jnp.unstack(position, axis=1)), state.core_radius))
-    extent = lax.stop_gradient(reach.sum() / jnp.maximum(state.count, 1).astype(state.dtype))
+    reach = sum(map(jnp.abs, jnp.unstack(position, axis=1)), radius)
+    total = jnp.where(jnp.arange(len(reach), dtype=jnp.int32) < count, reach, 0).sum()
+    extent = lax.stop_gradient(total / jnp.maximum(count, 1).astype(reach.dtype))
     leading_bit = lax.bitcast_convert_type(lax.bitcast_convert_type(extent, jnp.int32) & 0x7F800000, jnp.float32)
-    return jnp.where(leading_bit > 0, leading_bit / 32, 1)
+    return kept(jnp.where(leading_bit > 0, leading_bit / 32, 1))

@@ -69,14 +69,18 @@ def _vorton_rates(state: Vortons, flow: Flow) -> Summed:
         # The transposed form holds only for the velocity that the strengths themselves induce.
         gradient = flow.background.gradient(state.position, state.count)
         stretching += state.masked(dot(gradient, state.masked(state.strength)[:, None]))
-    speed, stretching = reaction_to(state, flow).on_vortons(speed, stretching, state)
+    return Summed(vortons_in(flow, state, *reaction_to(state, flow).on_vortons(speed, stretching, state)), demands)
+
+
+def vortons_in(flow: Flow, state: Vortons, speed: Array, stretching: Array) -> VortonCoordinates:
+    """The rates of vortons in the flow's formulation. They are linear in the velocity and the stretching."""
     if flow.formulation == "classical":
-        return Summed(VortonCoordinates(speed, stretching, jnp.zeros_like(state.core_radius)), demands)
+        return VortonCoordinates(speed, stretching, jnp.zeros_like(state.core_radius))
     strength = state.masked(state.strength)
     direction = unit(strength)
     shrinking = THINNING * ratio(dot(stretching, direction), dot(strength, direction))
     growth = stretching - 3 * shrinking[:, None] * strength
-    return Summed(VortonCoordinates(speed, growth, -shrinking * state.masked(state.core_radius)), demands)
+    return VortonCoordinates(speed, growth, -shrinking * state.masked(state.core_radius))
 
 
 def _induced_rates(state: Vortons, flow: Flow) -> Summed:

@@ -7,22 +7,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvortex.flow.flow import Flow, require_state_and_flow
-from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import curl_law, gradient_law, velocity_law
 from jaxvortex.flow.probes import at_probes
+from jaxvortex.flow.straight import field_at
 from jaxvortex.state import inputs
 from jaxvortex.state.base import State
 from jaxvortex.state.demands import Summed
 from jaxvortex.state.elements import Compound, Elements, elements_of
 from jaxvortex.state.inputs import Numbers
-from jaxvortex.summation import Direct, compiled
+from jaxvortex.summation import compiled
 
 
 def velocity(state: State, flow: Flow, points: Numbers) -> Float[Array, "*points 3"]:
     """u(x) = freestream + background(x) + Σ q(ρ) a × r / (4π r³) at `points`, of shape (..., 3).
 
     A `Body` adds its own field, and has none inside. For a `BoundaryLayer`, the tiles' velocity is added at the
-    points that are inside the layer.
+    points that are inside the layer. Wings add that of their lattice and their wake.
     """
     if isinstance(state, Compound):
         return state.velocity(flow, points)
@@ -56,13 +56,13 @@ def with_given_flow(induced_velocity: Array, flow: Flow, points: Array, count: A
 
 
 def _outer_velocity(state: Elements, flow: Flow, points: Array, count: ArrayLike | None = None) -> Summed:
-    (total,), demands = induced(velocity_law, (2,), state, flow, points, count=count)
+    (total,), demands = field_at(velocity_law, state, flow, points, count)
     return Summed(with_given_flow(total, flow, points, count), demands)
 
 
 def directly(flow: Flow) -> Flow:
     """With sums that are exact, and cannot lack room."""
-    return eqx.tree_at(lambda old: old.summation, flow, Direct(devices=flow.summation.devices))
+    return eqx.tree_at(lambda old: old.summation, flow, flow.summation.exact())
 
 
 def reaction_to(state: Elements, flow: Flow) -> Any:
@@ -80,7 +80,7 @@ def velocity_at(state: Elements, flow: Flow, points: Array, count: ArrayLike | N
 
 @compiled
 def _velocity_gradient(state: Elements, flow: Flow, points: Array) -> Summed:
-    (columns,), demands = induced(gradient_law, (3,), state, flow, points)
+    (columns,), demands = field_at(gradient_law, state, flow, points)
     total = jnp.stack(columns, axis=2)
     total = total if flow.background is None else total + flow.background.gradient(points)
     return Summed(reaction_to(state, flow).gradient(total, points), demands)
@@ -88,5 +88,5 @@ def _velocity_gradient(state: Elements, flow: Flow, points: Array) -> Summed:
 
 @compiled
 def _vorticity(state: Elements, flow: Flow, points: Array) -> Summed:
-    (total,), demands = induced(curl_law, (3,), state, flow, points)
+    (total,), demands = field_at(curl_law, state, flow, points)
     return Summed(total if flow.background is None else total + curl(flow.background.gradient(points)), demands)

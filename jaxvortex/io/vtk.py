@@ -19,8 +19,8 @@ from jaxvortex.io.grids import checked_grid, sampled_fields
 from jaxvortex.state.inputs import Numbers
 from jaxvortex.state.meshes import Mesh
 
-_TOPOLOGIES = {"Vertices": 1, "Lines": 2, "Polygons": 3, "Strips": 4}
-"""With the fewest points in a cell. VTK misreads a file that lacks one of them, even an empty one."""
+_TOPOLOGIES = ("Vertices", "Lines", "Polygons", "Strips")
+"""VTK misreads a file that lacks one of them, even an empty one."""
 _CHUNK_ROWS = 1024
 _OTHER_FORMATS = (".vtk", ".vtp", ".vti", ".vtu", ".pvd")
 
@@ -29,7 +29,8 @@ def write_vtk(path: AnyPath, states: States, times: Numbers | None = None) -> Pa
     """Write the live elements of a run as a time series of VTKHDF PolyData, and return the path.
 
     Vortons become vertices with point data, and segments lines with cell data. A `BoundaryLayer` gives lines for its
-    loops and then for its tiles, which the field `is_tile` tells apart. A `Surface` gives its triangles.
+    loops and then for its tiles, which the field `is_tile` tells apart. A `Surface` gives its triangles. Wings
+    and their wake give quadrilaterals, beside their vortons.
 
     Args:
         path: ParaView knows the format by the ending .vtkhdf. An earlier file is replaced only by a whole new one.
@@ -141,12 +142,14 @@ def _add_mesh(series: _Series, step: int, mesh: Mesh) -> None:
     series.append("Steps/PointOffsets", [series.append("Points", mesh.points)])
 
     cell_starts, id_starts = [], []
-    for name, size in _TOPOLOGIES.items():
-        cells = mesh.cells if mesh.cells.shape[1] == size else mesh.cells[:0]
+    given = {} if mesh.lone_points is None else {"Vertices": mesh.lone_points[:, None]}
+    given[_TOPOLOGIES[min(mesh.cells.shape[1], 3) - 1]] = mesh.cells
+    for name in _TOPOLOGIES:
+        cells = given.get(name, mesh.cells[:0])
         series.append(f"{name}/NumberOfCells", [len(cells)])
         series.append(f"{name}/NumberOfConnectivityIds", [cells.size])
         # Each earlier step has one offset more than it has cells.
-        cell_starts.append(series.append(f"{name}/Offsets", size * np.arange(len(cells) + 1)) - step)
+        cell_starts.append(series.append(f"{name}/Offsets", cells.shape[1] * np.arange(len(cells) + 1)) - step)
         id_starts.append(series.append(f"{name}/Connectivity", cells.ravel()))
     series.append("Steps/CellOffsets", [cell_starts])
     series.append("Steps/ConnectivityIdOffsets", [id_starts])

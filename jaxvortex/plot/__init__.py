@@ -6,5 +6,6 @@ from jaxvortex.plot.fields import spectrum, velocity_slice
 from jaxvortex.plot.fits import fit
 from jaxvortex.plot.states import state
 from jaxvortex.plot.wall import partition
+from jaxvortex.plot.wings import span_load, wings
 
-__all__ = ["animate", "body", "fit", "partition", "spectrum", "state", "velocity_slice"]
+__all__ = ["animate", "body", "fit", "partition", "span_load", "spectrum", "state", "velocity_slice", "wings"]

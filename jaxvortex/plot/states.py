@@ -31,7 +31,8 @@ def state(
 ) -> Axes:
     """Draw the live elements with equal axes: segments as lines, and vortons as dots with a tick along their strength.
 
-    Of a `BoundaryLayer` it draws the loops, over the tiles and the wall in grey.
+    Of a `BoundaryLayer` it draws the loops, over the tiles and the wall in grey. Of wings it draws the vortons,
+    over the lattice in grey.
 
     Args:
         view: "3d", or a projection: "plan" (x, y), "elevation" (x, z) or "side" (y, z). By default it is

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvortex.flow.background import Background
+from jaxvortex.flow.background import UserFunction
 from jaxvortex.flow.body import Body
 from jaxvortex.flow.cores import Gaussian
 from jaxvortex.flow.domains import Periodic
@@ -35,7 +35,7 @@ FREE = {Summation: ("capacity", "devices", "shape"), Periodic: ("_proportions",)
 
 def described(state: State, flow: Flow, **others: Any) -> dict[str, str]:
     """Capacities and devices are left out, as they may change. A background is known by its values at the start."""
-    settings = {"state": state, "flow": flow, **others}
+    settings = {"state": state, "flow": flow, **others} | state.sampled(flow, LATER)
     if flow.background is not None:
         points = state.elements.as_sources()[0][: int(state.elements.count)]
         # An unsteady one may well vanish at the start, and at every whole time.
@@ -87,7 +87,7 @@ def _is_setting(value: Any, field: str) -> bool:
 def _entries(name: str, value: Any) -> Iterator[tuple[str, str]]:
     if isinstance(value, Fixed):
         value = value.dt
-    if isinstance(value, Background):
+    if isinstance(value, UserFunction):
         yield name, "a function"
         yield from _entries(f"{name}.parameters", jax.tree.leaves(value.arrays))
     elif isinstance(value, Buffer):

@@ -79,7 +79,8 @@ class Storage:
         origin: Any = np.int32(saved.origin[0]), real(saved.origin[1])
         record: Any = {n: np.asarray(saved.worst.get(n, 0), zero.dtype) for n, zero in fields_of(start.worst).items()}
         worst = Worst(**record)
-        parts = saved.state, real(saved.time), np.int32(saved.step), Origin(*origin), start.status, (), tallies, worst
+        state = start.state.resumed(saved.state)
+        parts = state, real(saved.time), np.int32(saved.step), Origin(*origin), start.status, (), tallies, worst
         return Progress(*jax.device_put(parts))
 
     def _claim(self, directory: Path, step: int) -> None:

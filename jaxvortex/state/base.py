@@ -110,6 +110,14 @@ class State(eqx.Module):
         """The inverse of `stored`. A `ValueError` marks the file as damaged."""
         raise TypeError(f"a {cls.__name__} cannot be loaded. Give it the methods stored and restored.")
 
+    def sampled(self, flow: Any, time: float) -> dict[str, Array]:
+        """Values at a later time of any functions that it holds, by which a checkpoint notices a change in them."""
+        return {}
+
+    def resumed(self, saved: Self) -> Self:
+        """A checkpoint's state, with whatever this first state of the run holds that no file can."""
+        return saved
+
     @abc.abstractmethod
     def mesh(self) -> Mesh:
         """What `write_vtk` writes."""

@@ -100,6 +100,10 @@ class Compound(State):
     def velocity(self, flow: Any, points: inputs.Numbers) -> Float[Array, "*points 3"]:
         """What `jv.velocity` returns."""
 
+    def loads(self, flow: Any, about: inputs.Numbers) -> Any:
+        """What `jv.loads` returns."""
+        raise TypeError(f"a {type(self).__name__} has no loads. They are for a jv.Body, jv.NoSlip and wings.")
+
 
 def require_state(state: Any, name: str = "state") -> None:
     if isinstance(state, Compound):

@@ -12,9 +12,11 @@ Fields = dict[str, np.ndarray]
 class Mesh(NamedTuple):
     points: np.ndarray
     cells: np.ndarray
-    """For each cell the rows of its points: one for a vertex, two for a line, and three for a triangle."""
+    """For each cell the rows of its points: one for a vertex, two for a line, and more for a polygon."""
     point_fields: Fields
     cell_fields: Fields
+    lone_points: np.ndarray | None = None
+    """The rows of further points that are vertices. These come first in the cell fields."""
 
 
 def live_rows(buffer: Buffer) -> Fields:

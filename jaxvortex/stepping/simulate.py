@@ -45,13 +45,14 @@ def simulate(
     √steps. A gradient is exact between events, such as a split, and does not see them move.
 
     Args:
-        state: `Vortons`, `Segments` or a `BoundaryLayer`.
+        state: `Vortons`, `Segments`, a `BoundaryLayer`, or wings from `launch`.
         flow: The physics.
         dt: A positive number, or a control such as `MaxDisplacement(distance)`.
         steps: The number of steps or, with `until` or `observe_at`, the most that may be taken.
         until: The time to stop at. The last step is shortened to reach it exactly.
         integrator: `RK4()` or `Euler()`.
-        operators: For example `[Split(max_length=0.05)]`. Those of a `BoundaryLayer` act on its loops.
+        operators: For example `[Split(max_length=0.05)]`. Those of a `BoundaryLayer` act on its loops, and
+            those of wings on their vortons.
         observe: A JAX function of a state. Its results at step 0 and every `save_every` steps are stacked.
         save_every: The number of steps between observations.
         observe_at: The times to observe at instead, in any order. A step is shortened to land on each, so allow one

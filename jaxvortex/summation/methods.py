@@ -59,6 +59,10 @@ class Summation(eqx.Module):
     def __call__(self, kernel: Kernel, targets: Side, sources: Side) -> tuple[PyTree[Array], Room | None]:
         """The sums, and the room that they needed if there can be too little."""
 
+    def exact(self) -> "Direct":
+        """The direct sum on the same devices, which cannot lack room."""
+        return Direct(devices=self.devices)
+
     def with_capacity(self, capacity: int) -> Self:
         """The same choice with more room, for a sum that reports its `Room`."""
         return dataclasses.replace(self, capacity=capacity)  # type: ignore[call-arg]

@@ -104,7 +104,7 @@ LAYERS = [
     "flow",
     "operators diagnostics",
     "stepping",
-    "wall",
+    "wall wings",
     "io",
     "running",
     "plot calibration",

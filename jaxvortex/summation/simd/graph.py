@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxvortex.summation.pair_function import Role
@@ -139,12 +140,12 @@ class Graph:
         return None
 
 
-def needed_for(results: list[Node]) -> list[Node]:
-    """The nodes that `results` depend on, in an order of evaluation."""
+def needed_for(results: list[Node], given: Sequence[Node] = ()) -> list[Node]:
+    """The nodes that `results` depend on, beyond those `given`, in an order of evaluation."""
     found, pending = set(), list(results)
     while pending:
         node = pending.pop()
-        if node not in found:
+        if node not in found and node not in given:
             found.add(node)
             pending.extend(node.arguments)
     return sorted(found, key=lambda node: node.index)

@@ -108,10 +108,7 @@ LANE_BY_LANE(sqrt)  // Compilers turn this one back into a vector instruction.
 #if !defined(__AVX512F__)
 INLINE vec v_rsqrt(vec x) { return 1 / v_sqrt(x); }
 INLINE vec v_rsqrt_or_zero(vec x) { return v_select((mask)(x == 0), splat(0), v_rsqrt(x)); }
-INLINE vec v_rsqrt_cubed_or_zero(vec x) {
-  vec y = v_rsqrt_or_zero(x);
-  return y * y * y;
-}
+INLINE vec v_rsqrt_cubed_or_zero(vec x) { return v_select((mask)(x == 0), splat(0), 1 / (x * v_sqrt(x))); }
 #endif
 
 // 2^n for whole n in the range of normal numbers: the sum leaves n plus the bias in the lowest bits.

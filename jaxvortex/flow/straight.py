@@ -1,0 +1,183 @@
+"""The exact field of straight segments, for the lattices of wings and for `cores.Straight`."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Scalar
+from numpy.polynomial.legendre import leggauss
+
+from jaxvortex.flow.cores import Straight
+from jaxvortex.flow.domains import Domain
+from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.induction import induced, length_unit
+from jaxvortex.flow.laws import curl_law, gradient_law, velocity_law
+from jaxvortex.flow.pairs import Law
+from jaxvortex.state import inputs
+from jaxvortex.state.conversion import to_vortons
+from jaxvortex.state.demands import Summed
+from jaxvortex.state.elements import Elements
+from jaxvortex.state.geometry import dot, norm
+from jaxvortex.state.segments import Segments
+from jaxvortex.summation import Kernel, Side, Vector, nearby_sum, rsqrt_or_zero
+
+GAUSS_POINTS = 4
+"""Those that stand for a segment in a fast sum. It is even, so that none is at the middle, where users probe."""
+
+
+class Line(NamedTuple):
+    """One segment as a pair function sees it, or many in arrays."""
+
+    side: Any
+    circulation: Any
+    radius: Any
+    blur: Any
+    """Its length, times the distance within which round-off hides whether a point lies on it."""
+
+
+class Lines(NamedTuple):
+    base: Float[Array, "n 3"]
+    top: Float[Array, "n 3"]
+    circulation: Float[Array, " n"]
+    radius: Float[Array, " n"]
+    count: ArrayLike  # type: ignore[assignment]
+
+    def with_images(self, domain: Domain) -> "Lines":
+        """Each is followed by its images, so that the live ones still come first."""
+        side = Vector(*(self.top - self.base).T)
+        (bases, turned), (tops, _) = (zip(*domain.images(Vector(*x.T), side), strict=True) for x in self[:2])
+        if (n := len(bases)) == 1:
+            return self
+        base, top, strength = (jnp.stack([c for v in x for c in v], 1).reshape(-1, 3) for x in (bases, tops, turned))
+        circulation = jnp.repeat(self.circulation, n) * jnp.sign(lax.stop_gradient(dot(strength, top - base)))
+        return Lines(base, top, circulation, jnp.repeat(self.radius, n), self.count * n)
+
+    def as_sources(self) -> Side:
+        side, size = self.top - self.base, jnp.maximum(jnp.abs(self.base), jnp.abs(self.top)).max(axis=1)
+        blur = lax.stop_gradient(16 * float(jnp.finfo(side.dtype).eps) * size * norm(side))
+        return Side(self.base, Line(side, self.circulation, self.radius, blur), self.count)
+
+
+def line_velocity(start: Vector, line: Line) -> Vector:
+    """4π times the velocity at `start` from the segment's base."""
+    end, swirl, core = start - line.side, line.side.cross(start), line.radius**2
+    first, second = rsqrt_or_zero(start.dot(start) + core), rsqrt_or_zero(end.dot(end) + core)
+    along, across = start.dot(end) + core, swirl.dot(swirl) + core * line.side.dot(line.side)
+    both = first * second
+    is_beside, is_on = along < 0, (across <= line.blur**2) & (along <= line.blur)
+    # The factor is (first + second) · both / (1 + cos). Beside the segment 1 + cos cancels, and sin² takes its place.
+    widening = 1 + jnp.where(is_beside, -along, along) * both
+    above, below = jnp.where(is_beside, widening, both), jnp.where(is_beside, across * both, widening)
+    return swirl * (line.circulation * (first + second) * above * _reciprocal(jnp.where(is_on, jnp.inf, below)))
+
+
+def cored_line_velocity(start: Vector, line: Line) -> Vector:
+    """The same in half the time, for a radius that is not far smaller than the segment."""
+    end, core = start - line.side, line.radius**2
+    first, second = jnp.sqrt(start.dot(start) + core), jnp.sqrt(end.dot(end) + core)
+    path = first + second
+    factor = path * _reciprocal(first * second * (path * path - line.side.dot(line.side)))
+    return (line.side * (2 * line.circulation)).cross(start) * factor
+
+
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+@_reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _reciprocal(*primals)  # In terms of the value, so that no derivative divides again.
+    return value, -(value * value) * tangents[0]
+
+
+Velocity = Callable[[Vector], Vector]
+Measure = Callable[[Velocity, Vector, Any], tuple[Any, ...]]
+"""What is summed: of one segment's velocity as a function of position, of a target, and of what that carries."""
+
+
+def speed(velocity: Velocity, point: Vector, _: None) -> tuple[Vector]:
+    return (velocity(point),)
+
+
+def speed_and_stretching(velocity: Velocity, point: Vector, strength: Vector) -> tuple[Vector, Vector]:
+    return jax.jvp(velocity, (point,), (strength,))
+
+
+def _gradient(velocity: Velocity, point: Vector, _: None) -> tuple[tuple[Vector, ...]]:
+    axes = (Vector(*(jnp.full_like(point.x, i == k) for i in range(3))) for k in range(3))
+    return (tuple(jax.jvp(velocity, (point,), (axis,))[1] for axis in axes),)
+
+
+def _curl(velocity: Velocity, point: Vector, _: None) -> tuple[Vector]:
+    ((dx, dy, dz),) = _gradient(velocity, point, None)
+    return (Vector(dy.z - dz.y, dz.x - dx.z, dx.y - dy.x),)
+
+
+def induced_by_lines(
+    measure: Measure,
+    falloffs: tuple[int, ...],
+    lines: Lines,
+    flow: Flow,
+    targets: Side,
+    *,
+    law: Callable[[Vector, Line], Vector] = line_velocity,
+    reach: Scalar | None = None,
+) -> tuple[Any, ...]:
+    """As `induced`, but never approximate: over all pairs, or those within `reach` of a segment's base."""
+    domain, unit = flow.domain, 1
+    if lines.base.dtype == np.float32:
+        unit = length_unit(lines.base, lines.radius, lines.count)  # type: ignore[assignment]
+        base, top, radius, points = (x * (1 / unit) for x in (*lines[:2], lines.radius, targets.points))
+        lines, targets = Lines(base, top, lines.circulation, radius, lines.count), targets._replace(points=points)
+        domain = domain.rescaled(unit)  # type: ignore[arg-type]
+    limit = None if reach is None else reach / unit
+
+    def function(target: tuple[Vector, Any], source: tuple[Vector, Line]) -> tuple[Any, ...]:
+        start = domain.separation(target[0], source[0])
+        values = measure(lambda at: law(at, source[1]), start, target[1])
+        if limit is None:
+            return values
+        return jax.tree.map(lambda value: jnp.where(start.dot(start) > limit**2, 0, value), values)
+
+    summation = flow.summation.exact() if limit is None else flow.summation
+    kernel = Kernel(function, jnp.array(jnp.inf) if limit is None else limit, domain.period)
+    sums = nearby_sum(summation, kernel, targets, lines.with_images(domain).as_sources())
+    factors = [unit ** (1 - falloff) / (4 * np.pi) for falloff in falloffs]
+    return tuple(jax.tree.map(lambda x, f=factor: x * f, total) for total, factor in zip(sums, factors, strict=True))
+
+
+_FIELDS: dict[Law, tuple[Measure, int]] = {velocity_law: (speed, 2), gradient_law: (_gradient, 3), curl_law: (_curl, 3)}
+
+
+def field_at(law: Law, state: Elements, flow: Flow, points: Array, count: ArrayLike | None = None) -> Summed:
+    """The induced velocity, its gradient or its curl, by whichever law the flow's core has for the state."""
+    measure, falloff = _FIELDS[law]
+    if not (isinstance(flow.core, Straight) and isinstance(state, Segments)):
+        return induced(law, (falloff,), state, flow, points, count=count)
+    flow = inputs.cast_floats(flow, state.dtype)
+    lines = Lines(state.base, state.top, state.circulation, state.core_radius, state.count)
+    targets = Side(points, None, len(points) if count is None else count)
+    if not flow.summation.interpolates:
+        return Summed(induced_by_lines(measure, (falloff,), lines, flow, targets), ())
+
+    # A fast sum knows only points. Near a segment, the exact law takes their place.
+    far, demands = induced(law, (falloff,), to_vortons(state, GAUSS_POINTS), flow, points, count=count)
+    lengths = 1 + flow.summation.tolerance ** (-1 / (2 * GAUSS_POINTS)) / 2  # type: ignore[attr-defined]
+    reach = lengths * lax.stop_gradient(state.length.max())
+    near = induced_by_lines(measure, (falloff,), lines, flow, targets, law=_less_its_points, reach=reach)
+    return Summed(jax.tree.map(jnp.add, far, near), demands)
+
+
+def _less_its_points(start: Vector, line: Line) -> Vector:
+    def of_point(place: float, weight: float) -> Vector:
+        separation = start - line.side * ((1 + place) / 2)
+        factor = Straight().velocity_factor(separation.dot(separation), line.radius)
+        return line.side.cross(separation) * (factor * line.circulation * (weight / 2))
+
+    points = map(of_point, *(row.tolist() for row in leggauss(GAUSS_POINTS)))
+    return reduce(Vector.__sub__, points, line_velocity(start, line))

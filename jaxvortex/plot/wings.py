@@ -1,0 +1,60 @@
+"""Pictures of wings, their wake, and the load along their span."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxvortex.flow.cores import Singular
+from jaxvortex.flow.flow import Flow
+from jaxvortex.plot import states
+from jaxvortex.plot.bodies import filled
+from jaxvortex.plot.views import VIEW_AXES, View, view_on
+from jaxvortex.state import inputs
+from jaxvortex.wings.export import ON_WING, rings_of
+from jaxvortex.wings.flight import Flight
+from jaxvortex.wings.forces import SpanLoad
+from jaxvortex.wings.launching import launch
+
+
+def wings(
+    state: Any, ax: Axes | None = None, *, view: View | None = None, bounds: Any = None, colorbar: bool = True
+) -> Axes:
+    """Draw the lattice of some wings; or a state from `launch` with its wake, and its rings coloured by circulation.
+
+    The options are as for `state`.
+    """
+    if not isinstance(state, Flight):
+        state, colorbar = launch(state, Flow(Singular()), rows=1, vortons=False), False
+    axes, view = view_on(ax, view)
+    states.state(state, axes, view=view, color=None, bounds=bounds)
+    corners, circulation = rings_of(state.mesh(), ON_WING)
+    drawn = filled(axes, corners, VIEW_AXES[view], circulation, edgecolors="k", linewidths=0.3, zorder=3)
+    if colorbar:
+        axes.figure.colorbar(drawn, ax=axes, label="circulation", shrink=0.75, pad=0.12 if view == "3d" else 0.04)
+    return axes
+
+
+def span_load(loads: Any, ax: Axes | None = None, *, direction: inputs.Numbers = (0, 0, 1), **style: Any) -> Axes:
+    """Draw the force per unit span along `direction`, with a line for each wing. `style` goes to Matplotlib.
+
+    Args:
+        loads: The result of `steady`, or of `loads` for wings. The abscissa is y, or for wings that do not all lie
+            along y, such as blades, the distance from the middle of them all.
+    """
+    span: Any = getattr(loads, "span", loads)
+    inputs.require_instance("loads", span, SpanLoad, "jv.steady(wing, flow), or jv.loads(state, flow)")
+    if span.wing.ndim != 1:
+        raise ValueError("loads is a stack. Pick one, as by jax.tree.map(lambda rows: rows[-1], loads).")
+    position, force, wing = (np.asarray(rows) for rows in (span.position, span.force, span.wing))
+    along = np.asarray(inputs.vector("direction", direction))
+    each = [wing == k for k in np.unique(wing)]
+    lies_along_y = all(position[rows, 1][-1] > position[rows, 1][0] for rows in each)
+    place = position[:, 1] if lies_along_y else np.linalg.norm(position - position.mean(axis=0), axis=1)
+    axes = ax or plt.figure(layout="constrained").add_subplot()
+    for k, rows in enumerate(each):
+        own = {"marker": ".", "label": f"wing {k}"} | style
+        axes.plot(place[rows], force[rows] @ along / np.linalg.norm(along), **own)
+    axes.set(xlabel="y" if lies_along_y else "distance from the middle", ylabel="force per unit span / density")
+    return axes

@@ -1,0 +1,75 @@
+"""Wings and their wake in files and pictures."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvortex.state.base import Backdrop, Record
+from jaxvortex.state.meshes import Mesh, live_rows
+from jaxvortex.state.vortons import Vortons
+from jaxvortex.wings.panels import Panels, TrailingEdge
+from jaxvortex.wings.poses import Poses
+from jaxvortex.wings.wake import Lattice, Wake
+
+ON_WING, IN_WAKE, VORTON = range(3)
+"""The values of the cell field `part`."""
+
+
+def restored_parts(record: Record) -> dict[str, Any]:
+    kinds = {"vortons": Vortons, "wake": Wake, "panels": Panels}
+    parts = {name: record.part(name).buffer(kind) for name, kind in kinds.items()}
+    wake, panels, stack = parts["wake"], parts["panels"], parts["vortons"].count.shape
+    width, sheets, motions, makes_vortons, moves = record.array("sizes", (5,), "i").tolist()
+    if {wake.count.shape, panels.count.shape} != {stack} or (panels.count != panels.capacity).any():
+        raise ValueError("its wings, its wake and its vortons are of unlike shape")
+    if not 0 < sheets < width <= wake.capacity // 2 or wake.capacity % width or (wake.count % width).any():
+        raise ValueError(f"its wake of {wake.capacity} slots declares lines of {width} nodes, in {sheets} sheets")
+    ring = record.array("edge", (*stack, width), "i").astype(np.int32)
+    if ring.min(initial=0) < -1 or ring.max(initial=0) >= panels.capacity or ((ring < 0).sum(axis=-1) != sheets).any():
+        raise ValueError("its trailing edge points outside its panels")
+    return (
+        parts
+        | {name: record.array(name, stack, "f") for name in ("time", "core_radius", "reach")}
+        | {
+            "poses": Poses(*(record.array(name, (*stack, motions, 3, 4), "f") for name in ("placement", "rate"))),
+            "edge": TrailingEdge(ring, sheets),
+            "makes_vortons": bool(makes_vortons),
+            "motions": None if moves else (None,) * motions,
+        }
+    )
+
+
+def lattice_mesh(lattice: Lattice, vortons: Vortons) -> Mesh:
+    """A vertex for each vorton, and a quadrilateral for each ring of the wings and then of the wake."""
+    rings, wake, ring = live_rows(lattice.panels), live_rows(lattice.wake), np.asarray(lattice.edge.ring)
+    loose = live_rows(vortons)
+    corners = np.stack([rings[name] for name in ("front_left", "rear_left", "rear_right", "front_right")], axis=1)
+    edge = np.where(ring[:, None] < 0, rings["rear_right"][np.roll(ring, 1)], rings["rear_left"][ring])
+    nodes = np.concatenate([corners.reshape(-1, 3), edge, wake["position"]])
+    (first,) = np.nonzero(np.resize(ring >= 0, len(wake["position"])))  # Each ring's front left node.
+    bound = np.arange(4 * len(corners)).reshape(-1, 4)
+    free = bound.size + first[:, None] + np.array([[0, len(ring), len(ring) + 1, 1]])
+
+    shed = np.concatenate([rings["circulation"][ring], wake["circulation"]])[first]
+    count = len(loose["position"])
+    cell_fields = {
+        "circulation": np.concatenate([np.zeros(count, shed.dtype), rings["circulation"], shed]),
+        "part": np.repeat(np.uint8([VORTON, ON_WING, IN_WAKE]), [count, len(bound), len(free)]),
+    }
+    points = np.concatenate([nodes, loose.pop("position")])
+    padded = {name: np.pad(rows, [(len(nodes), 0), (0, 0)][: rows.ndim]) for name, rows in loose.items()}
+    return Mesh(points, np.concatenate([bound, free]), padded, cell_fields, len(nodes) + np.arange(count))
+
+
+def rings_of(mesh: Mesh, part: int) -> tuple[np.ndarray, np.ndarray]:
+    """The corners and the circulations of the rings on the wings, or in the wake."""
+    parts, circulation = (mesh.cell_fields[name][-len(mesh.cells) :] for name in ("part", "circulation"))
+    return mesh.points[mesh.cells[parts == part]], circulation[parts == part]
+
+
+def lattice_backdrop(mesh: Mesh) -> list[Backdrop]:
+    def sides(part: int) -> np.ndarray:
+        corners, _ = rings_of(mesh, part)
+        return np.stack([corners, np.roll(corners, -1, axis=1)], axis=2).reshape(-1, 2, 3)
+
+    return [Backdrop(sides(IN_WAKE), lightness=0.7, width=0.3), Backdrop(sides(ON_WING), lightness=0.1, width=0.6)]

@@ -1,0 +1,236 @@
+"""`Flight`: the state of wings that shed a free wake."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.flow.motion import vortons_in
+from jaxvortex.flow.probes import at_probes
+from jaxvortex.flow.straight import cored_line_velocity, induced_by_lines, speed, speed_and_stretching
+from jaxvortex.flow.velocity import directly, velocity_at, with_given_flow
+from jaxvortex.operators.base import Step
+from jaxvortex.state import inputs
+from jaxvortex.state.base import Backdrop, Motion, Record, State
+from jaxvortex.state.buffer import Buffer, fields_of
+from jaxvortex.state.demands import Demand, Outcome, Summed
+from jaxvortex.state.elements import Compound
+from jaxvortex.state.geometry import norm
+from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.meshes import Mesh
+from jaxvortex.state.vortons import VortonCoordinates, Vortons
+from jaxvortex.summation import Side, compiled
+from jaxvortex.wings.checks import checked_flow, require_airborne
+from jaxvortex.wings.export import lattice_backdrop, lattice_mesh, restored_parts
+from jaxvortex.wings.forces import WingLoads, wing_loads
+from jaxvortex.wings.panels import Panels, TrailingEdge
+from jaxvortex.wings.poses import Motions, Path, Poses, checked_motions
+from jaxvortex.wings.system import circulations, velocity_of
+from jaxvortex.wings.wake import Lattice, Wake, with_new_line
+
+
+@State.savable
+class Flight(Compound):
+    """Wings, the lattice of their near wake, and the vortons of their far wake. `launch` makes one.
+
+    Attributes:
+        vortons: The far wake. Operators act on these.
+        wake: The near wake, whose `.position` has one line of nodes after another, from the trailing edge.
+        time: Its own clock, by which the wings move and an `Unsteady` background is read. It goes on from one run to
+            the next.
+    """
+
+    vortons: Vortons
+    wake: Wake
+    panels: Panels
+    """As they were given. `lattice` has them where they are."""
+    edge: TrailingEdge
+    poses: Poses
+    time: Scalar
+    core_radius: Scalar
+    reach: Scalar
+    makes_vortons: bool = eqx.field(static=True)
+    motions: Motions | None
+    """None if they were lost in a file."""
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(self.poses.placed(self.panels), self.edge, self.wake, self.core_radius)
+
+    def with_motion(self, motion: Path | Sequence[Path]) -> Self:
+        """The state with its function of time again, which a file cannot hold. It is as for `launch`."""
+        motions = checked_motions(motion, len(self.poses.placement))
+        poses = Poses.at(motions, self.time)
+        if not inputs.is_traced((poses, self.poses)):
+            now, then = (np.asarray(each.placement) for each in (poses, self.poses))
+            if now.shape != then.shape or np.abs(now - then).max() > 1e-3 * np.abs(then).max():
+                raise ValueError(
+                    f"motion does not put the wings where they are at t = {self.time:g}. Give the one that they "
+                    "were launched with, or one that goes on from it."
+                )
+        return dataclasses.replace(self, motions=motions)
+
+    def resize(self, capacity: int) -> Self:
+        """The same state with other room for vortons."""
+        return self.with_elements(self.vortons.resize(capacity))
+
+    def velocity(self, flow: Flow, points: Numbers) -> Float[Array, "*points 3"]:
+        return at_probes(_velocity, self, self._checked(flow), points)
+
+    def loads(self, flow: Flow, about: Numbers) -> WingLoads:
+        return _loads(self, self._checked(flow), inputs.vector("about", about, self.dtype))
+
+    def _checked(self, flow: Flow) -> Flow:
+        require_state_and_flow(self.vortons, flow)
+        return checked_flow(flow, self.dtype)
+
+    def _wind(self, flow: Flow, points: Array, wing: Array) -> Array:
+        """The velocity of all but the lattice, as the wings feel it."""
+        outer, _ = velocity_at(self.vortons, directly(flow.at(self.time)), points)
+        return outer - self.poses.velocity(points, wing)
+
+    def _stream(self, flow: Flow, points: Array, wing: Array) -> Array:
+        """The same without the vortons, which takes no sum."""
+        return with_given_flow(-self.poses.velocity(points, wing), flow.at(self.time), points, None)
+
+    def _at(self, time: Scalar) -> Self:
+        assert self.motions is not None
+        return dataclasses.replace(self, time=time, poses=Poses.at(self.motions, time))
+
+    # What a run asks
+
+    @property
+    def elements(self) -> Vortons:
+        return self.vortons
+
+    @property
+    def buffers(self) -> dict[str, Buffer]:
+        return {"capacity": self.vortons, "rows": self.wake, "panels": self.panels}
+
+    def require_runnable(self, flow: Flow, key: PRNGKeyArray | None) -> None:
+        if self.motions is None:
+            raise ValueError("these wings move, but a file cannot hold the function. Give state.with_motion(motion).")
+        flow = self._checked(flow)
+        if not inputs.is_traced((self, flow)):
+            require_airborne(*_in_the_stream(self, flow), flow)
+
+    def motion(self, of_elements: Motion, flow: Flow) -> Motion:
+        """The circulations keep their values through a step, while the wings, the nodes and the vortons move."""
+
+        def at(y: tuple[Any, Array, Scalar]) -> Self:
+            moved = self.vortons.with_coordinates(y[0]), self.wake.replace(position=y[1])
+            return dataclasses.replace(self._at(y[2]), vortons=moved[0], wake=moved[1])
+
+        def derivative(y: tuple[Any, Array, Scalar], _time: Scalar | None) -> Summed:
+            now = at(y)
+            lines, vortons, wake = now.lattice.lines(), now.vortons, now.wake
+            own, demands = of_elements.derivative(y[0], now.time)
+            by_lattice = partial(induced_by_lines, lines=lines, flow=flow, law=cored_line_velocity)
+            targets = Side(vortons.position, vortons.strength, vortons.count)
+            added = vortons_in(flow, vortons, *by_lattice(speed_and_stretching, (2, 3), targets=targets))
+            outer, more = velocity_at(vortons, flow.at(now.time), wake.position, wake.count)
+            nodes = wake.masked(outer + by_lattice(speed, (2,), targets=Side(wake.position, None, wake.count))[0])
+            return Summed((jax.tree.map(jnp.add, own, added), nodes, jnp.ones_like(now.time)), demands + more)
+
+        def state_at(y: tuple[Any, Array, Scalar]) -> Self:
+            nodes = flow.domain.confined(Vortons(y[1], jnp.zeros_like(y[1]))).position
+            return at((y[0], nodes, y[2])).with_elements(of_elements.state_at(y[0]))
+
+        return Motion((of_elements.start, self.wake.position, self.time), derivative, lambda slope: slope[0], state_at)
+
+    def pacemakers(self, flow: Flow) -> Summed:
+        """The air that passes the wings."""
+        panels, stream = _in_the_stream(self, flow)
+        nothing = jnp.zeros_like(stream)
+        return Summed((Vortons(panels.point, nothing), VortonCoordinates(stream, nothing, nothing[:, 0])), ())
+
+    def after_motion(self, moved: Self, step: Step) -> Outcome:
+        """Shed a row, let the oldest go, and find the new circulations."""
+        before, after, width = self.lattice, moved.lattice, self.edge.width
+        drift = (moved.wake.position - self.wake.position)[:width]
+        drift -= self.edge.nodes(after.panels) - self.edge.nodes(before.panels)
+        wake, oldest = with_new_line(after, drift)
+        state, demands = dataclasses.replace(moved, wake=wake), []
+        if self.makes_vortons:
+            vortons, needed = _gathered(moved.vortons, oldest, after.panels.point.mean(axis=0), self.reach)
+            state, demands = state.with_elements(vortons), [Demand("the wake", "vortons", needed, vortons.capacity)]
+
+        def lattice_with(circulation: Array) -> Lattice:
+            newest = Wake.through(wake.position[:width])
+            return after._replace(panels=after.panels.replace(circulation=circulation), wake=newest)
+
+        flow, rings, old = step.flow, after.panels, self.panels.circulation
+        free = lattice_with(jnp.zeros_like(old))._replace(wake=wake).lines(on_wings=True)
+        wind = state._wind(flow, rings.point, rings.wing) + velocity_of(free, flow, rings.point)
+        new = circulations(lattice_with, flow, wind)
+        panels = self.panels.replace(circulation=new, growth=(new - old) / step.dt)
+        return Outcome(dataclasses.replace(state, panels=panels), tuple(demands))
+
+    # Files and pictures
+
+    def stored(self) -> dict[str, Any]:
+        sizes = self.edge.width, self.edge.sheets, self.poses.rate.shape[-3]
+        flags = self.makes_vortons, self.motions is None or any(motion is not None for motion in self.motions)
+        fields = {name: getattr(self, name) for name in ("vortons", "wake", "panels", "time", "core_radius", "reach")}
+        return fields | fields_of(self.poses) | {"edge": self.edge.ring, "sizes": np.array([*sizes, *flags])}
+
+    @classmethod
+    def restored(cls, record: Record) -> Self:
+        return cls(**restored_parts(record))
+
+    def sampled(self, flow: Flow, time: float) -> dict[str, Array]:
+        panels, stream = _in_the_stream(self._at(self.time + time), self._checked(flow))
+        return {f"the place of the wings at t = {time}": panels.point, f"their wind at t = {time}": stream}
+
+    def resumed(self, saved: Self) -> Self:
+        return dataclasses.replace(saved, motions=self.motions)
+
+    def mesh(self) -> Mesh:
+        return lattice_mesh(jax.device_get(_lattice(self)), self.vortons)
+
+    def backdrop(self) -> list[Backdrop]:
+        return lattice_backdrop(self.mesh())
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.time) or self.time.ndim or inputs.is_traced(self):
+            return f"Flight(vortons={self.vortons!r})"
+        rows = int(self.wake.count) // self.edge.width - 1
+        return f"Flight(time={self.time:.6g}, panels={self.panels.capacity}, rows={rows}, vortons={self.vortons!r})"
+
+
+def _gathered(vortons: Vortons, new: Vortons, middle: Array, reach: Scalar) -> tuple[Vortons, Array]:
+    """Those of both that are within reach, and their number, which may not fit."""
+    rows = {name: jnp.concatenate([array, getattr(new, name)]) for name, array in vortons.rows().items()}
+    # One that is not finite stays, so that the run fails.
+    stays = jnp.concatenate([vortons.active, new.active]) & ~(norm(rows["position"] - middle[None]) > reach)
+    both = Vortons.from_fields(rows | {"count": vortons.count})
+    return both.compacted(stays, vortons.capacity), stays.sum(dtype=jnp.int32)
+
+
+@compiled
+def _lattice(state: Flight) -> Lattice:
+    return state.lattice
+
+
+@compiled
+def _in_the_stream(state: Flight, flow: Flow) -> tuple[Panels, Array]:
+    panels = state.lattice.panels
+    return panels, state._stream(flow, panels.point, panels.wing)
+
+
+@compiled
+def _velocity(state: Flight, flow: Flow, points: Array) -> Summed:
+    outer, demands = velocity_at(state.vortons, flow.at(state.time), points)
+    return Summed(outer + velocity_of(state.lattice.lines(on_wings=True), flow, points), demands)
+
+
+@compiled
+def _loads(state: Flight, flow: Flow, about: Array) -> WingLoads:
+    return wing_loads(state.lattice, flow, lambda points, wing: state._wind(flow, points, wing), about)

@@ -1,0 +1,62 @@
+"""The loads on wings: Kutta and Joukowski's force on each segment, and the pressure of a changing circulation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxvortex.diagnostics.loads import Loads
+from jaxvortex.flow.flow import Flow
+from jaxvortex.state.geometry import norm, unit
+from jaxvortex.wings.system import velocity_of
+from jaxvortex.wings.wake import Lattice
+
+
+class SpanLoad(NamedTuple):
+    """A row for each strip of panels, wing after wing. On a mirrored wing they run from one tip to the other."""
+
+    position: Float[Array, "strips 3"]
+    """At the quarter chord."""
+    force: Float[Array, "strips 3"]
+    """Per unit of span and of density."""
+    circulation: Float[Array, " strips"]
+    width: Float[Array, " strips"]
+    chord: Float[Array, " strips"]
+    wing: Int[Array, " strips"]
+    """Its number, in the order given."""
+
+
+class WingLoads(NamedTuple):
+    """What the fluid exerts, per unit density."""
+
+    force: Float[Array, "3"]
+    moment: Float[Array, "3"]
+    span: SpanLoad
+
+
+def wing_loads(lattice: Lattice, flow: Flow, wind: Callable[[Array, Array], Array], about: Array) -> WingLoads:
+    """`wind` gives the velocity of all but the lattice at points of the wings so numbered, less their own."""
+    rings, (base, top, circulation) = lattice.panels, lattice.bound()
+    fronts = rings.between(rings.front_left, rings.front_right)
+    points = jnp.concatenate([fronts, ((base + top) / 2)[rings.capacity :]])
+    passing = wind(points, jnp.tile(rings.wing, 3)) + velocity_of(lattice.lines(on_wings=True), flow, points)
+    area = jnp.cross(rings.rear_left - rings.front_right, rings.rear_right - rings.front_left) / 2
+    middles = (rings.front_left + rings.front_right + rings.rear_left + rings.rear_right) / 4
+    forces = jnp.concatenate([circulation[:, None] * jnp.cross(passing, top - base), rings.growth[:, None] * area])
+    total = Loads.of(forces, jnp.concatenate([points, middles]) - about[None])
+    return WingLoads(*total, _along_span(lattice, forces.reshape(4, -1, 3).sum(axis=0)))
+
+
+def _along_span(lattice: Lattice, forces: Array) -> SpanLoad:
+    rings, strips = lattice.panels, lattice.edge.strips
+
+    def summed(rows: Array) -> Array:
+        return jnp.zeros_like(rows).at[rings.last].add(rows)[strips]
+
+    nose = summed(jnp.where(rings.ahead[:, None] < 0, rings.between(rings.front_left, rings.front_right), 0))
+    tail, chord = rings.between(rings.rear_left, rings.rear_right)[strips], rings.chord[strips]
+    back = unit(tail - nose)
+    width = norm(jnp.cross(back, (rings.rear_right - rings.rear_left)[strips]))
+    position, force = tail - 0.75 * chord[:, None] * back, summed(forces) / width[:, None]
+    return SpanLoad(position, force, rings.circulation[strips], width, chord, rings.wing[strips])

@@ -1,0 +1,75 @@
+"""`launch`: from wings to the state at which they start."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxvortex.flow.flow import Flow
+from jaxvortex.state import inputs
+from jaxvortex.state.vortons import Vortons
+from jaxvortex.summation import compiled
+from jaxvortex.wings.checks import checked_flow
+from jaxvortex.wings.flight import Flight
+from jaxvortex.wings.panels import Panels, TrailingEdge, lattice_of
+from jaxvortex.wings.poses import Motions, Path, Poses, checked_motions
+from jaxvortex.wings.wake import Wake, usual_core_radius
+from jaxvortex.wings.wing import Wing, checked_wings
+
+
+def launch(
+    wings: Wing | list | tuple,
+    flow: Flow,
+    *,
+    motion: Path | Sequence[Path] = None,
+    rows: int = 200,
+    vortons: bool = True,
+    reach: ArrayLike = float("inf"),
+    core_radius: ArrayLike | None = None,
+    capacity: int | None = None,
+) -> Flight:
+    """A state for `simulate` and `run`, in which wings start suddenly and shed a row of their wake at each step.
+
+    It has no circulation yet, so the loads of the first step hold the kick of the start.
+
+    Args:
+        wings: A `Wing`, the blades from `rotor`, or a list of any of these.
+        flow: In free space or beside a `Wall`. A gust is an `Unsteady` background. Its core is that of the vortons.
+        motion: A JAX function of the time that returns a rotation and a shift, such as
+            `lambda t: ((0, pitch(t), 0), (0, 0, heave(t)))`. The wings turn about the origin by the first vector, whose
+            length is the angle, and then move by the second. A list has one for each wing or blade, or None.
+        rows: How many rows of the wake stay a lattice.
+        vortons: Whether older rows become vortons. If not, they are dropped.
+        reach: Vortons that are further than this from the middle of the wings are dropped.
+        core_radius: That with which the lattice moves the wake. By default it is half the mean width of a panel, or
+            half the mean chord if that is less.
+        capacity: The room for vortons; by default that for a hundred rows.
+    """
+    listed = checked_wings(wings)
+    flow, motions = checked_flow(flow, dtype := listed[0].chord.dtype), checked_motions(motion, len(listed))
+    lines = inputs.whole_number("rows", rows, 1) + 1
+    panels, edge, poses, wake, radius = _start(listed, motions)
+    if core_radius is not None:
+        radius = inputs.scalar("core_radius", core_radius, "positive", dtype)
+    nothing = jnp.zeros((0, 3), dtype)
+    state = Flight(
+        Vortons(nothing, nothing, capacity=(100 * edge.width if vortons else 1) if capacity is None else capacity),
+        wake.replace(count=inputs.known_count(edge.width)).resize(lines * edge.width),
+        panels,
+        edge,
+        poses,
+        inputs.scalar("time", 0.0, dtype=dtype),
+        radius,
+        inputs.scalar("reach", reach, "positive", dtype, infinite=True),
+        bool(vortons),
+        motions,
+    )
+    state.require_runnable(flow, None)
+    return state
+
+
+@compiled
+def _start(wings: tuple[Wing, ...], motions: Motions) -> tuple[Panels, TrailingEdge, Poses, Wake, Array]:
+    panels, edge = lattice_of(wings)
+    poses = Poses.at(motions, jnp.zeros((), panels.dtype))
+    return panels, edge, poses, Wake.through(edge.nodes(poses.placed(panels))), usual_core_radius(panels)

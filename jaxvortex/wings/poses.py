@@ -1,0 +1,78 @@
+"""Where a user's functions of time put the wings."""
+
+from collections.abc import Callable, Sequence
+from math import factorial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Scalar
+
+from jaxvortex.flow.background import UserFunction, takes
+from jaxvortex.state.geometry import dot
+from jaxvortex.summation import polynomial
+from jaxvortex.wings.panels import PLACES, Panels
+
+Path = Callable[[Scalar], tuple[Any, Any]] | None
+Motions = tuple[UserFunction | None, ...]
+"""One for each wing, or one for all."""
+
+EXAMPLE = "lambda t: ((0, 0, 10 * t), (0, 0, 0))"
+# Series in θ² of sin θ / θ and (1 − cos θ) / θ², which are at round-off for θ < 1.
+_SINE, _VERSINE = (tuple((-1) ** n / factorial(2 * n + k) for n in range(9)) for k in (1, 2))
+
+
+def checked_motions(motion: Path | Sequence[Path], wings: int) -> Motions:
+    given = motion if isinstance(motion, list | tuple) else [motion]
+    if isinstance(motion, list | tuple) and len(given) != wings:
+        raise ValueError(
+            f"motion has {len(given)} entries, but there are {wings} wings, counting each blade. Give one function "
+            "for all, or one for each, with None for a wing at rest."
+        )
+    if not all(function is None or (callable(function) and takes(function, 1)) for function in given):
+        raise TypeError(f"motion must be a function of the time alone, such as {EXAMPLE}.")
+    return tuple(None if function is None else UserFunction(function) for function in given)
+
+
+class Poses(eqx.Module):
+    """For each motion, the rotation matrix with the shift as a fourth column; and their rates of change."""
+
+    placement: Float[Array, "motions 3 4"]
+    rate: Float[Array, "motions 3 4"]
+
+    @classmethod
+    def at(cls, motions: Motions, time: Scalar) -> "Poses":
+        return cls(*jax.jvp(lambda t: jnp.stack([_placement(m, t) for m in motions]), (time,), (jnp.ones_like(time),)))
+
+    def placed(self, panels: Panels) -> Panels:
+        own = self.placement.at[panels.wing].get(mode="clip")
+        places = {name: _applied(own, getattr(panels, name)) for name in PLACES}
+        return panels.replace(normal=dot(own[..., :3], panels.normal[:, None]), **places)
+
+    def velocity(self, points: Float[Array, "n 3"], wing: Int[Array, " n"]) -> Float[Array, "n 3"]:
+        """Of the points of the wings that are now there."""
+        own, rate = (table.at[wing].get(mode="clip") for table in (self.placement, self.rate))
+        return _applied(rate, dot(own[..., :3].swapaxes(1, 2), (points - own[..., 3])[:, None]))
+
+
+def _applied(matrices: Array, points: Array) -> Array:
+    return dot(matrices[..., :3], points[:, None]) + matrices[..., 3]
+
+
+def _placement(motion: UserFunction | None, time: Scalar) -> Float[Array, "3 4"]:
+    if motion is None:
+        return jnp.eye(3, 4, dtype=time.dtype)
+    returned = motion.in_precision(time.dtype)(time)
+    try:
+        rotation, shift = (jnp.stack([jnp.asarray(x, time.dtype) for x in part]).reshape(3) for part in returned)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"motion must return a rotation vector and a shift, of three numbers each, as in {EXAMPLE}."
+        ) from None
+    square, identity = dot(rotation, rotation), jnp.eye(3, dtype=time.dtype)
+    small, angle = jnp.where(square < 1, square, 0), jnp.sqrt(jnp.where(square < 1, 1, square))
+    sine = jnp.where(square < 1, polynomial(_SINE, small), jnp.sin(angle) / angle)
+    versine = jnp.where(square < 1, polynomial(_VERSINE, small), (1 - jnp.cos(angle)) / angle**2)
+    turned = sine * jnp.cross(identity, rotation[None]) + versine * (jnp.outer(rotation, rotation) - square * identity)
+    return jnp.column_stack([identity + turned, shift])

@@ -1,0 +1,93 @@
+"""`steady`: wings whose wake trails straight along x."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.velocity import with_given_flow
+from jaxvortex.state import inputs
+from jaxvortex.state.geometry import dot, norm, ratio
+from jaxvortex.state.inputs import Numbers
+from jaxvortex.summation import Vector, compiled
+from jaxvortex.wings.checks import checked_flow, require_airborne
+from jaxvortex.wings.forces import SpanLoad, wing_loads
+from jaxvortex.wings.panels import Panels, lattice_of
+from jaxvortex.wings.system import circulations
+from jaxvortex.wings.wake import Lattice, Wake, usual_core_radius
+from jaxvortex.wings.wing import Wing, checked_wings
+
+CHORDS_BEHIND = (1, 2, 4, 8, 16)
+"""Where the wake has lines of nodes, between which its core grows."""
+SPANS_BEHIND = 1e4
+"""Where it ends. What lies beyond would change the downwash by the inverse square of this."""
+
+
+class SteadyLoads(NamedTuple):
+    """What the fluid exerts, per unit density."""
+
+    force: Float[Array, "3"]
+    moment: Float[Array, "3"]
+    induced_drag: Scalar
+    span: SpanLoad
+
+
+def steady(wings: Wing | list | tuple, flow: Flow, *, about: Numbers = (0, 0, 0)) -> SteadyLoads:
+    """The loads on one wing or several at rest in the flow's stream, in free space or beside a `Wall`.
+
+    They are per unit density: the `.force`, the `.moment` about a point, the `.induced_drag` from the Trefftz plane,
+    and in `.span` each strip's `.position`, `.force` per unit span, `.circulation`, `.width`, `.chord` and `.wing`.
+    The wake trails along +x, as in AVL. A background adds to the wind at the wings, and the core plays no part.
+    """
+    listed = checked_wings(wings)
+    flow = checked_flow(flow, dtype := listed[0].chord.dtype)
+    if not inputs.is_traced(flow.freestream) and not np.asarray(flow.freestream).any():
+        raise ValueError("flow.freestream is zero. Give one such as (1, 0, 0.1), or move the wings with jv.launch.")
+    result, panels, wind = _steady(listed, flow, inputs.vector("about", about, dtype))
+    require_airborne(panels, wind, flow)
+    return result
+
+
+@compiled
+def _steady(wings: tuple[Wing, ...], flow: Flow, about: Array) -> tuple[SteadyLoads, Panels, Array]:
+    panels, edge = lattice_of(wings)
+    nodes, chord = edge.nodes(panels), panels.chord.mean()
+    far = SPANS_BEHIND * (chord + norm(nodes - nodes[:1]).sum() / edge.width)
+    distances = jnp.repeat(jnp.append(chord * jnp.array(CHORDS_BEHIND, chord.dtype), far), edge.width)
+    lines = len(CHORDS_BEHIND) + 1
+    wake = Wake.through(jnp.tile(nodes, (lines, 1)).at[:, 0].add(distances), distances)
+
+    def lattice_with(circulation: Array) -> Lattice:
+        trailing = wake.replace(circulation=jnp.tile(edge.circulation(circulation), lines))
+        return Lattice(panels.replace(circulation=circulation), edge, trailing, usual_core_radius(panels))
+
+    def wind(points: Array, _wing: Array) -> Array:
+        return with_given_flow(jnp.zeros_like(points), flow, points, None)
+
+    lattice = lattice_with(circulations(lattice_with, flow, at_points := wind(panels.point, panels.wing)))
+    force, moment, span = wing_loads(lattice, flow, wind, about)
+    result = SteadyLoads(force, moment, _trefftz_drag(lattice, flow), span)
+    return result, *lax.stop_gradient((panels, at_points))
+
+
+def _trefftz_drag(lattice: Lattice, flow: Flow) -> Scalar:
+    """Far behind, the wake is a row of endless vortices. Half their downwash acts on each strip's circulation."""
+    rings, edge, downstream = lattice.panels, lattice.edge, jnp.eye(1, 3, dtype=flow.freestream.dtype)
+
+    def across(vectors: Array) -> Array:
+        return vectors * (1 - downstream)
+
+    strips, ring = edge.strips, edge.circulation(rings.circulation)
+    legs = Vector(*across(edge.nodes(rings)).T), Vector(*((jnp.roll(ring, 1) - ring)[:, None] * downstream).T)
+    images = flow.domain.images(*legs)
+    position, strength = (jnp.concatenate([jnp.stack([*v], 1) for v in part]) for part in zip(*images, strict=True))
+    side, station = across((rings.rear_right - rings.rear_left)[strips]), rings.station[strips]
+    offset = across(rings.between(rings.rear_left, rings.rear_right)[strips])[:, None] - position[None]
+    # Another wing's vortex may pass through a strip. It gets a core, too small to touch that strip's neighbours.
+    nearest = jnp.minimum(station, 1 - station) ** 2 * dot(side, side) / 2
+    square = jnp.maximum(dot(offset, offset), nearest[:, None])
+    downwash = ratio(jnp.cross(strength[None], offset), square[..., None]).sum(axis=1) / (2 * np.pi)
+    return (rings.circulation[strips] * dot(jnp.cross(downwash, side), downstream)).sum() / 2

@@ -1,0 +1,46 @@
+"""The linear system for the circulations that let no flow through the wings."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Float
+
+from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.straight import Line, Lines, induced_by_lines, line_velocity, speed
+from jaxvortex.state.geometry import dot
+from jaxvortex.state.panels import by_components
+from jaxvortex.summation import Side, Vector, kept
+from jaxvortex.wings.wake import Lattice
+
+
+def velocity_of(lines: Lines, flow: Flow, points: Array) -> Float[Array, "n 3"]:
+    return induced_by_lines(speed, (2,), lines, flow, Side(points, None, len(points)))[0]
+
+
+def circulations(lattice_with: Callable[[Array], Lattice], flow: Flow, wind: Float[Array, "n 3"]) -> Array:
+    """Those that cancel `wind` along the normals. `lattice_with` gives the segments that they set, and no others.
+
+    The matrix carries no derivative. Those come from the pair sum, so reverse mode holds no matrix of its own.
+    """
+    nothing = jnp.zeros_like(wind[:, 0])
+    panels = lattice_with(nothing).panels
+
+    def lines(circulation: Array) -> Lines:
+        return lattice_with(circulation).lines(on_wings=True)
+
+    def wash(circulation: Array) -> Array:
+        return dot(velocity_of(lines(circulation), flow, panels.point), panels.normal)
+
+    def of_one(target: tuple[Vector, Vector], source: tuple[Vector, Line]) -> Array:
+        return line_velocity(target[0] - source[0], source[1]._replace(circulation=1 / (4 * np.pi))).dot(target[1])
+
+    _, onto_rings = jax.vjp(lambda given: lines(given).with_images(flow.domain).circulation, nothing)
+    sides = (panels.point, panels.normal), lines(nothing).with_images(flow.domain).as_sources()[:2]
+    by_segment = jax.vmap(jax.vmap(of_one, (None, 0)), (0, None))(*by_components(lax.stop_gradient(sides)))
+    factors = lu_factor(lax.stop_gradient(jax.vmap(onto_rings)(by_segment)[0]))
+    solvers = (lambda _, right, turned=turned: lu_solve(factors, right, turned) for turned in (0, 1))
+    return kept(lax.custom_linear_solve(wash, -dot(wind, panels.normal), *solvers))

@@ -1,0 +1,174 @@
+"""`Wing` and `rotor`: shapes, as users give them."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxvortex.state import inputs
+from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.polylines import turn_cosines
+from jaxvortex.state.shapes import on_circles
+from jaxvortex.summation.memory import require_memory
+from jaxvortex.wings.camber import Camber, heights
+
+Spacing = Literal["uniform", "cosine"]
+
+
+class Wing(eqx.Module):
+    """A thin lifting surface through some sections, between which it varies linearly. It has gradients in all of them.
+
+    Args:
+        leading_edge: A point for each section, in their order along the span, of shape (k, 3).
+        chord: The length of each section along +x, or one for all.
+        twist: In radians, nose up, about the leading edge; one for each section, or for all.
+        panels: Their numbers along the chord, and along the span of one side.
+        mirror: Whether its mirror image in the plane y = 0 is part of it. The root then comes first.
+        camber: A NACA four-digit name such as "2412", the result of `read_airfoil`, or a JAX function from distances
+            along the chord to heights, both in chords. A list has one for each section.
+        spacing: "uniform" or "cosine", or one for the chord and one for the span. Cosine spacing crowds the panels
+            at the edges and the tips, and makes the induced drag converge far sooner.
+    """
+
+    leading_edge: Float[Array, "k 3"]
+    chord: Float[Array, " k"]
+    twist: Float[Array, " k"]
+    camber: Float[Array, "k stations"]
+    axes: Float[Array, "3 3"]
+    """The directions that its own x, y and z have, as rows. Only `rotor` turns them."""
+    panels: tuple[int, int] = eqx.field(static=True)
+    mirror: bool = eqx.field(static=True)
+    spacing: tuple[Spacing, Spacing] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        leading_edge: Numbers,
+        chord: Numbers,
+        twist: Numbers = 0.0,
+        *,
+        panels: tuple[int, int] = (4, 16),
+        mirror: bool = False,
+        camber: Camber | Sequence[Camber] = None,
+        spacing: Spacing | tuple[Spacing, Spacing] = "uniform",
+    ) -> None:
+        dtype = inputs.float_dtype(leading_edge, chord, twist)
+        self.leading_edge = inputs.vectors("leading_edge", leading_edge, dtype)
+        if (k := len(self.leading_edge)) < 2:
+            raise ValueError(f"leading_edge has {k} rows, so the wing has no span. Give the root and the tip at least.")
+        self.chord = inputs.on_device(inputs.per_element("chord", chord, dtype, k, "positive"))
+        self.twist = _checked_twist(twist, dtype, k)
+        self.panels, self.mirror, self.spacing = _checked_panels(panels), bool(mirror), _checked_spacing(spacing)
+        self.camber = heights(camber, k, self.stations.astype(dtype))
+        self.axes = inputs.on_device(np.eye(3, dtype=dtype))
+        if not inputs.is_traced(self.leading_edge):
+            _require_span(np.asarray(self.leading_edge, float), self.mirror)
+
+    @property
+    def stations(self) -> np.ndarray:
+        """Along the chord: the edges of the panels, and their quarters."""
+        edges = np.linspace(0, 1, self.panels[0] + 1)
+        edges = edges if self.spacing[0] == "uniform" else (1 - np.cos(np.pi * edges)) / 2
+        return np.interp(np.arange(4 * len(edges) - 3) / 4, np.arange(len(edges)), edges)
+
+    @property
+    def cuts(self) -> np.ndarray:
+        """Along the span, from 0 to 1: the edges of the strips, and between them where the flow is kept out."""
+        even = np.linspace(0, 1, 2 * self.panels[1] + 1)
+        if self.spacing[1] == "uniform":
+            return even
+        return np.sin(np.pi / 2 * even) if self.mirror else (1 - np.cos(np.pi * even)) / 2
+
+
+def _checked_twist(twist: Numbers, dtype: np.dtype, sections: int) -> Array:
+    angles = inputs.per_element("twist", twist, dtype, sections)
+    if not inputs.is_traced(angles) and (most := np.abs(np.asarray(angles)).max()) > 1.001 * np.pi / 2:
+        raise ValueError(f"twist reaches {most:g}, which turns a section backwards. Give radians, up to π/2.")
+    return inputs.on_device(angles)
+
+
+def _checked_panels(panels: Any) -> tuple[int, int]:
+    if not isinstance(panels, list | tuple) or len(panels) != 2:
+        raise ValueError(f"panels is {panels!r}. Give the numbers along the chord and the span, such as (4, 16).")
+    along, across = (inputs.whole_number(f"panels[{k}]", n, 1) for k, n in enumerate(panels))
+    return along, across
+
+
+def _checked_spacing(spacing: Any) -> tuple[Spacing, Spacing]:
+    both = tuple(spacing) if isinstance(spacing, list | tuple) else (spacing, spacing)
+    if len(both) != 2 or any(choice not in get_args(Spacing) for choice in both):
+        raise ValueError(f"spacing is {spacing!r}. Choose from {get_args(Spacing)}, or give a pair for chord and span.")
+    return both
+
+
+def _require_span(points: np.ndarray, mirror: bool) -> None:
+    steps, y = np.diff(points[:, 1:], axis=0), points[:, 1]
+    for k in np.flatnonzero(~steps.any(axis=1))[:1]:
+        raise ValueError(
+            f"sections {k} and {k + 1} have the same y and z, so there is no span between them. The chord lies along "
+            "x: give leading edges that differ in y or z."
+        )
+    for k in np.flatnonzero(turn_cosines(steps[:-1], steps[1:]) < -0.7)[:1]:
+        raise ValueError(f"the sections cross: the span turns back at section {k + 1}. List them in order along it.")
+    if mirror and (y.min() < 0 < y.max() or not y.any()):
+        raise ValueError("the wing crosses its own mirror image in y = 0. Give one side alone, or mirror=False.")
+    if mirror and abs(y[-1]) < abs(y[0]):
+        raise ValueError("the sections run from the tip to the root. For a mirrored wing, list the root first.")
+
+
+def rotor(
+    radius: Numbers,
+    chord: Numbers,
+    twist: Numbers,
+    *,
+    blades: int = 2,
+    axis: Numbers = (0, 0, 1),
+    panels: tuple[int, int] = (4, 16),
+    camber: Camber | Sequence[Camber] = None,
+    spacing: Spacing | tuple[Spacing, Spacing] = "uniform",
+) -> tuple[Wing, ...]:
+    """Evenly spaced blades around the origin, whose quarter-chord lines are radial. `launch` sets them turning.
+
+    They lead with their noses when they turn anticlockwise about `axis`. The other options are those of `Wing`.
+
+    Args:
+        radius: That of each section, from the root to the tip.
+        chord: One for each section, or for all.
+        twist: The angle of each to the plane of the rotor, in radians. A positive one gives thrust along `axis`.
+    """
+    dtype = inputs.float_dtype(radius, chord, twist)
+    radii, direction = inputs.numbers("radius", radius, dtype, "non-negative"), inputs.vector("axis", axis, dtype)
+    if radii.ndim != 1 or len(radii) < 2:
+        raise ValueError(f"radius has shape {radii.shape}. Give one for each section, the root and the tip at least.")
+    if not inputs.is_traced(radii) and (np.diff(np.asarray(radii)) <= 0).any():
+        raise ValueError("the sections cross, as radius does not increase. List them from the root to the tip.")
+    if not inputs.is_traced(direction) and not np.asarray(direction).any():
+        raise ValueError("axis is zero. Give the direction of the thrust, such as (0, 0, 1).")
+    chords = inputs.per_element("chord", chord, dtype, len(radii), "positive")
+    angles, count = _checked_twist(twist, dtype, len(radii)), inputs.whole_number("blades", blades, 1)
+    edge, axes = _lay_blades(radii, chords, angles, direction, np.arange(count, dtype=dtype))
+    blade = Wing(edge, chords, angles, panels=panels, camber=camber, spacing=spacing)
+    return tuple(eqx.tree_at(lambda wing: wing.axes, blade, own) for own in axes)
+
+
+@inputs.in_numpy_or_compiled
+def _lay_blades(xp: Any, radius: Array, chord: Array, twist: Array, axis: Array, number: Array) -> tuple[Array, list]:
+    edge = xp.stack([-chord / 4 * xp.cos(twist), radius, chord / 4 * xp.sin(twist)], axis=1)
+    one = xp.ones_like(number)
+    back, outward = on_circles(xp, 0 * axis, axis, one, 2 * np.pi / len(number) * number, 0 * one)
+    return edge, list(xp.stack([back, outward, xp.cross(back, outward)], axis=1))
+
+
+def checked_wings(wings: Any) -> tuple[Wing, ...]:
+    """One wing, or any nest of lists of them, in one precision."""
+
+    def listed(entry: Any) -> list[Any]:
+        return [wing for part in entry for wing in listed(part)] if isinstance(entry, list | tuple) else [entry]
+
+    found = tuple(listed(wings))
+    for wing in found or (None,):
+        inputs.require_instance("wings", wing, Wing, "jv.Wing(...), jv.rotor(...), or a list of them")
+    panels = sum(wing.panels[0] * wing.panels[1] * (1 + wing.mirror) for wing in found)
+    require_memory(f"the wings have {panels:,} panels", 128 * panels**2, "Give fewer")
+    return inputs.cast_floats(found, inputs.float_dtype(found))
