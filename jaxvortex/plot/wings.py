@@ -54,7 +54,7 @@ def span_load(loads: Any, ax: Axes | None = None, *, direction: inputs.Numbers =
     place = position[:, 1] if lies_along_y else np.linalg.norm(position - position.mean(axis=0), axis=1)
     axes = ax or plt.figure(layout="constrained").add_subplot()
     for k, rows in enumerate(each):
-        own = {"marker": ".", "label": f"wing {k}"} | style
+        own: dict[str, Any] = {"marker": ".", "label": f"wing {k}"} | style
         axes.plot(place[rows], force[rows] @ along / np.linalg.norm(along), **own)
     axes.set(xlabel="y" if lies_along_y else "distance from the middle", ylabel="force per unit span / density")
     return axes

@@ -16,7 +16,7 @@ ON_WING, IN_WAKE, VORTON = range(3)
 
 
 def restored_parts(record: Record) -> dict[str, Any]:
-    kinds = {"vortons": Vortons, "wake": Wake, "panels": Panels}
+    kinds: dict[str, Any] = {"vortons": Vortons, "wake": Wake, "panels": Panels}
     parts = {name: record.part(name).buffer(kind) for name, kind in kinds.items()}
     wake, panels, stack = parts["wake"], parts["panels"], parts["vortons"].count.shape
     width, sheets, motions, makes_vortons, moves = record.array("sizes", (5,), "i").tolist()
@@ -24,14 +24,15 @@ def restored_parts(record: Record) -> dict[str, Any]:
         raise ValueError("its wings, its wake and its vortons are of unlike shape")
     if not 0 < sheets < width <= wake.capacity // 2 or wake.capacity % width or (wake.count % width).any():
         raise ValueError(f"its wake of {wake.capacity} slots declares lines of {width} nodes, in {sheets} sheets")
-    ring = record.array("edge", (*stack, width), "i").astype(np.int32)
+    ring: Any = record.array("edge", (*stack, width), "i").astype(np.int32)
     if ring.min(initial=0) < -1 or ring.max(initial=0) >= panels.capacity or ((ring < 0).sum(axis=-1) != sheets).any():
         raise ValueError("its trailing edge points outside its panels")
+    poses: Any = [record.array(name, (*stack, motions, 3, 4), "f") for name in ("placement", "rate")]
     return (
         parts
         | {name: record.array(name, stack, "f") for name in ("time", "core_radius", "reach")}
         | {
-            "poses": Poses(*(record.array(name, (*stack, motions, 3, 4), "f") for name in ("placement", "rate"))),
+            "poses": Poses(*poses),
             "edge": TrailingEdge(ring, sheets),
             "makes_vortons": bool(makes_vortons),
             "motions": None if moves else (None,) * motions,
@@ -54,7 +55,7 @@ def lattice_mesh(lattice: Lattice, vortons: Vortons) -> Mesh:
     count = len(loose["position"])
     cell_fields = {
         "circulation": np.concatenate([np.zeros(count, shed.dtype), rings["circulation"], shed]),
-        "part": np.repeat(np.uint8([VORTON, ON_WING, IN_WAKE]), [count, len(bound), len(free)]),
+        "part": np.repeat(np.array([VORTON, ON_WING, IN_WAKE], np.uint8), [count, len(bound), len(free)]),
     }
     points = np.concatenate([nodes, loose.pop("position")])
     padded = {name: np.pad(rows, [(len(nodes), 0), (0, 0)][: rows.ndim]) for name, rows in loose.items()}

@@ -124,7 +124,7 @@ class Flight(Compound):
     def motion(self, of_elements: Motion, flow: Flow) -> Motion:
         """The circulations keep their values through a step, while the wings, the nodes and the vortons move."""
 
-        def at(y: tuple[Any, Array, Scalar]) -> Self:
+        def at(y: tuple[Any, Array, Scalar]) -> Flight:
             moved = self.vortons.with_coordinates(y[0]), self.wake.replace(position=y[1])
             return dataclasses.replace(self._at(y[2]), vortons=moved[0], wake=moved[1])
 
@@ -139,7 +139,7 @@ class Flight(Compound):
             nodes = wake.masked(outer + by_lattice(speed, (2,), targets=Side(wake.position, None, wake.count))[0])
             return Summed((jax.tree.map(jnp.add, own, added), nodes, jnp.ones_like(now.time)), demands + more)
 
-        def state_at(y: tuple[Any, Array, Scalar]) -> Self:
+        def state_at(y: tuple[Any, Array, Scalar]) -> Flight:
             nodes = flow.domain.confined(Vortons(y[1], jnp.zeros_like(y[1]))).position
             return at((y[0], nodes, y[2])).with_elements(of_elements.state_at(y[0]))
 

@@ -24,7 +24,7 @@ _SINE, _VERSINE = (tuple((-1) ** n / factorial(2 * n + k) for n in range(9)) for
 
 
 def checked_motions(motion: Path | Sequence[Path], wings: int) -> Motions:
-    given = motion if isinstance(motion, list | tuple) else [motion]
+    given: Any = motion if isinstance(motion, list | tuple) else [motion]
     if isinstance(motion, list | tuple) and len(given) != wings:
         raise ValueError(
             f"motion has {len(given)} entries, but there are {wings} wings, counting each blade. Give one function "

@@ -54,6 +54,13 @@ def layer_on_a_body(x):
     return run(*jv.boundary_layer(jv.sphere(x, 1), (1, 0, 0), 1e-3, levels=8, loop_strength=0.1, **sizes), dt=jv.CFL())
 
 
+def wings(x):
+    flow = jv.Flow(GAUSSIAN, domain=jv.Wall(), freestream=(1, 0, 0))
+    wing = jv.Wing([(0, 0, 1), (0, 2, 1)], x, 0.1 * x, mirror=True)
+    state = jv.launch(wing, flow, motion=lambda t: ((0, x * t, 0), (0, 0, 0)), rows=20)
+    return jv.steady(wing, flow).induced_drag + run(state, flow, observe=lambda state: jv.loads(state, flow).force)
+
+
 def turbulence(x):
     state, box = jv.lattice_vortons(lambda point: x * jnp.sin(point[::-1]), 0.25, 32), jv.Periodic(8, images="all")
     flow = jv.Flow(jv.cores.Gaussian(8), domain=box, summation=jv.ParticleMesh(1e-2))
@@ -109,6 +116,8 @@ CASES = {
     "segments beside a body of many faces": lambda x: body(x, segments(x), 5),
     "a body without slip": no_slip,
     "a boundary layer on a body": layer_on_a_body,
+    "wings": wings,
+    "straight segments by the tree": lambda x: run(segments(x), jv.Flow(jv.cores.Straight(), summation=jv.Tree(1e-3))),
     "measurements": measurements,
     "an ensemble": lambda x: jax.vmap(lambda x: run(vortons(x, 24), jv.Flow(jv.cores.Singular())))(
         x * jnp.ones(64)

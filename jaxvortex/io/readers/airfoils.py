@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -29,8 +28,8 @@ def read_airfoil(path: AnyPath) -> Callable[[np.ndarray], np.ndarray]:
         sides = _sides(numbers, points)
     low, chord = points[:, 0].min(), np.ptp(points[:, 0])
     x = np.unique(np.concatenate([side[:, 0] for side in sides]))
-    height = sum(np.interp(x, np.maximum.accumulate(side[:, 0]), side[:, 1]) for side in sides) / 2
-    return partial(np.interp, xp=(x - low) / chord, fp=(height - height[0]) / chord)
+    height = np.mean([np.interp(x, np.maximum.accumulate(side[:, 0]), side[:, 1]) for side in sides], axis=0)
+    return lambda along: np.interp(along, (x - low) / chord, (height - height[0]) / chord)
 
 
 def _values(line: Line) -> list[float] | None:
