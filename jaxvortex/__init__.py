@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxvortex.caching import enable_cache
 from jaxvortex.calibration import Calibration, CalibrationWarning, calibrate
+from jaxvortex.diagnostics.curves import curvature, length, linking_numbers, writhe
 from jaxvortex.diagnostics.integrals import centroid, energy, enstrophy, helicity, impulse, ring_speed
 from jaxvortex.diagnostics.loads import loads, surface_pressure
 from jaxvortex.diagnostics.loops import loop_count, loop_labels
@@ -26,6 +27,7 @@ from jaxvortex.flow.background import Unsteady
 from jaxvortex.flow.body import Body
 from jaxvortex.flow.domains import FreeSpace, Periodic, Wall
 from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.friction import Friction
 from jaxvortex.flow.motion import rates
 from jaxvortex.flow.velocity import velocity, velocity_gradient, vorticity
 from jaxvortex.io.readers.airfoils import read_airfoil
@@ -42,6 +44,7 @@ from jaxvortex.operators.exchange import StrengthExchange
 from jaxvortex.operators.hairpins import RemoveHairpins
 from jaxvortex.operators.pruning import RemoveCorners, RemoveSmallLoops
 from jaxvortex.operators.reconnect import Reconnect
+from jaxvortex.operators.refine import Refine
 from jaxvortex.operators.relaxation import Relax
 from jaxvortex.operators.remesh import Remesh
 from jaxvortex.operators.split import Split
@@ -58,8 +61,8 @@ from jaxvortex.state.status import CapacityError, NonFiniteError, SimulationErro
 from jaxvortex.state.surface import Surface, sphere
 from jaxvortex.state.thick_ring import thick_ring
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.stepping.controls import MaxDisplacement, MaxStretch
-from jaxvortex.stepping.integrators import RK4, Euler
+from jaxvortex.stepping.controls import KelvinStep, MaxDisplacement, MaxStretch
+from jaxvortex.stepping.integrators import RK4, Euler, Substeps
 from jaxvortex.stepping.resolution import ResolutionWarning
 from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.simulate import simulate
@@ -104,6 +107,8 @@ __all__ = [
     "FallbackWarning",
     "Flow",
     "FreeSpace",
+    "Friction",
+    "KelvinStep",
     "MaxDisplacement",
     "MaxStretch",
     "NoSlip",
@@ -114,6 +119,7 @@ __all__ = [
     "Periodic",
     "RandomWalk",
     "Reconnect",
+    "Refine",
     "Relax",
     "Remesh",
     "RemoveCorners",
@@ -130,6 +136,7 @@ __all__ = [
     "StepLimitError",
     "StrengthExchange",
     "Subfilter",
+    "Substeps",
     "Surface",
     "Tree",
     "Unsteady",
@@ -142,6 +149,7 @@ __all__ = [
     "centroid",
     "check_resolution",
     "cores",
+    "curvature",
     "enable_cache",
     "energy",
     "energy_spectrum",
@@ -158,6 +166,8 @@ __all__ = [
     "join",
     "lattice_vortons",
     "launch",
+    "length",
+    "linking_numbers",
     "load",
     "load_snapshots",
     "loads",
@@ -203,6 +213,7 @@ __all__ = [
     "write_vtk",
     "write_vtk_grid",
     "write_vtk_surface",
+    "writhe",
 ]
 
 

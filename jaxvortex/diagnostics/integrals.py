@@ -1,16 +1,22 @@
-"""Integrals over all the vorticity. Each element counts as its strength a at its position or midpoint x."""
+"""Integrals over all the vorticity. Each element counts as its strength a at its position or midpoint x.
+
+With `cores.Thin` they are integrals along the smooth curve.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from jaxvortex.flow.cores import Thin
 from jaxvortex.flow.flow import Flow, require_finite_vorticity, require_state_and_flow
 from jaxvortex.flow.induction import as_acting, induced
 from jaxvortex.flow.laws import blob_law, potential_law, velocity_law
 from jaxvortex.flow.motion import summed_rates
 from jaxvortex.flow.pairs import Law
+from jaxvortex.flow.thin import thin_helicity, twice_thin_energy
 from jaxvortex.flow.velocity import directly, reaction_to
 from jaxvortex.state.demands import Summed
 from jaxvortex.state.elements import Elements, require_state
@@ -26,7 +32,7 @@ def energy(state: Elements, flow: Flow) -> Scalar:
     a `Periodic` box, it is the energy in one box. Around a `Body`, it is that of the fluid outside.
     """
     require_state_and_flow(state, flow)
-    return _energy(state, flow).checked()
+    return summed_energy(state, flow).checked()
 
 
 def enstrophy(state: Elements, flow: Flow) -> Scalar:
@@ -45,13 +51,19 @@ def helicity(state: Elements, flow: Flow) -> Scalar:
     Two thin loops add 2Γ₁Γ₂ times their linking number, and each its own Γ² times its writhe.
     """
     require_state_and_flow(state, flow)
-    return _strength_dot(velocity_law, 2, state, flow).checked()
+    return _helicity(state, flow).checked()
 
 
-def impulse(state: Elements) -> Float[Array, "3"]:
-    """The linear impulse per unit density, ½ Σ x × a. For a ring it is πR²Γ along the normal."""
-    require_state(state)
-    return _impulse(state)
+def impulse(state: Elements, flow: Flow | None = None) -> Float[Array, "3"]:
+    """The linear impulse per unit density, ½ Σ x × a. For a ring it is πR²Γ along the normal.
+
+    For segments it is that of their polygon or, given a flow with `cores.Thin`, that of their smooth curve.
+    """
+    if flow is None:
+        require_state(state)
+    else:
+        require_state_and_flow(state, flow)
+    return _impulse(state, flow)
 
 
 def centroid(state: Elements) -> Float[Array, "3"]:
@@ -67,8 +79,8 @@ def ring_speed(state: Elements, flow: Flow) -> Scalar:
 
 
 @compiled
-def _impulse(state: Elements) -> Array:
-    return jnp.cross(*live_sources(state)).sum(axis=0) / 2
+def _impulse(state: Elements, flow: Flow | None) -> Array:
+    return jnp.cross(*live_sources(state if flow is None else as_acting(state, flow))).sum(axis=0) / 2
 
 
 @compiled
@@ -103,8 +115,14 @@ def _strength_dot(law: Law, falloff: int, state: Elements, flow: Flow) -> Summed
 
 
 @compiled
-def _energy(state: Elements, flow: Flow) -> Summed:
-    twice, demands = _strength_dot(potential_law, 1, state, flow)
+def _helicity(state: Any, flow: Flow) -> Summed:
+    return thin_helicity(state, flow) if isinstance(flow.core, Thin) else _strength_dot(velocity_law, 2, state, flow)
+
+
+@compiled
+def summed_energy(state: Any, flow: Flow) -> Summed:
+    is_thin = isinstance(flow.core, Thin)
+    twice, demands = twice_thin_energy(state, flow) if is_thin else _strength_dot(potential_law, 1, state, flow)
     still = Flow(flow.core, domain=flow.domain, gauss_points=flow.gauss_points, summation=flow.summation)
     added = reaction_to(state, still).energy(
         lambda at: induced(potential_law, (1,), state, directly(flow), at).value[0]

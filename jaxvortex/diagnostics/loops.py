@@ -15,14 +15,18 @@ def loop_labels(segments: Segments) -> Int[Array, " capacity"]:
 
     A filament that closes through a periodic box is a loop. `segments.select(labels == k)` picks one out.
     """
-    require_state(segments, "segments")
-    inputs.require_instance("segments", segments, Segments, "jv.filament(...), as only segments have links")
+    require_segments(segments)
     return _labels(segments)
 
 
 def loop_count(segments: Segments) -> Int[Array, ""]:
     """The number of closed loops."""
     return loop_labels(segments).max() + 1
+
+
+def require_segments(segments: Segments) -> None:
+    require_state(segments, "segments")
+    inputs.require_instance("segments", segments, Segments, "jv.filament(...), as only segments have links")
 
 
 @compiled

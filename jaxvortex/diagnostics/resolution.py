@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvortex.flow.cores import Singular
+from jaxvortex.diagnostics.curves import curvature
+from jaxvortex.flow.cores import Singular, Thin
 from jaxvortex.flow.flow import Flow, require_state_and_flow
 from jaxvortex.flow.motion import rates
+from jaxvortex.flow.thin import kelvin_frequency
 from jaxvortex.flow.velocity import velocity_gradient
 from jaxvortex.state import inputs
 from jaxvortex.state.base import State
@@ -26,6 +28,12 @@ _ROWS = {
     "segment_length": ("segment length / core radius", WIDEST_GAP, "Use more nodes, or jv.Split(core_radius)."),
     "strain": ("strain × dt", LONGEST_STEP, SHORTER_STEP),
     "rotation": ("rotation × dt", LONGEST_STEP, SHORTER_STEP),
+    "turning": ("curvature × segment length", 0.8, "Use more nodes, or jv.Refine with an angle."),
+    "kelvin_periods": (
+        "dt / shortest Kelvin period",
+        0.7,
+        "Use dt=jv.KelvinStep(); jv.Substeps(n) allows n times this.",
+    ),
 }
 
 
@@ -40,6 +48,10 @@ class Resolution(NamedTuple):
     """The largest principal rate of strain at an element, times dt."""
     rotation: float
     """Half the vorticity at an element, times dt."""
+    turning: float | None = None
+    """For `cores.Thin`: the angle by which the curve turns along a segment."""
+    kelvin_periods: float | None = None
+    """For `cores.Thin`: dt over the period of the shortest Kelvin wave."""
 
     @property
     def ok(self) -> bool:
@@ -67,6 +79,8 @@ def check_resolution(state: State, flow: Flow, dt: Any) -> Resolution:
     else:
         step = float(inputs.scalar("dt", dt, "positive"))
 
+    if isinstance(flow.core, Thin):
+        return _of_thin_filaments(elements, flow, step)
     position, _ = elements.as_sources()
     gradient = _live(elements, velocity_gradient(elements, flow, position))
     if not np.isfinite(gradient).all():
@@ -77,6 +91,18 @@ def check_resolution(state: State, flow: Flow, dt: Any) -> Resolution:
     is_segments, gap = isinstance(elements, Segments), _widest_gap(elements, flow)
     in_a_step = (float(rate and rate * step) for rate in (strain, rotation))  # A flow at rest allows any step.
     return Resolution(None if is_segments else gap, gap if is_segments else None, *in_a_step)
+
+
+def _of_thin_filaments(state: Any, flow: Flow, step: float) -> Resolution:
+    """The gradient on a thin filament is infinite, so strain and rotation are those of its segments."""
+    speed, lengths = rates(state, flow), _live(state, state.length)
+    along, change = (_live(state, x.top - x.base) / lengths[:, None] for x in (state, speed))
+    rates_of = np.abs((along * change).sum(axis=1)), np.linalg.norm(np.cross(along, change), axis=1)
+    strain, rotation, waves = (float(np.max(r, initial=0)) for r in (*rates_of, kelvin_frequency(state) / (2 * np.pi)))
+    turning = float((_live(state, curvature(state)) * lengths).max(initial=0))
+    return Resolution(
+        None, None, strain and strain * step, rotation and rotation * step, turning, waves and waves * step
+    )
 
 
 def _widest_gap(state: Elements, flow: Flow) -> float | None:

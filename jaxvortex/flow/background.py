@@ -52,8 +52,11 @@ class Background(UserFunction):
 
     time: Scalar | None
     """None for a steady one."""
+    argument: str = eqx.field(static=True)
+    """The name under which it was given."""
 
-    def __init__(self, given: Callable[[Array], Any] | Unsteady) -> None:
+    def __init__(self, given: Callable[[Array], Any] | Unsteady, argument: str = "background") -> None:
+        self.argument = argument
         function: Any = given.function if isinstance(given, Unsteady) else given
         self.time = inputs.scalar("time", 0.0) if isinstance(given, Unsteady) else None
         if not callable(function):
@@ -63,8 +66,8 @@ class Background(UserFunction):
             )
         if self.time is None and not takes(function, 1):
             raise TypeError(
-                "background cannot be called with one point alone. If it takes the time too, give "
-                "background=jv.Unsteady(function)."
+                f"{argument} cannot be called with one point alone. If it takes the time too, give "
+                f"{argument}=jv.Unsteady(function)."
             )
         super().__init__(function)
 
@@ -73,7 +76,8 @@ class Background(UserFunction):
         speed = jnp.asarray(self.in_precision(point.dtype)(point, *time), point.dtype)
         if speed.shape != (3,):
             raise ValueError(
-                f"background returned shape {speed.shape}. It gets one point, of shape (3,), and must return (u, v, w)."
+                f"{self.argument} returned shape {speed.shape}. It gets one point, of shape (3,), and must return "
+                "(u, v, w)."
             )
         return speed
 

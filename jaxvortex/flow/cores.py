@@ -18,7 +18,7 @@ from jaxvortex.state import inputs
 from jaxvortex.state.geometry import ratio
 from jaxvortex.summation import rsqrt_or_zero
 
-__all__ = ["Chorin", "Core", "Gaussian", "RosenheadMoore", "Singular", "Straight", "WinckelmansLeonard"]
+__all__ = ["Chorin", "Core", "Gaussian", "RosenheadMoore", "Singular", "Straight", "Thin", "WinckelmansLeonard"]
 
 
 class Core(eqx.Module):
@@ -88,6 +88,22 @@ class Singular(_ScaleFree):
 
     def transform(self, k: Scalar, radius: Scalar) -> Scalar:
         return jnp.ones_like(radius)
+
+
+class Thin(Singular):
+    """For closed filaments whose `core_radius` is the physical one, and far smaller than their segments.
+
+    The nodes define a smooth curve, which acts by the singular law from its Gauss points. The part beside a node is
+    the local term (Γ/4π) s′ × s″ [ln(2√(l₋l₊)/a) − Δ], where l₋ and l₊ are its lengths and a is the core radius.
+
+    Args:
+        delta: The Δ of the core's structure: ¼ for uniform vorticity, and ½ for a hollow core.
+    """
+
+    delta: Scalar
+
+    def __init__(self, delta: ArrayLike = 0.25) -> None:
+        self.delta = inputs.scalar("delta", delta)
 
 
 class Chorin(Core):

@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvortex.flow.background import Background, Unsteady
-from jaxvortex.flow.cores import Chorin, Core, Singular
+from jaxvortex.flow.cores import Chorin, Core, Singular, Thin
 from jaxvortex.flow.domains import Domain, FreeSpace, Periodic, Wall
+from jaxvortex.flow.friction import Friction
 from jaxvortex.flow.splitting import require_within_images
 from jaxvortex.state import inputs
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.inputs import Numbers
+from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation import Cells, Direct, ParticleMesh, Summation
 
@@ -35,8 +37,10 @@ class Flow(eqx.Module):
             the total strength when all cores are equal. "mixed" is their mean. Segments stretch by their ends alone.
         formulation: With "classical", a vorton keeps its core radius. With "reformulated", the method of Alvarez &
             Ning, it thins as it is stretched, and its strength grows only 2/5 as fast.
-        gauss_points: At how many points a segment acts. One is the papers' midpoint rule.
+        gauss_points: At how many points a segment acts. One is the papers' midpoint rule. `cores.Thin` needs more,
+            and takes three in its place.
         summation: How sums over pairs are done: `Direct()`, `Tree(tolerance)`, `ParticleMesh(tolerance)` or `Cells()`.
+        friction: For `cores.Thin`, the `Friction` with a normal fluid.
     """
 
     core: Core
@@ -47,6 +51,7 @@ class Flow(eqx.Module):
     formulation: Formulation = eqx.field(static=True)
     gauss_points: int = eqx.field(static=True)
     summation: Summation
+    friction: Friction | None
 
     def __init__(
         self,
@@ -59,6 +64,7 @@ class Flow(eqx.Module):
         formulation: Formulation = "classical",
         gauss_points: int = 1,
         summation: Summation = Direct(),
+        friction: Friction | None = None,
     ) -> None:
         inputs.require_instance("core", core, Core, "jv.cores.RosenheadMoore()")
         inputs.require_instance("domain", domain, Domain, "jv.FreeSpace()")
@@ -72,6 +78,12 @@ class Flow(eqx.Module):
             raise ValueError(
                 "summation is Cells, but the core has no cut-off. Give cores.Chorin(cutoff), or jv.Tree()."
             )
+        if friction is not None:
+            inputs.require_instance("friction", friction, Friction, "jv.Friction(alpha)")
+            if not isinstance(core, Thin):
+                raise ValueError(
+                    f"friction acts on thin filaments, but core is {type(core).__name__}. Give cores.Thin()."
+                )
         self.core = inputs.cast_floats(core, inputs.float_dtype())
         self.domain = domain
         self.freestream = inputs.vector("freestream", freestream)
@@ -80,14 +92,23 @@ class Flow(eqx.Module):
         self.background = None if background is None else Background(background)
         self.stretching = stretching
         self.formulation = formulation
-        self.gauss_points = inputs.whole_number("gauss_points", gauss_points, 1)
+        points = inputs.whole_number("gauss_points", gauss_points, 1)
+        self.gauss_points = 3 if points == 1 and isinstance(core, Thin) else points
         self.summation = summation
+        self.friction = friction
 
     def at(self, time: ArrayLike) -> Self:
-        """The flow with its `Unsteady` background at a time, for `velocity` and the like. At first it is 0."""
-        if self.background is None or self.background.time is None:
-            return self
-        return eqx.tree_at(lambda flow: flow.background.time, self, inputs.scalar("time", time))
+        """The flow with whatever is `Unsteady` in it at a time, for `velocity` and the like. At first that is 0."""
+
+        def clocks(flow: Flow) -> list[Array]:
+            return [field.time for field in flow.given_fields().values() if field.time is not None]
+
+        return eqx.tree_at(clocks, self, replace_fn=lambda _: inputs.scalar("time", time)) if clocks(self) else self
+
+    def given_fields(self) -> dict[str, Background]:
+        """The velocities that are a user's functions."""
+        fields = {"background": self.background, "normal fluid": self.friction and self.friction.field}
+        return {name: field for name, field in fields.items() if isinstance(field, Background)}
 
 
 def _require_summable_images(core: Core, box: Periodic, summation: Summation) -> None:
@@ -137,9 +158,37 @@ def require_state_and_flow(state: Elements, flow: Any) -> None:
             'flow.formulation is "reformulated", which is a law for vortons. For segments leave it out, and thin their '
             "cores by the operator jv.ConserveVolume(), or convert them by jv.to_vortons."
         )
+    if isinstance(flow.core, Thin):
+        _require_thin_filaments(state)
     flow.domain.require_in_fluid(state)
     if flow.domain.proportions is not None and isinstance(flow.summation, ParticleMesh):
         require_within_images(flow.core, flow.domain, state.known_radii(), flow.summation.tolerance)
+
+
+def _require_thin_filaments(state: Elements) -> None:
+    if not isinstance(state, Segments):
+        raise TypeError(
+            f"cores.Thin is for filaments, but the state is {type(state).__name__}. Build it by jv.filament, or give "
+            "another core."
+        )
+    if inputs.is_traced((state.next, state.count)):
+        return
+    if len(ends := np.flatnonzero(np.asarray(state.next)[: int(state.count)] < 0)):
+        raise ValueError(
+            f"cores.Thin needs closed filaments, but segment {ends[0]} is linked to no next one. Build them by "
+            "jv.filament with closed=True, or with a period in a jv.Periodic box."
+        )
+    if (radii := state.known_radii()) is None or not len(radii) or inputs.is_traced(state.coordinates):
+        return
+    lengths = np.linalg.norm(np.asarray(state.top) - np.asarray(state.base), axis=1)[: len(radii)]
+    if not radii.all():
+        raise ValueError("core_radius is 0, where cores.Thin has an infinite speed. Give the core's physical radius.")
+    if radii.max() > lengths.mean() / 2:
+        raise ValueError(
+            f"the core is not thin: core_radius is {radii.max():.3g}, and the segments are {lengths.mean():.3g} long. "
+            "cores.Thin needs them twice as long as that at least. Give fewer nodes, or a core that they resolve, such "
+            "as jv.cores.WinckelmansLeonard()."
+        )
 
 
 def require_finite_vorticity(name: str, state: Elements, flow: Flow) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
+from jaxvortex.flow.cores import Thin
 from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.pairs import Law, Pair
@@ -18,11 +19,14 @@ from jaxvortex.state.conversion import to_vortons
 from jaxvortex.state.demands import Demand, Summed
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
+from jaxvortex.state.smooth import curve_through
 from jaxvortex.summation import Kernel, Side, Vector, kept
 
 
 def as_acting(state: Elements, flow: Flow) -> Elements:
     """The state with one element for each point from which it acts."""
+    if isinstance(state, Segments) and isinstance(flow.core, Thin):
+        return curve_through(state).as_vortons(flow.gauss_points)
     return to_vortons(state, flow.gauss_points) if isinstance(state, Segments) and flow.gauss_points > 1 else state
 
 

@@ -6,9 +6,11 @@ from typing import cast, overload
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from jaxvortex.flow.cores import Thin
 from jaxvortex.flow.flow import Flow, Stretching, require_state_and_flow
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import gradient_law, velocity_law, vorton_law
+from jaxvortex.flow.thin import thin_motion
 from jaxvortex.flow.velocity import reaction_to, velocity_at, with_given_flow
 from jaxvortex.state.base import Motion
 from jaxvortex.state.buffer import rows_at
@@ -48,7 +50,7 @@ def summed_rates(state: Elements, flow: Flow) -> Summed:
 def motion_of(state: Elements, flow: Flow) -> Motion:
     """Its derivative takes None for the time that the flow is at."""
     if isinstance(state, Segments):
-        return _segment_motion(state, flow)
+        return (thin_motion if isinstance(flow.core, Thin) else _segment_motion)(state, flow)
 
     def derivative(coordinates: Coordinates, time: Scalar | None) -> Summed:
         return _vorton_rates(cast(Vortons, state.with_coordinates(coordinates)), _at(flow, time))

@@ -8,12 +8,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxvortex.operators.base import Operator, Step
-from jaxvortex.operators.rewiring import Wiring, same_circulation
+from jaxvortex.operators.rewiring import merged, same_circulation
 from jaxvortex.state import inputs
 from jaxvortex.state.demands import Outcome
 from jaxvortex.state.geometry import dot, unit
-from jaxvortex.state.links import filaments, previous, returns_to_start
-from jaxvortex.state.segments import NO_LINK, Segments
+from jaxvortex.state.links import filaments, returns_to_start
+from jaxvortex.state.segments import Segments
 
 
 class RemoveCorners(Operator):
@@ -36,26 +36,8 @@ class RemoveCorners(Operator):
             raise ValueError(f"angle is {self.angle:g}, which removes everything. Give radians, less than π.")
 
     def apply(self, state: Segments, step: Step) -> Outcome:
-        slot = jnp.arange(state.capacity, dtype=jnp.int32)
-        limit, domain = lax.stop_gradient((jnp.cos(self.angle), step.flow.domain))
-
-        def remove_sharpest(carry: tuple[Wiring, Array, Array]) -> tuple[Wiring, Array, Array]:
-            wiring, removed, _ = carry
-            after, before = wiring.segments.next, previous(wiring.segments)
-            sharpness = _sharpness(wiring.segments)
-
-            # Corners that share a segment cannot go at once.
-            def beats(other: Array) -> Array:
-                is_tied = (sharpness == sharpness[other]) & (slot < other)
-                return (other == NO_LINK) | (sharpness > sharpness[other]) | is_tied
-
-            cut = (sharpness > limit) & beats(after) & beats(before)
-            wiring = wiring.rewired(jnp.where(cut, after, slot), (before != NO_LINK) & cut[before], domain)
-            return wiring, removed + cut.sum(dtype=jnp.int32), cut.any()
-
-        start = Wiring.of(state), jnp.int32(0), jnp.array(True)
-        wiring, removed, _ = lax.while_loop(lambda carry: carry[2], remove_sharpest, start)
-        result = wiring.applied_to(state, step.flow.domain).compacted(wiring.alive, state.capacity)
+        limit = lax.stop_gradient(jnp.cos(self.angle))
+        result, removed = merged(state, lambda segments: _sharpness(segments) - limit, step.flow.domain)
         return Outcome(result, tallies={"corners_removed": removed})
 
 

@@ -1,5 +1,6 @@
 """Changes of the links between segments, found without derivatives and then made with them."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxvortex.flow.domains import Domain
-from jaxvortex.state.links import is_collapsed
+from jaxvortex.state.links import is_collapsed, previous
 from jaxvortex.state.segments import NO_LINK, Segments
 
 
@@ -34,6 +35,27 @@ class Wiring(NamedTuple):
     def applied_to(self, segments: Segments, domain: Domain) -> Segments:
         """The original segments, wired in this way. The dead are still among them."""
         return segments.with_tops(_tops(segments, self.top_from, domain), self.segments.next)
+
+
+def merged(state: Segments, urgency: Callable[[Segments], Array], domain: Domain) -> tuple[Segments, Array]:
+    """Without the nodes at the tops where `urgency` is positive, the most urgent first; and how many those were."""
+    slot, fixed = jnp.arange(state.capacity, dtype=jnp.int32), lax.stop_gradient(domain)
+
+    def remove_most_urgent(carry: tuple[Wiring, Array, Array]) -> tuple[Wiring, Array, Array]:
+        wiring, removed, _ = carry
+        after, before, score = wiring.segments.next, previous(wiring.segments), urgency(wiring.segments)
+
+        # Nodes that share a segment cannot go at once.
+        def beats(other: Array) -> Array:
+            return (other == NO_LINK) | (score > score[other]) | ((score == score[other]) & (slot < other))
+
+        cut = (score > 0) & beats(after) & beats(before)
+        wiring = wiring.rewired(jnp.where(cut, after, slot), (before != NO_LINK) & cut[before], fixed)
+        return wiring, removed + cut.sum(dtype=jnp.int32), cut.any()
+
+    start = Wiring.of(state), jnp.int32(0), jnp.array(True)
+    wiring, removed, _ = lax.while_loop(lambda carry: carry[2], remove_most_urgent, start)
+    return wiring.applied_to(state, domain).compacted(wiring.alive, state.capacity), removed
 
 
 def _tops(segments: Segments, origin: Array, domain: Domain) -> Array:

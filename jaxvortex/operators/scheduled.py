@@ -11,7 +11,7 @@ from jax import lax
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state.demands import Outcome
 from jaxvortex.state.elements import Elements
-from jaxvortex.state.raising import any_member
+from jaxvortex.summation import any_member
 
 
 class Scheduled(Operator):

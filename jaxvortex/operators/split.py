@@ -4,13 +4,16 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike, Scalar
+from jaxtyping import Array, ArrayLike, Scalar
 
+from jaxvortex.flow.cores import Thin
+from jaxvortex.flow.domains import Domain
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state import inputs
 from jaxvortex.state.buffer import MOST_ROWS, rows_at, rows_needed
 from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.segments import NO_LINK, Segments
+from jaxvortex.state.smooth import Curve, curve_through
 from jaxvortex.summation import kept
 
 
@@ -18,7 +21,8 @@ class Split(Operator):
     """Halve every segment longer than `max_length`, again and again until none is.
 
     The pieces stay linked and in order, and keep their parent's circulation, core radius and stretch. Which segments
-    split is a discrete choice, so the gradient with respect to `max_length` is zero.
+    split is a discrete choice, so the gradient with respect to `max_length` is zero. With `cores.Thin` the new
+    nodes lie on the smooth curve; `Refine` removes nodes too.
     """
 
     max_length: Scalar
@@ -29,28 +33,35 @@ class Split(Operator):
         self.max_length = inputs.scalar("max_length", max_length, "positive", infinite=True)
 
     def apply(self, state: Segments, step: Step) -> Outcome:
-        # Repeated halving ends at the first power of two that is no less than length / max_length.
-        excess = jnp.ceil(lax.stop_gradient(state.length / self.max_length))
-        at_least = jnp.clip(jnp.nan_to_num(excess), 1, MOST_ROWS).astype(jnp.int32)
-        pieces = state.masked(1 << (32 - lax.clz(at_least - 1)))
-        needed = kept(rows_needed(pieces))
+        curve = curve_through(state) if isinstance(step.flow.core, Thin) else None
+        return halved(state, self.max_length, step.flow.domain, curve)
 
-        slot = jnp.arange(state.capacity, dtype=jnp.int32)
-        first = kept(jnp.cumsum(pieces, dtype=jnp.int32) - pieces)
-        starts_here = jnp.zeros_like(slot).at[state.masked(first, state.capacity)].set(1, mode="drop")
-        parent = kept(jnp.maximum(jnp.cumsum(starts_here, dtype=jnp.int32) - 1, 0))
-        rows = {name: rows_at(array, parent) for name, array in state.rows().items()}
 
-        place, siblings = slot - rows_at(first, parent), rows_at(pieces, parent)
-        share, is_last = 1 / jnp.maximum(siblings, 1).astype(state.dtype), place == siblings - 1
-        base = rows["base"] + (place.astype(state.dtype) * share)[:, None] * (rows["top"] - rows["base"])
-        rows |= {
-            "base": base,
-            "top": jnp.where(is_last[:, None], rows["top"], jnp.roll(base, -1, axis=0)),
-            "next": jnp.where(is_last, jnp.where(rows["next"] == NO_LINK, NO_LINK, first[rows["next"]]), slot + 1),
-            "rest_length": rows["rest_length"] * share,
-            "core_length": rows["core_length"] * share,
-        }
-        demand = Demand("splitting", "segments", needed, state.capacity)
-        # A chord between two points of the fluid may cut through a body.
-        return Outcome(step.flow.domain.confined(state.repacked(rows, jnp.minimum(needed, state.capacity))), (demand,))
+def halved(state: Segments, longest: Array, domain: Domain, curve: Curve | None) -> Outcome:
+    """With no piece longer than its parent's `longest`. The new nodes lie on the curve, or else on the chords."""
+    # Repeated halving ends at the first power of two that is no less than length / longest.
+    excess = jnp.ceil(lax.stop_gradient(state.length / longest))
+    at_least = jnp.clip(jnp.nan_to_num(excess), 1, MOST_ROWS).astype(jnp.int32)
+    pieces = state.masked(1 << (32 - lax.clz(at_least - 1)))
+    needed = kept(rows_needed(pieces))
+
+    slot = jnp.arange(state.capacity, dtype=jnp.int32)
+    first = kept(jnp.cumsum(pieces, dtype=jnp.int32) - pieces)
+    starts_here = jnp.zeros_like(slot).at[state.masked(first, state.capacity)].set(1, mode="drop")
+    parent = kept(jnp.maximum(jnp.cumsum(starts_here, dtype=jnp.int32) - 1, 0))
+    rows = {name: rows_at(array, parent) for name, array in state.rows().items()}
+
+    place, siblings = slot - rows_at(first, parent), rows_at(pieces, parent)
+    share, is_last = 1 / jnp.maximum(siblings, 1).astype(state.dtype), place == siblings - 1
+    along = (place.astype(state.dtype) * share)[:, None]
+    base = rows["base"] + along * (rows["top"] - rows["base"]) if curve is None else curve.at(along, slots=parent)[:, 0]
+    rows |= {
+        "base": base,
+        "top": jnp.where(is_last[:, None], rows["top"], jnp.roll(base, -1, axis=0)),
+        "next": jnp.where(is_last, jnp.where(rows["next"] == NO_LINK, NO_LINK, first[rows["next"]]), slot + 1),
+        "rest_length": rows["rest_length"] * share,
+        "core_length": rows["core_length"] * share,
+    }
+    demand = Demand("splitting", "segments", needed, state.capacity)
+    # A chord between two points of the fluid may cut through a body.
+    return Outcome(domain.confined(state.repacked(rows, jnp.minimum(needed, state.capacity))), (demand,))

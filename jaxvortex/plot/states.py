@@ -13,7 +13,9 @@ from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes, vie
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements, elements_of, require_state
 from jaxvortex.state.segments import Segments
+from jaxvortex.state.smooth import curve_through
 from jaxvortex.state.surface import Surface, require_surface
+from jaxvortex.summation import compiled
 
 COLORS = ("strength", "stretch", "core_radius")
 
@@ -28,6 +30,7 @@ def state(
     bounds: Any = None,
     colorbar: bool = True,
     surface: Surface | None = None,
+    smooth: bool | None = None,
 ) -> Axes:
     """Draw the live elements with equal axes: segments as lines, and vortons as dots with a tick along their strength.
 
@@ -41,12 +44,16 @@ def state(
         color_range: The values at the two ends of the colour scale, which is logarithmic if they are far apart.
         bounds: The lowest and the highest (x, y, z) to show. By default it fits the state.
         surface: One to draw in grey beneath the elements.
+        smooth: Whether to draw segments as the curve through their nodes. By default that is done for closed filaments
+            whose segments are over 100 core radii long, as only `cores.Thin` allows.
     """
     require_state(elements_of(state))
     if surface is not None:
         require_surface(surface)
     whole, state = state, state.elements
     values, lines = color_values(state, color), element_lines(state)
+    if isinstance(state, Segments) and (_are_thin(state) if smooth is None else smooth):
+        lines = np.asarray(_arcs(state))[: int(state.count)]
     axes, view = view_on(ax, view)
     shown, backdrop = VIEW_AXES[view], whole.backdrop() + ([] if surface is None else surface.backdrop())
 
@@ -66,6 +73,16 @@ def state(
         axes.figure.colorbar(drawn, ax=axes, label=label, shrink=0.75, pad=pad, format=ticks)
     frame_axes(axes, shown, fitted_bounds(extent_of(whole, surface)) if bounds is None else np.asarray(bounds))
     return axes
+
+
+def _are_thin(state: Segments) -> bool:
+    radius, length, links = (np.asarray(x)[: int(state.count)] for x in (state.core_radius, state.length, state.next))
+    return bool(len(links) and (links >= 0).all() and 0 < 100 * radius.max() < length.mean())
+
+
+@compiled
+def _arcs(state: Segments) -> Any:
+    return curve_through(state).at(np.linspace(0, 1, 7))
 
 
 def _add_lines(axes: Any, lines: np.ndarray, shown: list[int], **style: Any) -> Any:

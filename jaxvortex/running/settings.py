@@ -27,7 +27,12 @@ FINGERPRINT = "an array with the fingerprint {} ± {}"
 LATER = 0.618
 IF_ABSENT = {"flow.background": "None", "flow.formulation": "'classical'", "flow.gauss_points": "1"}
 """What a checkpoint stands for where it lacks a setting. Every new option needs its default here."""
-UNSAID = {(Gaussian, "order"): 2, (Periodic, "all_images"): False, (Remesh, "viscosity"): None}
+UNSAID = {
+    (Gaussian, "order"): 2,
+    (Periodic, "all_images"): False,
+    (Remesh, "viscosity"): None,
+    (Flow, "friction"): None,
+}
 """The same for the fields of one class: a setting is left out while it has this value."""
 FREE = {Summation: ("capacity", "devices", "shape"), Periodic: ("_proportions",), Body: ("_influence",)}
 """Fields that may change from one part of a run to the next, or that follow from the others."""
@@ -36,13 +41,13 @@ FREE = {Summation: ("capacity", "devices", "shape"), Periodic: ("_proportions",)
 def described(state: State, flow: Flow, **others: Any) -> dict[str, str]:
     """Capacities and devices are left out, as they may change. A background is known by its values at the start."""
     settings = {"state": state, "flow": flow, **others} | state.sampled(flow, LATER)
-    if flow.background is not None:
+    for name, field in flow.given_fields().items():
         points = state.elements.as_sources()[0][: int(state.elements.count)]
         # An unsteady one may well vanish at the start, and at every whole time.
-        for time, when in [(0, "")] + ([] if flow.background.time is None else [(LATER, f" at t = {LATER}")]):
-            background: Any = flow.at(time).background
-            settings[f"the background's velocity{when}"] = background.velocity(points)
-            settings[f"the background's gradient{when}"] = background.gradient(points)
+        for time, when in [(0, "")] + ([] if field.time is None else [(LATER, f" at t = {LATER}")]):
+            then = flow.at(time).given_fields()[name]
+            settings[f"the {name}'s velocity{when}"] = then.velocity(points)
+            settings[f"the {name}'s gradient{when}"] = then.gradient(points)
     return dict(entry for name, value in settings.items() for entry in _entries(name, value))
 
 

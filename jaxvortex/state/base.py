@@ -25,6 +25,8 @@ class Motion(NamedTuple):
     rates: Callable[[PyTree[Array]], "Coordinates"]
     """The elements' rates, from a derivative."""
     state_at: Callable[[PyTree[Array]], Any]
+    stiff: Callable[[PyTree[Array]], PyTree[Array]] | None = None
+    """A part of the derivative that is cheap, and limits the step."""
 
 
 class Record(Protocol):

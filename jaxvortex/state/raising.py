@@ -12,20 +12,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxvortex.state.inputs import is_traced
-from jaxvortex.summation import fail, on_any_mesh
+from jaxvortex.summation import any_member, fail, on_any_mesh
 
 T = TypeVar("T")
-
-
-@jax.custom_batching.custom_vmap
-def any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    """The condition, or under `vmap` whether it holds for any member. A `cond` on this stays a real branch."""
-    return condition
-
-
-@any_member.def_vmap
-def _any_member_of_batch(_size: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
-    return any_member(condition.any()), False
 
 
 def raise_if(

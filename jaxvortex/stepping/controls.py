@@ -1,18 +1,21 @@
 """Rules for the length of a time step."""
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
+from jaxvortex.flow.thin import kelvin_frequency
 from jaxvortex.state import inputs
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Coordinates, Elements
 from jaxvortex.state.geometry import norm, ratio
+from jaxvortex.state.segments import Segments
 
 
 class StepControl(eqx.Module):
@@ -88,6 +91,36 @@ class MaxStretch(StepControl):
         stretching = ratio(norm(ratio(change, size)), norm(ratio(strength, size))).max()
         moving = _top_speed(rates) / self.distance
         return ratio(jnp.ones_like(moving), jnp.maximum(stretching / self.fraction, moving), otherwise=jnp.inf)
+
+
+class KelvinStep(StepControl):
+    """For `cores.Thin`: steps of some periods of the shortest Kelvin wave, which is two of the shortest segments long.
+
+    Args:
+        periods: `RK4` is stable up to 0.7, and `Substeps(n)` up to about 0.7 n.
+        distance: The limit on how far a node moves, as in `MaxDisplacement`. With `Reconnect`, give its distance, so
+            that no strand jumps over another.
+    """
+
+    periods: Scalar
+    distance: Scalar | None
+
+    def __init__(self, periods: ArrayLike = 0.5, distance: ArrayLike | None = None) -> None:
+        self.periods = inputs.scalar("periods", periods, "positive")
+        self.distance = None if distance is None else inputs.scalar("distance", distance, "positive")
+
+    def suited_to(self, state: State) -> Self:
+        if not isinstance(state, Segments):
+            raise TypeError(
+                "dt is KelvinStep, which goes by the segments of filaments. Give jv.MaxDisplacement(distance)."
+            )
+        return self
+
+    def step_size(self, state: Any, rates: Coordinates) -> Scalar:
+        rate = kelvin_frequency(state) / (2 * np.pi * self.periods)
+        if self.distance is not None:
+            rate = jnp.maximum(rate, _top_speed(rates) / self.distance)
+        return ratio(jnp.ones_like(rate), rate, otherwise=jnp.inf)
 
 
 def _top_speed(rates: Coordinates) -> Scalar:

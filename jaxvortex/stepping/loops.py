@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxvortex.state.raising import any_member
 from jaxvortex.stepping.arguments import Times
 from jaxvortex.stepping.step import Progress, Scheme
-from jaxvortex.summation import recomputed
+from jaxvortex.summation import any_member, recomputed
 from jaxvortex.summation.memory import require_memory
 
 Look = Callable[[Any], PyTree[Array]]

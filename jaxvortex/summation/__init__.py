@@ -5,6 +5,7 @@ from jaxvortex.summation.backend import FallbackWarning, describe_lowering
 from jaxvortex.summation.cells import Cells, nearby_sum
 from jaxvortex.summation.devices import spread_members
 from jaxvortex.summation.failing import fail
+from jaxvortex.summation.members import any_member
 from jaxvortex.summation.mesh import ParticleMesh
 from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation
 from jaxvortex.summation.pairs import pair_sum
@@ -23,6 +24,7 @@ __all__ = [
     "Summation",
     "Tree",
     "Vector",
+    "any_member",
     "compiled",
     "describe_lowering",
     "fail",

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, Scalar
 
+from jaxvortex.flow.cores import Thin
+from jaxvortex.flow.flow import Flow
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.hairpins.partners import Criteria
 from jaxvortex.operators.hairpins.pieces import Pieces
@@ -13,6 +15,7 @@ from jaxvortex.operators.hairpins.replay import differentiable_pieces
 from jaxvortex.operators.hairpins.search import find_hairpins
 from jaxvortex.state import inputs
 from jaxvortex.state.demands import Demand, Outcome
+from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import kept
 
@@ -61,6 +64,10 @@ class RemoveHairpins(Operator):
         self.min_strength = inputs.scalar("min_strength", min_strength, "non-negative")
         if not inputs.is_traced(beta) and (given := float(beta)) > 0.5:  # type: ignore[arg-type]
             raise ValueError(f"beta is {given:g}, which pairs segments that do not overlap. Give at most 0.5.")
+
+    def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
+        if isinstance(flow.core, Thin):
+            raise ValueError("RemoveHairpins cuts filaments open, but cores.Thin needs them closed. Use jv.Reconnect.")
 
     def apply(self, state: Segments, step: Step) -> Outcome:
         pooled, domain = state.resize(POOL_FACTOR * state.capacity + POOL_SLACK), step.flow.domain

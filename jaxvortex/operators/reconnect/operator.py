@@ -2,19 +2,24 @@
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
+from jaxvortex.diagnostics.curves import length
+from jaxvortex.diagnostics.integrals import summed_energy
+from jaxvortex.flow.cores import Thin
 from jaxvortex.flow.flow import Flow
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.reconnect.arcs import shortening_arcs, without_overlap
 from jaxvortex.operators.reconnect.contacts import nearest_contacts
 from jaxvortex.operators.rewiring import Wiring
 from jaxvortex.state import inputs
-from jaxvortex.state.demands import Outcome
+from jaxvortex.state.demands import Outcome, Summed
 from jaxvortex.state.links import filaments, reversed_where
 from jaxvortex.state.segments import NO_LINK, Segments
+from jaxvortex.summation import any_member
 
 
 class Reconnect(Operator):
@@ -25,7 +30,8 @@ class Reconnect(Operator):
     segments are dropped. Circulations of opposite sign count as equal, and the joined loop takes the positive one.
 
     A run tallies "reconnections", the swaps: two strands that touch along several segments take several. The distance
-    is a threshold, with zero gradient.
+    is a threshold, with zero gradient. With `cores.Thin` it also tallies the "length_lost" and the "energy_lost" by the
+    smooth curves, which takes two more sums in a step that has a swap.
     """
 
     distance: Scalar
@@ -42,7 +48,23 @@ class Reconnect(Operator):
         wiring, swaps = _reconnected(Wiring.of(forward), *lax.stop_gradient((self.distance, step.flow)))
         result = wiring.applied_to(forward, step.flow.domain)
         result = reversed_where(result, filaments(result).all(is_negative))
-        return Outcome(result.compacted(wiring.alive, state.capacity), tallies={"reconnections": swaps})
+        result = result.compacted(wiring.alive, state.capacity)
+        lost, demands = _losses(state, result, step.flow, swaps) if isinstance(step.flow.core, Thin) else ({}, ())
+        return Outcome(result, demands, {"reconnections": swaps} | lost)
+
+
+def _losses(before: Segments, after: Segments, flow: Flow, swaps: Array) -> Summed:
+    def measures(state: Segments) -> Summed:
+        energy, demands = summed_energy(state, flow)
+        return Summed({"length_lost": length(state, flow), "energy_lost": energy}, demands)
+
+    def losses() -> Summed:
+        both, demands = lax.map(measures, jax.tree.map(lambda *pair: jnp.stack(pair), before, after))
+        lost = {name: jnp.where(swaps > 0, pair[0] - pair[1], 0) for name, pair in both.items()}
+        return Summed(lost, jax.tree.map(jnp.max, demands))
+
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(losses))
+    return lax.cond(any_member(swaps > 0), losses, lambda: nothing)
 
 
 class _Round(NamedTuple):

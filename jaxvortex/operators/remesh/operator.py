@@ -23,8 +23,8 @@ from jaxvortex.state import inputs
 from jaxvortex.state.demands import Demand, Outcome
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.geometry import ratio
-from jaxvortex.state.raising import any_member
 from jaxvortex.state.vortons import Vortons
+from jaxvortex.summation import any_member
 
 FARTHEST = 2**30
 """In spacings from the origin, for 32-bit indices."""

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
 from jaxvortex.summation.blocks import wrapped
+from jaxvortex.summation.members import any_member
 from jaxvortex.summation.mesh.grids import Grid, OpenGrid, PeriodicGrid
 from jaxvortex.summation.mesh.planning import Plan
 from jaxvortex.summation.mesh.splitting import Splitting
@@ -56,7 +56,7 @@ def fitted(plan: Plan, splitting: Splitting, period: Array | None, targets: Side
     spacings = (extent[None] / jnp.array(plan.shapes, size.dtype)).max(axis=1)
     can_be_whole = is_uniform & (spacings.min() <= resolving)
     enough = jnp.where(can_be_whole, resolving, jnp.maximum(SPLIT * apart, least) / split_resolution)
-    is_coarse = in_any_member(spacings > jnp.maximum(enough, spacings.min()))
+    is_coarse = any_member(spacings > jnp.maximum(enough, spacings.min()))
     choice = jnp.argmin(is_coarse.at[-1].set(False)).astype(jnp.int32)
 
     spacing = spacings[choice]
@@ -90,12 +90,3 @@ def live_range(rows: Array, side: Side) -> tuple[Array, Array]:
     """Of each column over the live rows, or zero if there are none."""
     rows = lax.stop_gradient(live(rows, side, jnp.where(jnp.greater(side.count, 0), rows[:1], 0)))
     return rows.min(axis=0), rows.max(axis=0)
-
-
-@jax.custom_batching.custom_vmap
-def in_any_member(conditions: Bool[Array, "*n"]) -> Bool[Array, "*n"]:
-    """Under `vmap`, each condition for all members at once, so that a branch on them stays a real one."""
-    return conditions
-
-
-in_any_member.def_vmap(lambda _size, _batched, conditions: (in_any_member(conditions.any(axis=0)), False))

@@ -17,7 +17,8 @@ from jaxtyping import Array, PyTree
 from jaxvortex.summation.algebra import Vector
 from jaxvortex.summation.cells import Cells
 from jaxvortex.summation.devices import Devices, as_mesh
-from jaxvortex.summation.mesh.fitting import Fit, fitted, in_any_member, live
+from jaxvortex.summation.members import any_member
+from jaxvortex.summation.mesh.fitting import Fit, fitted, live
 from jaxvortex.summation.mesh.grids import Grid, Shape
 from jaxvortex.summation.mesh.planning import WINDOWS, planned, require_room
 from jaxvortex.summation.mesh.rest import rest_integrals, rest_sum
@@ -90,7 +91,7 @@ class ParticleMesh(Summation):
         count = jnp.where(fit.is_whole | ~is_finite, 0, sources.count)
         if splitting.is_smoothing:
             nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(rest, count))
-            near, room, mean = lax.cond(in_any_member(count > 0), rest, lambda _: nothing, count)
+            near, room, mean = lax.cond(any_member(count > 0), rest, lambda _: nothing, count)
         else:
             near, room, mean = rest(count)
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Scalar
 
-from jaxvortex.summation.mesh.fitting import in_any_member, live, live_range
+from jaxvortex.summation.members import any_member
+from jaxvortex.summation.mesh.fitting import live, live_range
 from jaxvortex.summation.mesh.grids import PeriodicGrid, Shape
 from jaxvortex.summation.mesh.transfer import spread
 from jaxvortex.summation.mesh.windows import b_spline
@@ -57,6 +58,6 @@ def fourier_modes(
 
     @partial(jax.checkpoint, prevent_cse=False)
     def term(node: Array) -> Array:
-        return lax.cond(in_any_member(node < nodes), lambda: jnp.where(node < nodes, of_node(node), 0), lambda: nothing)
+        return lax.cond(any_member(node < nodes), lambda: jnp.where(node < nodes, of_node(node), 0), lambda: nothing)
 
     return lax.scan(lambda total, node: (total + term(node), None), nothing, degree)[0]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from jaxvortex.summation.algebra import Vector
 from jaxvortex.summation.cells import Cells
-from jaxvortex.summation.mesh.fitting import in_any_member
+from jaxvortex.summation.members import any_member
 from jaxvortex.summation.mesh.splitting import Splitting
 from jaxvortex.summation.methods import Direct, Kernel, Room, Side
 
@@ -35,7 +35,7 @@ def rest_sum(
     def from_image(boxes: Array) -> PyTree[Array]:
         gap = lax.stop_gradient(jnp.maximum(jnp.abs(boxes) - 0.5, 0) * period)
         direct = partial(Direct(devices=cells.devices), kernel(boxes * period), targets, sources)
-        return lax.cond(in_any_member((gap**2).sum() < reach**2), lambda: direct()[0], lambda: nothing)
+        return lax.cond(any_member((gap**2).sum() < reach**2), lambda: direct()[0], lambda: nothing)
 
     def from_images() -> PyTree[Array]:
         shifts = [boxes for boxes in itertools.product(range(-SHELLS, SHELLS + 1), repeat=3) if any(boxes)]
@@ -46,7 +46,7 @@ def rest_sum(
         )
         return jax.tree.map(lambda x: jnp.where(reach <= (SHELLS + 0.5) * period.min(), x, jnp.nan), total)
 
-    further = lax.cond(in_any_member(2 * reach > lax.stop_gradient(period).min()), from_images, lambda: nothing)
+    further = lax.cond(any_member(2 * reach > lax.stop_gradient(period).min()), from_images, lambda: nothing)
     return jax.tree.map(jnp.add, sums, further), room
 
 
