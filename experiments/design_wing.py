@@ -16,8 +16,8 @@ study = Study(__file__, __doc__)
 flow = jv.Flow(jv.cores.WinckelmansLeonard(), freestream=(1, 0, 0))
 
 
-def least(function: Callable, start: np.ndarray, iterations: int) -> np.ndarray:
-    """Where the first of the function's two values is least, while the second is zero."""
+def least(function: Callable, start: np.ndarray, limit: float, iterations: int) -> np.ndarray:
+    """Where, within the limit, the first of the two values is least while the second is zero."""
 
     def values_and_slopes(x: jax.Array) -> tuple:
         values, backward = jax.vjp(function, x)
@@ -34,8 +34,8 @@ def least(function: Callable, start: np.ndarray, iterations: int) -> np.ndarray:
         return at
 
     fixed = {"type": "eq", "fun": entry(0, 1), "jac": entry(1, 1)}
-    options = {"maxiter": iterations, "ftol": 1e-9}
-    return minimize(entry(0, 0), start, jac=entry(1, 0), constraints=fixed, method="SLSQP", options=options).x
+    options = {"bounds": [(-limit, limit)] * len(start), "options": {"maxiter": iterations, "ftol": 1e-9}}
+    return minimize(entry(0, 0), start, jac=entry(1, 0), constraints=fixed, method="SLSQP", **options).x
 
 
 # A rectangular wing of aspect ratio 8, at a lift coefficient of 0.5.
@@ -56,7 +56,7 @@ def drag_and_lift(twist: jax.Array) -> jax.Array:
 
 flat = np.full(len(y), 0.1)
 flat *= LIFT / float(twisted(flat).force[2])
-twist = least(drag_and_lift, flat, 200)
+twist = least(drag_and_lift, flat, 0.3, 200)
 before, after = twisted(flat), twisted(twist)
 ellipse = 4 * LIFT / (np.pi * SPAN) * np.sqrt(1 - (2 * after.span.position[:, 1] / SPAN) ** 2)
 
@@ -94,7 +94,7 @@ def power_and_thrust(design: jax.Array) -> jax.Array:
 
 heaving, beat = np.array([0.3, 0, 0]), jax.jit(flapping)
 (first_thrust, first_power), _ = beat(heaving)
-design = least(power_and_thrust, heaving, 2 if study.quick else 40)
+design = least(power_and_thrust, heaving, 0.75, 2 if study.quick else 40)
 (thrust, power), lattice = beat(design)
 
 figure, (angles, loading, wake) = plt.subplots(1, 3, figsize=(14, 4))

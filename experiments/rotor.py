@@ -14,10 +14,10 @@ import jaxvortex as jv
 study = Study(__file__, __doc__)
 CHORD, BLADES, MEASURED = 0.1905 / 1.143, 2, {8: 0.00459, 12: 0.00796}
 """Lengths are in radii and times in radians, so that the tips have unit speed. The thrust is over π."""
-PER_TURN, TURNS, LATTICE_TURNS, PANELS = (12, 3, 1, (2, 4)) if study.quick else (30, 20, 3, (4, 12))
+PER_TURN, TURNS, LATTICE_TURNS, PANELS = (12, 3, 1, (2, 4)) if study.quick else (30, 20, 2, (4, 12))
 DT, NODES = 2 * np.pi / PER_TURN, PANELS[1] + 1
 flow = jv.Flow(jv.cores.Gaussian(), formulation="reformulated", stretching="transposed")
-# A vortex's eddy viscosity is some ten-thousandths of its circulation. The wake decays two radii below the rotor.
+# A vortex's eddy viscosity is some ten-thousandths of its circulation.
 operators = [jv.CoreSpreading(1e-4), jv.Relax(0.3)]
 
 
@@ -31,9 +31,9 @@ def thrust(state: Any) -> jax.Array:
 
 
 def hover(pitch: float) -> jv.Result:
-    blades = jv.rotor([CHORD, 1], CHORD, np.radians(pitch), blades=BLADES, panels=PANELS)
+    blades = jv.rotor([CHORD, 1], CHORD, np.radians(pitch), blades=BLADES, panels=PANELS, spacing=("uniform", "cosine"))
     rows = LATTICE_TURNS * PER_TURN
-    state = jv.launch(blades, flow, motion=turning, rows=rows, reach=2.5, capacity=4 * rows * BLADES * NODES)
+    state = jv.launch(blades, flow, motion=turning, rows=rows, reach=4.0, capacity=6 * rows * BLADES * NODES)
     return jv.run(state, flow, dt=DT, steps=TURNS * PER_TURN, operators=operators, observe=thrust)
 
 

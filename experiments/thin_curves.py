@@ -1,7 +1,7 @@
-"""An ellipse's own velocity and energy with a thin core, by quadrature in SciPy alone."""
+"""Thin filaments in SciPy alone: an ellipse's own velocity and energy by quadrature, and a ring under friction."""
 
 import numpy as np
-from scipy.integrate import quad_vec
+from scipy.integrate import quad_vec, solve_ivp
 
 AXES = 1.0, 0.6
 
@@ -38,3 +38,13 @@ def speed_and_potential(angle: np.ndarray, core_radius: float, delta: float) -> 
 
 def energy(core_radius: float, delta: float) -> float:
     return np.pi * speed_and_potential(np.arange(64) * np.pi / 32, core_radius, delta)[1].mean()
+
+
+def shrinking_ring(times: np.ndarray, alpha: float, core_radius: float) -> dict[str, np.ndarray]:
+    """From R = Γ = 1, with a uniform core and α′ = 0, in a normal fluid at rest."""
+
+    def rates(_: float, y: np.ndarray) -> np.ndarray:
+        return np.array([-alpha, 1]) * (np.log(8 * y[0] / core_radius) - 0.25) / (4 * np.pi * y[0])
+
+    solution = solve_ivp(rates, (0, times[-1]), [1, 0], "DOP853", times, rtol=1e-10, atol=1e-12)
+    return dict(zip(("radius", "height"), solution.y, strict=True))

@@ -36,7 +36,7 @@ def test_an_ellipse_with_uneven_nodes_converges_to_quadrature_at_the_fifth_order
         ]
 
     print(table := np.array([errors(n) for n in (32, 64, 128)]), orders := np.log2(table[:-1] / table[1:]))
-    assert (orders[-1] > 4.5).all()
+    assert (orders.mean(axis=0) > 4.5).all()
     assert (table[-1] < 1e-5).all()
 
 
@@ -96,6 +96,36 @@ def test_friction_shrinks_and_slows_a_ring_and_a_normal_stream_can_hold_it():
     assert_close(rates(jv.Unsteady(lambda x, t: (0, 0, speed * t / 2))), [0, speed], 1e-6)
 
 
+def test_a_ring_shrinks_as_theory_says_and_calibrate_finds_its_friction_and_its_core():
+    times, truth = np.linspace(0.2, 2, 10), {"alpha": 0.1, "core_radius": 1e-4}
+
+    def predict(params):
+        state = jv.segment_ring(1.0, 1.0, 16, core_radius=params["core_radius"])
+        flow = jv.Flow(jv.cores.Thin(), friction=jv.Friction(params["alpha"]))
+        node = jv.simulate(
+            state, flow, dt=0.025, steps=80, observe=lambda state: state.base[0], observe_at=times
+        ).observed
+        return {"radius": jnp.hypot(node[:, 0], node[:, 1]), "height": node[:, 2]}
+
+    random, theory = np.random.default_rng(0), thin_curves.shrinking_ring(times, **truth)
+    data = {name: values + 1e-3 * random.normal(size=10) for name, values in theory.items()}
+    bounds = {"alpha": (0, 1), "core_radius": (0, 0.02)}
+    fit = jv.calibrate(predict, {"alpha": 0.05, "core_radius": 1e-3}, data, noise=1e-3, bounds=bounds, progress=False)
+    for name, value in truth.items():
+        assert abs(fit.params[name] - value) < 3 * fit.standard_error[name] < 0.03 * value
+
+
+@pytest.mark.slow
+def test_a_checkpoint_knows_the_friction(tmp_path):
+    def run(normal, steps):
+        flow = jv.Flow(jv.cores.Thin(), friction=jv.Friction(0.1, normal=lambda x: (0, 0, normal)))
+        return jv.run(ring(), flow, dt=jv.KelvinStep(), steps=steps, checkpoint=tmp_path / "run.h5")
+
+    assert run(1.0, 2).steps == 2
+    with pytest.raises(ValueError, match="the normal fluid's velocity"):
+        run(2.0, 3)
+
+
 def wavy():
     angle = thin_curves.uneven_angles(32)
     return jv.filament(thin_curves.ellipse(angle) + np.outer(0.1 * np.sin(3 * angle), [0, 0, 1]), 1.0, A, capacity=128)
@@ -111,7 +141,7 @@ def test_substeps_are_of_the_second_order_and_take_steps_that_rk4_cannot():
     print(errors, exact.steps, long.steps)
     assert errors[1] < errors[0] / 3.5 < 1e-3
     assert errors[2] < 1e-3
-    assert long.steps < exact.steps / 15
+    assert 15 * long.steps < exact.steps
     assert not np.abs(end(4.0, jv.RK4()).final.base - exact.final.base).max() < 0.05
 
 

@@ -30,18 +30,40 @@ class Arcs(NamedTuple):
     """The number of segments."""
 
 
-def shortening_arcs(segments: Segments, partner: Array, distance: Scalar, domain: Domain) -> tuple[Arcs, Array]:
+def zipping(
+    segments: Segments, partner: Array, gap: Array, distance: Scalar, domain: Domain
+) -> tuple[Arcs, Array, Array]:
+    """The arcs of each segment and its partner, which of those reconnections are made, and the segments cut out."""
+    arcs, proposed = _shortening_arcs(segments, partner, distance, domain)
+    return arcs, *_without_overlap(segments, arcs, proposed, gap)
+
+
+def swapping(
+    segments: Segments, partner: Array, gap: Array, _distance: Scalar, domain: Domain
+) -> tuple[Arcs, Array, Array]:
+    """The same for thin filaments, which cut out no more than the two segments.
+
+    The cusp that a swap leaves recedes by its own local term, and is not cut off. So a swap needs two more segments
+    on each side to itself, which also keeps it from making a loop of under five.
+    """
+    arcs, before = _pairs(segments, partner), previous(segments)
+    # By a margin, so that round-off cannot swap to and fro for ever.
+    proposed = (partner != NO_LINK) & (_bridges(segments, arcs, domain) < 0.9999 * arcs.length.sum(axis=0))
+    reached = arcs.first
+    for _ in range(4):
+        reached = segments.next[reached]
+        proposed &= (reached != arcs.first[::-1]).all(axis=0)
+    wider = arcs._replace(first=before[before[arcs.first]], size=5 * arcs.size)
+    return arcs, _without_overlap(segments, wider, proposed, gap)[0], jnp.zeros_like(proposed)
+
+
+def _shortening_arcs(segments: Segments, partner: Array, distance: Scalar, domain: Domain) -> tuple[Arcs, Array]:
     """For each segment and its partner, the least arcs around them that bridges would shorten, and whether any do."""
     before, after, length = previous(segments), segments.next, segments.length
 
-    def is_shortened(arcs: Arcs) -> Array:
-        start = segments.base[arcs.first]
-        bridges = norm(domain.image_near(segments.top[arcs.last[::-1]], start) - start)
-        return bridges.sum(axis=0) < SHORTENING * arcs.length.sum(axis=0)
-
     def grow(carry: tuple[Arcs, Array, Array]) -> tuple[Arcs, Array, Array]:
         arcs, found, is_open = carry
-        shortened = is_open & is_shortened(arcs)
+        shortened = is_open & (_bridges(segments, arcs, domain) < SHORTENING * arcs.length.sum(axis=0))
         first, last = before[arcs.first], after[arcs.last]
         is_shorter = jnp.stack([arcs.length[0] <= arcs.length[1], arcs.length[0] > arcs.length[1]])
         is_blocked = (first == NO_LINK) | (last == NO_LINK) | (first == last) | (first == arcs.last)
@@ -53,12 +75,22 @@ def shortening_arcs(segments: Segments, partner: Array, distance: Scalar, domain
         arcs = jax.tree.map(lambda new, old: jnp.where(is_open[None] & is_shorter, new, old), grown, arcs)
         return arcs, found | shortened, is_open
 
-    pair = jnp.stack([jnp.arange(segments.capacity, dtype=jnp.int32), partner])
-    start = Arcs(pair, pair, length[pair], jnp.ones_like(pair)), jnp.zeros_like(partner, bool), partner != NO_LINK
+    start = _pairs(segments, partner), jnp.zeros_like(partner, bool), partner != NO_LINK
     return lax.while_loop(lambda carry: carry[2].any(), grow, start)[:2]
 
 
-def without_overlap(segments: Segments, arcs: Arcs, proposed: Array, gap: Array) -> tuple[Array, Array]:
+def _pairs(segments: Segments, partner: Array) -> Arcs:
+    pair = jnp.stack([jnp.arange(segments.capacity, dtype=jnp.int32), partner])
+    return Arcs(pair, pair, segments.length[pair], jnp.ones_like(pair))
+
+
+def _bridges(segments: Segments, arcs: Arcs, domain: Domain) -> Array:
+    """The length of both."""
+    start = segments.base[arcs.first]
+    return norm(domain.image_near(segments.top[arcs.last[::-1]], start) - start).sum(axis=0)
+
+
+def _without_overlap(segments: Segments, arcs: Arcs, proposed: Array, gap: Array) -> tuple[Array, Array]:
     """The proposals that have the least gap of all that want any of their segments, and the segments in their arcs."""
     capacity = segments.capacity
     slot = jnp.arange(capacity, dtype=jnp.int32)

@@ -12,7 +12,7 @@ from jaxvortex.diagnostics.integrals import summed_energy
 from jaxvortex.flow.cores import Thin
 from jaxvortex.flow.flow import Flow
 from jaxvortex.operators.base import Operator, Step
-from jaxvortex.operators.reconnect.arcs import shortening_arcs, without_overlap
+from jaxvortex.operators.reconnect.arcs import swapping, zipping
 from jaxvortex.operators.reconnect.contacts import nearest_contacts
 from jaxvortex.operators.rewiring import Wiring
 from jaxvortex.state import inputs
@@ -30,8 +30,10 @@ class Reconnect(Operator):
     segments are dropped. Circulations of opposite sign count as equal, and the joined loop takes the positive one.
 
     A run tallies "reconnections", the swaps: two strands that touch along several segments take several. The distance
-    is a threshold, with zero gradient. With `cores.Thin` it also tallies the "length_lost" and the "energy_lost" by the
-    smooth curves, which takes two more sums in a step that has a swap.
+    is a threshold, with zero gradient.
+
+    With `cores.Thin` a swap cuts out no more than its two segments, and cuts off no loop of under five. The run also
+    tallies the "length_lost" and the "energy_lost" by the curves, which takes two more sums in a step that has a swap.
     """
 
     distance: Scalar
@@ -78,12 +80,12 @@ class _Round(NamedTuple):
 def _reconnected(wiring: Wiring, distance: Scalar, flow: Flow) -> tuple[Wiring, Array]:
     capacity = wiring.segments.capacity
     slot = jnp.arange(capacity, dtype=jnp.int32)
+    cutting = swapping if isinstance(flow.core, Thin) else zipping
 
     def reconnect_nearest(last: _Round) -> _Round:
         segments = last.wiring.segments
         partner, gap = nearest_contacts(segments, last.suspects, last.changed, distance, flow)
-        arcs, proposed = shortening_arcs(segments, partner, distance, flow.domain)
-        granted, is_cut = without_overlap(segments, arcs, proposed, gap)
+        arcs, granted, is_cut = cutting(segments, partner, gap, distance, flow.domain)
 
         ends_as = slot.at[jnp.where(granted[None], arcs.first, capacity)].set(arcs.last[::-1], mode="drop")
         is_bridge = ends_as != slot

@@ -1,0 +1,70 @@
+"""Superfluid helium at 1.9 K in a counterflow: the density of line L levels off, and √L grows as the speed does."""
+
+import time
+
+import matplotlib.pyplot as plt
+import numpy as np
+from study import Study
+
+import jaxvortex as jv
+
+study = Study(__file__, __doc__)
+KAPPA, CORE, BOX, ALPHA, ALPHA_PRIME = 9.97e-4, 1e-8, 0.1, 0.21, 0.009
+"""In centimetres and seconds."""
+PUBLISHED = {"Adachi, Fujiyama & Tsubota (2010)": 140.1, "measured, Childers & Tough (1976)": 133.0}
+SPACING, SPEEDS, EDDIES = (3e-3, (0.2, 0.25), 0.1) if study.quick else (1.2e-3, (0.3, 0.4, 0.5, 0.6), 10)
+"""The least length of a segment; the counterflows; and how long each lasts, in units of 1/κL."""
+operators = [jv.Reconnect(SPACING), jv.Refine(SPACING), jv.RemoveSmallLoops(5 * SPACING)]
+
+
+def flow_at(speed: float) -> jv.Flow:
+    box, friction = jv.Periodic(BOX, images="all"), jv.Friction(ALPHA, ALPHA_PRIME, (0, 0, speed))
+    summation = jv.Direct() if study.quick else jv.ParticleMesh(1e-2)
+    box = jv.Periodic(BOX) if study.quick else box
+    return jv.Flow(jv.cores.Thin(0.5), domain=box, friction=friction, gauss_points=2, summation=summation)
+
+
+def density(state: jv.Segments) -> float:
+    return jv.length(state, flow_at(0.0)) / BOX**3
+
+
+random, radius = np.random.default_rng(0), np.float32(BOX / 4)
+placed = [{"center": BOX * random.random(3), "normal": random.normal(size=3)} for _ in range(8)]
+rings = [jv.segment_ring(radius, KAPPA, int(4 * radius / SPACING), core_radius=CORE, **place) for place in placed]
+state, began = jv.join(*rings, capacity=1024 if study.quick else 6144), time.perf_counter()
+
+figure = plt.figure(figsize=(14, 4.4))
+history, law = figure.add_subplot(1, 3, 1), figure.add_subplot(1, 3, 2)
+elapsed, means, numbers = 0.0, [], {}
+for k, speed in enumerate(SPEEDS):  # Each goes on from the tangle of the one before.
+    duration = EDDIES / (KAPPA * (140 * speed) ** 2)
+    options = {"dt": jv.KelvinStep(2.0), "integrator": jv.Substeps(4), "until": duration, "steps": 10**6}
+    result = jv.run(state, flow_at(speed), **options, operators=operators, observe=density, save_every=5)
+    times, found, state = np.asarray(result.times), np.asarray(result.observed), result.final
+    history.plot(elapsed + times, found, f"C{k}", label=f"{speed} cm/s")
+    late = found[times > 0.4 * duration]
+    means.append((np.sqrt(late).mean(), np.sqrt(late).std()))
+    elapsed += duration
+    numbers[f"{speed} cm/s"] = {
+        "√L over the last 60%: mean and deviation": means[-1],
+        "L in the later half of that, over L in the earlier": late[len(late) // 2 :].mean()
+        / late[: len(late) // 2].mean(),
+        "steps, nodes and reconnections": [result.steps, state.count, result.tallies["reconnections"]],
+    }
+    print(speed, numbers[f"{speed} cm/s"], time.perf_counter() - began, flush=True)
+history.set(xlabel="time, in s", ylabel="L, in cm⁻²", ylim=0)
+history.legend()
+
+(slope, offset), line = np.polyfit(SPEEDS, np.array(means)[:, 0], 1), np.array([0, 1.1 * max(SPEEDS)])
+law.errorbar(SPEEDS, *np.transpose(means), fmt="ko", label="ours")
+law.plot(line, slope * line + offset, "k", linewidth=1, label=f"fit: γ = {slope:.0f} s/cm²")
+for name, published in PUBLISHED.items():
+    law.plot(line, published * line, ":", label=f"{name}: {published:.0f}")
+law.set(xlabel="counterflow, in cm/s", ylabel="√L, in cm⁻¹", xlim=0, ylim=0)
+law.legend()
+shift = BOX * np.floor(state.base / BOX)
+in_the_box = state.replace(base=state.base - shift, top=state.top - shift)
+jv.plot.state(in_the_box, figure.add_subplot(1, 3, 3, projection="3d"), color=None)
+study.save(figure, "figure")
+fit = {"γ, and the speed at which the fit reaches zero": [slope, -offset / slope], "published γ": PUBLISHED}
+study.report(numbers | fit | {"seconds": time.perf_counter() - began})
