@@ -12,7 +12,7 @@ study = Study(__file__, __doc__)
 KAPPA, CORE, BOX, ALPHA, ALPHA_PRIME = 9.97e-4, 1e-8, 0.1, 0.21, 0.009
 """In centimetres and seconds."""
 PUBLISHED = {"Adachi, Fujiyama & Tsubota (2010)": 140.1, "measured, Childers & Tough (1976)": 133.0}
-SPACING, SPEEDS, EDDIES = (3e-3, (0.2, 0.25), 0.1) if study.quick else (1.2e-3, (0.3, 0.4, 0.5, 0.6), 10)
+SPACING, SPEEDS, EDDIES = (3e-3, (0.2, 0.25), 0.1) if study.quick else (1.6e-3, (0.3, 0.4, 0.5, 0.6), 8)
 """The least length of a segment; the counterflows; and how long each lasts, in units of 1/κL."""
 operators = [jv.Reconnect(SPACING), jv.Refine(SPACING), jv.RemoveSmallLoops(5 * SPACING)]
 
@@ -31,7 +31,7 @@ def density(state: jv.Segments) -> float:
 random, radius = np.random.default_rng(0), np.float32(BOX / 4)
 placed = [{"center": BOX * random.random(3), "normal": random.normal(size=3)} for _ in range(8)]
 rings = [jv.segment_ring(radius, KAPPA, int(4 * radius / SPACING), core_radius=CORE, **place) for place in placed]
-state, began = jv.join(*rings, capacity=1024 if study.quick else 6144), time.perf_counter()
+state, began = jv.join(*rings, capacity=1024 if study.quick else 4096), time.perf_counter()
 
 figure = plt.figure(figsize=(14, 4.4))
 history, law = figure.add_subplot(1, 3, 1), figure.add_subplot(1, 3, 2)

@@ -45,7 +45,8 @@ ELLIPTIC_DRAG = 2 * LIFT**2 / (np.pi * SPAN**2)
 
 
 def twisted(twist: jax.Array) -> tuple:
-    edge = np.outer(y, (0, 1, 0))
+    """The trailing edge stays straight. Else the search would crimp it, as a wake that is not flat has less drag."""
+    edge = jnp.stack([-jnp.cos(twist), y, jnp.sin(twist)], axis=1)
     return jv.steady(jv.Wing(edge, 1.0, twist, panels=(4, STRIPS), mirror=True, spacing="cosine"), flow)
 
 
