@@ -31,7 +31,15 @@ def thrust(state: Any) -> jax.Array:
 
 
 def hover(pitch: float) -> jv.Result:
-    blades = jv.rotor([CHORD, 1], CHORD, np.radians(pitch), blades=BLADES, panels=PANELS, spacing=("uniform", "cosine"))
+    radii = np.array([CHORD, 1], np.float32)  # Which makes the whole run float32.
+    blades = jv.rotor(
+        radii,
+        radii[0],
+        np.radians(pitch, dtype=np.float32),
+        blades=BLADES,
+        panels=PANELS,
+        spacing=("uniform", "cosine"),
+    )
     rows = LATTICE_TURNS * PER_TURN
     state = jv.launch(blades, flow, motion=turning, rows=rows, reach=4.0, capacity=6 * rows * BLADES * NODES)
     return jv.run(state, flow, dt=DT, steps=TURNS * PER_TURN, operators=operators, observe=thrust)

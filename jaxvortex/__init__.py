@@ -23,6 +23,7 @@ from jaxvortex.diagnostics.stretching import (
     vorticity_norms,
 )
 from jaxvortex.flow import cores
+from jaxvortex.flow.auto import Auto
 from jaxvortex.flow.background import Unsteady
 from jaxvortex.flow.body import Body
 from jaxvortex.flow.domains import FreeSpace, Periodic, Wall
@@ -93,6 +94,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CFL",
     "RK4",
+    "Auto",
     "Body",
     "BoundaryLayer",
     "Calibration",

@@ -1,4 +1,4 @@
-"""Time the tree against FMM3D and the direct sum, and the cells against themselves. Run it on an idle machine."""
+"""Time the tree against FMM3D and the direct sum, and measure its memory. Run it on an idle machine."""
 
 import argparse
 import multiprocessing
@@ -33,6 +33,18 @@ def thin_rings(n: int) -> jv.Vortons:
     random = np.random.default_rng(0)
     places = zip(random.random((10, 3)), random.normal(size=(10, 3)), strict=True)
     return jv.join(*(jv.vorton_ring(0.5, 1, n // 10, center=center, normal=normal) for center, normal in places))
+
+
+def helical_wake(n: int) -> jv.Vortons:
+    """Ten turns behind one blade, with cores that overlap."""
+    across = round(np.sqrt(n / 60))
+    radius, angle = np.resize(np.linspace(0.2, 1, across), n), np.arange(n) // across * (20 * np.pi * across / n)
+    cos, sin = radius * np.cos(angle), radius * np.sin(angle)
+    strength = np.stack([-sin, cos, np.full(n, 0.08)], axis=1) * (radius**4 - 0.25)[:, None]
+    return jv.Vortons(np.stack([cos, sin, 0.08 * angle], axis=1), strength, 1.2 / across)
+
+
+own_rates = jax.jit(jv.rates)
 
 
 @jax.jit
@@ -72,23 +84,18 @@ def timed(jobs: list[Job], rounds: int = 3) -> np.ndarray:
     return np.array([min(runs[i + len(jobs) :: len(jobs)]) for i in range(len(jobs))])
 
 
-def loosest(make: Callable[[jv.Vortons, float], Job], settings: tuple, state: jv.Vortons) -> tuple[float, float]:
-    """The first setting whose error is small enough, and that error, at 2,000 of the points."""
+def error(job: Job, state: jv.Vortons) -> float:
+    """At 2,000 of the points."""
     probes = np.random.default_rng(1).choice(state.capacity, 2000, replace=False)
     exact = np.asarray(jv.velocity(state, jv.Flow(CORE), state.position[probes]))
-    for setting in settings:
-        if (error := np.linalg.norm(make(state, setting)()[probes] - exact) / np.linalg.norm(exact)) <= ERROR:
-            return setting, error
-    raise SystemExit(f"{make.__name__} is off by {error:.1e} at best, so its time would mean nothing.")
+    return np.linalg.norm(job()[probes] - exact) / np.linalg.norm(exact)
 
 
 def first_call(n: int, wanted: str) -> tuple[float, float]:
     """Its seconds and the peak memory in GB, for a new process with an empty kernel cache."""
     with tempfile.TemporaryDirectory() as os.environ["JAXVORTEX_CACHE_DIR"]:
-        job, start = (
-            tree(cloud(n), function=own_velocity if wanted == "value" else value_and_gradient),
-            time.perf_counter(),
-        )
+        function = own_velocity if wanted == "value" else value_and_gradient
+        job, start = tree(cloud(n), ERROR, function), time.perf_counter()
         jax.block_until_ready(job())
         return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
@@ -96,40 +103,36 @@ def first_call(n: int, wanted: str) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out"), help="directory for the figure (default: out)")
-    (out := parser.parse_args().out).mkdir(parents=True, exist_ok=True)
+    parser.add_argument("--largest", action="store_true", help="sum 10⁷ vortons too, which takes some gigabytes")
+    (out := (arguments := parser.parse_args()).out).mkdir(parents=True, exist_ok=True)
     report = partial(print, flush=True)
 
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for n, wanted in ((N, "value"), (10 * N, "value"), (N, "gradient")):
+        for n, wanted in [(N, "value"), (10 * N, "value"), (N, "gradient")] + [(100 * N, "value")] * arguments.largest:
             seconds, memory = pool.apply(first_call, (n, wanted))
             report(f"First {wanted} at N = {n:,}: {seconds:.1f} s, {memory:.2f} GB")
 
-    chosen = {}
-    for shape, target in ((cloud, 3), (thin_rings, 2)):
+    for shape in (thin_rings, cloud):
         state = shape(N)
-        eps, theirs = loosest(fmm3d, (0.5, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6), state)
-        tolerance, ours = loosest(tree, (3e-3, 1e-3, 1e-4, 1e-5), state)
-        (slow, their_threads), (fast, our_threads) = timed([fmm3d(state, eps), tree(state, tolerance)], rounds=5)
-        chosen[shape] = eps, tolerance
-        report(f"{shape.__name__}: FMM3D over the tree is {slow / fast:.2f} (target {target})")
-        report(f"  FMM3D at {eps}: {slow:.2f} s, error {theirs:.1e}, {their_threads:.1f} threads busy")
-        report(f"  Tree at {tolerance}: {fast:.2f} s, error {ours:.1e}, {our_threads:.1f} threads busy")
+        eps = next(eps for eps in (0.5, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6) if error(fmm3d(state, eps), state) <= ERROR)
+        jobs = {f"FMM3D at {eps}": fmm3d(state, eps), f"Tree({ERROR})": tree(state, ERROR)}
+        times = timed(list(jobs.values()), rounds=4)
+        report(f"{shape.__name__}: FMM3D over the tree is {times[0, 0] / times[1, 0]:.2f}")
+        for (name, job), (seconds, threads) in zip(jobs.items(), times, strict=True):
+            report(f"  {name}: {seconds:.2f} s, error {error(job, state):.1e}, {threads:.1f} threads busy")
 
-    value, large, both = timed([tree(cloud(N)), tree(cloud(10 * N)), tree(cloud(N), function=value_and_gradient)], 2)[
-        :, 0
-    ]
-    report(f"Tree(1e-4): {value:.2f} s. Ten times the points: {large / value:.1f} times that (target 14)")
-    report(f"  Value and gradient: {both / value:.1f} times (target 8)")
-    boxes = [(cloud(n, side), jv.Periodic(side)) for n, side in ((N, 1), (10 * N, 10 ** (1 / 3)))]
-    flows = [(state, jv.Flow(jv.cores.Chorin(0.1), domain=box, summation=jv.Cells())) for state, box in boxes]
-    small, large = timed([partial(own_velocity, *pair) for pair in flows])[:, 0]
-    report(f"Cells: {small:.2f} s. Ten times the points at one density: {large / small:.1f} times that (target 14)")
+    value, both = timed([tree(state, ERROR), tree(state, ERROR, value_and_gradient)])[:, 0]
+    report(f"Value and gradient by the tree: {both / value:.1f} times the value")
+    flows = [jv.Flow(core, summation=jv.Tree(1e-3)) for core in (jv.cores.Gaussian(), jv.cores.WinckelmansLeonard())]
+    gaussian, algebraic = timed([partial(own_rates, helical_wake(N), flow) for flow in flows])[:, 0]
+    report(
+        f"Rates of a helical wake: Gaussian over Winckelmans–Leonard is {gaussian / algebraic:.2f}, at {gaussian:.2f} s"
+    )
 
-    (eps, tolerance), sizes = chosen[cloud], (2_000, 5_000, 10_000, 20_000, 50_000, N, 300_000, 10 * N)
+    sizes = 2_000, 5_000, 10_000, 20_000, 50_000, N, 10 * N
     curves = {
         "Direct()": (lambda state: partial(own_velocity, state, jv.Flow(CORE)), sizes[:-2]),
-        f"Tree({tolerance:g})": (partial(tree, tolerance=tolerance), sizes),
-        "Tree(1e-4)": (tree, sizes),
+        f"Tree({ERROR:g})": (partial(tree, tolerance=ERROR), sizes),
         f"FMM3D, eps = {eps:g}, one thread": (partial(fmm3d, eps=eps), sizes[:-1]),
     }
     plt.switch_backend("agg")

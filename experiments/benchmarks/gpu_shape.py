@@ -103,7 +103,7 @@ def hairpins() -> None:
 def main() -> None:
     cards.prepare()
     direct = velocity(jv.Direct())
-    cores = [getattr(jv.cores, name)() for name in jv.cores.__all__ if name != "Core"]
+    cores = [getattr(jv.cores, name)() for name in jv.cores.__all__ if name not in ("Core", "Straight", "Thin")]
     sums = {type(core).__name__: velocity(jv.Direct(), core) for core in cores}
     sums["the gradient"] = jax.grad(lambda rows: (direct(rows) ** 2).sum())
     for name, function in sums.items():

@@ -39,7 +39,8 @@ class Flow(eqx.Module):
             Ning, it thins as it is stretched, and its strength grows only 2/5 as fast.
         gauss_points: At how many points a segment acts. One is the papers' midpoint rule. `cores.Thin` needs more,
             and takes three in its place.
-        summation: How sums over pairs are done: `Direct()`, `Tree(tolerance)`, `ParticleMesh(tolerance)` or `Cells()`.
+        summation: How sums over pairs are done: `Direct()`, `Tree(tolerance)`, `ParticleMesh(tolerance)`, `Cells()`,
+            or `Auto(tolerance)`, which picks one.
         friction: For `cores.Thin`, the `Friction` with a normal fluid.
     """
 
@@ -105,6 +106,11 @@ class Flow(eqx.Module):
 
         return eqx.tree_at(clocks, self, replace_fn=lambda _: inputs.scalar("time", time)) if clocks(self) else self
 
+    def for_sizes(self, targets: int, sources: int) -> Self:
+        """With the summation that its own comes to for buffers of these sizes."""
+        simpler = self.summation if self.domain.proportions else self.summation.for_sizes(targets, sources)
+        return self if simpler is self.summation else eqx.tree_at(lambda flow: flow.summation, self, simpler)
+
     def given_fields(self) -> dict[str, Background]:
         """The velocities that are a user's functions."""
         fields = {"background": self.background, "normal fluid": self.friction and self.friction.field}
@@ -161,8 +167,8 @@ def require_state_and_flow(state: Elements, flow: Any) -> None:
     if isinstance(flow.core, Thin):
         _require_thin_filaments(state)
     flow.domain.require_in_fluid(state)
-    if flow.domain.proportions is not None and isinstance(flow.summation, ParticleMesh):
-        require_within_images(flow.core, flow.domain, state.known_radii(), flow.summation.tolerance)
+    if flow.domain.proportions is not None and (tolerance := getattr(flow.summation, "tolerance", None)):
+        require_within_images(flow.core, flow.domain, state.known_radii(), tolerance)
 
 
 def _require_thin_filaments(state: Elements) -> None:

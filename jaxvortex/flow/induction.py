@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from jaxvortex.flow.cores import Thin
 from jaxvortex.flow.domains import Domain
+from jaxvortex.flow.far_field import LawAfar
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.pairs import Law, Pair
 from jaxvortex.flow.splitting import SplitLaw
@@ -45,6 +46,27 @@ def induced(
     The law returns a tuple, whose k-th entry must have the units of strength / length^falloffs[k], times any of what
     is `carried`. A sum that interpolates cannot carry anything, and only a `Law` can go through a mesh.
     """
+    kernel, targets, sources, factors = posed(law, falloffs, state, flow, points, carried, count)
+    sums, room = flow.summation(kernel, targets, sources)
+    values = tuple(jax.tree.map(lambda x, f=factor: x * f, total) for total, factor in zip(sums, factors, strict=True))
+    if room is None:
+        return Summed(values, ())
+    name = type(flow.summation).__name__
+    return Summed(
+        values, (Demand("the fast sum", "entries in its interaction list", room.needed, room.capacity, name),)
+    )
+
+
+def posed(
+    law: Callable[[Pair], tuple[Any, ...]],
+    falloffs: tuple[int, ...],
+    state: Elements,
+    flow: Flow,
+    points: Array | None = None,
+    carried: PyTree[Array] = None,
+    count: ArrayLike | None = None,
+) -> tuple[Kernel, Side, Side, list[ArrayLike]]:
+    """That sum as the engine takes it, and the factor on each of its results."""
     state, flow = as_acting(state, flow), inputs.cast_floats(flow, state.dtype)
     position, strength = state.as_sources()
     if is_own := points is None:
@@ -66,18 +88,11 @@ def induced(
 
     splitting = SplitLaw(law, falloffs, core, domain, state.dtype) if isinstance(law, Law) else None
     reach = jnp.asarray(core.reach, state.dtype)
-    kernel = Kernel(function, reach, domain.period, lax.stop_gradient(core).can_interpolate, splitting)
+    kernel = Kernel(function, reach, domain.period, LawAfar(law, falloffs, lax.stop_gradient(core), domain), splitting)
     sources = with_images(domain, Side(position, (strength, radius), state.count))
     if is_own and sources.count is state.count:
         points = sources.points  # The same array, so that a fast sum sorts it only once.
-    sums, room = flow.summation(kernel, Side(points, carried, len(points) if count is None else count), sources)
-    values = tuple(jax.tree.map(lambda x, f=factor: x * f, total) for total, factor in zip(sums, factors, strict=True))
-    if room is None:
-        return Summed(values, ())
-    name = type(flow.summation).__name__
-    return Summed(
-        values, (Demand("the fast sum", "entries in its interaction list", room.needed, room.capacity, name),)
-    )
+    return kernel, Side(points, carried, len(points) if count is None else count), sources, factors
 
 
 def with_images(domain: Domain, sources: Side) -> Side:

@@ -87,6 +87,7 @@ def vortons_in(flow: Flow, state: Vortons, speed: Array, stretching: Array) -> V
 
 def _induced_rates(state: Vortons, flow: Flow) -> Summed:
     """The velocity and the stretching that the vortons cause each other."""
+    flow = flow.for_sizes(state.capacity, state.capacity)
     if not flow.summation.interpolates:
         return induced(partial(vorton_law, flow.stretching), (2, 3), state, flow, carried=state.strength)
     # A proxy has no strength of its own, so the whole gradient is interpolated and then applied.

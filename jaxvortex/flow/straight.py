@@ -159,7 +159,7 @@ def field_at(law: Law, state: Elements, flow: Flow, points: Array, count: ArrayL
     measure, falloff = _FIELDS[law]
     if not (isinstance(flow.core, Straight) and isinstance(state, Segments)):
         return induced(law, (falloff,), state, flow, points, count=count)
-    flow = inputs.cast_floats(flow, state.dtype)
+    flow = inputs.cast_floats(flow, state.dtype).for_sizes(len(points), state.capacity)
     lines = Lines(state.base, state.top, state.circulation, state.core_radius, state.count)
     targets = Side(points, None, len(points) if count is None else count)
     if not flow.summation.interpolates:

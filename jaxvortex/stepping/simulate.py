@@ -50,7 +50,7 @@ def simulate(
         dt: A positive number, or a control such as `MaxDisplacement(distance)`.
         steps: The number of steps or, with `until` or `observe_at`, the most that may be taken.
         until: The time to stop at. The last step is shortened to reach it exactly.
-        integrator: `RK4()` or `Euler()`.
+        integrator: `RK4()`, `Euler()`, or for thin filaments `Substeps(count)`.
         operators: For example `[Split(max_length=0.05)]`. Those of a `BoundaryLayer` act on its loops, and
             those of wings on their vortons.
         observe: A JAX function of a state. Its results at step 0 and every `save_every` steps are stacked.

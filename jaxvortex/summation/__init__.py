@@ -11,12 +11,13 @@ from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation
 from jaxvortex.summation.pairs import pair_sum
 from jaxvortex.summation.recomputing import kept, recomputed
 from jaxvortex.summation.sharding import compiled, on_any_mesh, replicated
-from jaxvortex.summation.tree import Tree
+from jaxvortex.summation.tree import FarField, Tree
 
 __all__ = [
     "Cells",
     "Direct",
     "FallbackWarning",
+    "FarField",
     "Kernel",
     "ParticleMesh",
     "Room",

@@ -39,7 +39,7 @@ class Cells(Summation):
         trees = target_blocks, source_blocks = sorted_sides(targets, sources, kernel.period, BLOCK)
         capacity, can_overflow = list_capacity(self.capacity, target_blocks, source_blocks)
         reach, period = jax.lax.stop_gradient((kernel.reach, kernel.period))
-        nodes, needed = interactions(target_blocks, source_blocks, reach, period, capacity)
+        nodes, (needed, _) = interactions(target_blocks, source_blocks, reach, period, capacity)
         leaves = jnp.maximum(nodes - jnp.array([[target_blocks.leaves, source_blocks.leaves]], jnp.int32), 0)
         sums = summed(
             kernel.function,
@@ -79,7 +79,7 @@ def _in_order(blocks: Blocks, rows: PyTree[Array]) -> PyTree[Array]:
 
 def nearby_sum(summation: Summation, kernel: Kernel, targets: Side, sources: Side) -> PyTree[Array]:
     """A sum within a reach that is exact and cannot fail: by cells unless the choice is `Direct` or they do not fit."""
-    if isinstance(summation, Direct):
+    if isinstance(summation := summation.for_sizes(len(targets.points), len(sources.points)), Direct):
         return summation(kernel, targets, sources)[0]
     devices = summation.devices
     sums, room = Cells(devices=devices)(kernel, targets, sources)

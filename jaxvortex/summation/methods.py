@@ -32,9 +32,8 @@ class Kernel(NamedTuple):
     """It is zero for points that are further apart."""
     period: Float[Array, "3"] | None = None
     """It goes by the nearest image in a box of these sides."""
-    is_smooth: Callable[[Array, Array, Array, Array, float], Array] | None = None
-    """For `Tree`: whether it can be interpolated between two distances, and any one of a range of the sources' sizes
-    can stand for them all, within a tolerance."""
+    far_field: Any = None
+    """For `Tree`: its `FarField`."""
     splitting: Any = None
     """For `ParticleMesh`: its `Splitting` into a smooth part and a short-ranged rest, if it has one."""
 
@@ -62,6 +61,10 @@ class Summation(eqx.Module):
     def exact(self) -> "Direct":
         """The direct sum on the same devices, which cannot lack room."""
         return Direct(devices=self.devices)
+
+    def for_sizes(self, targets: int, sources: int) -> "Summation":
+        """A simpler one, if that is what this would come to for buffers of these sizes."""
+        return self
 
     def with_capacity(self, capacity: int) -> Self:
         """The same choice with more room, for a sum that reports its `Room`."""

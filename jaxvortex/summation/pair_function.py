@@ -36,15 +36,22 @@ class PairFunction:
     jaxpr: ClosedJaxpr
     operands: tuple[Operand, ...]
     output_widths: tuple[int, ...]
+    output_roles: tuple[Role, ...]
+    """Whether each output is summed for each target, or for each source."""
     dtype: np.dtype
 
     @staticmethod
     def trace(
-        function: Callable[[list[Row]], list[Row]], operands: Sequence[Operand], dtype: np.dtype
+        function: Callable[[list[Row]], list[Row]],
+        operands: Sequence[Operand],
+        dtype: np.dtype,
+        roles: Sequence[Role] = (),
     ) -> "PairFunction":
         rows = [[jax.ShapeDtypeStruct((), dtype)] * operand.width for operand in operands]
         jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(rows)
-        return PairFunction(jaxpr, tuple(operands), tuple(map(len, outputs)), dtype)
+        return PairFunction(
+            jaxpr, tuple(operands), tuple(map(len, outputs)), tuple(roles) or (Role.TARGET,) * len(outputs), dtype
+        )
 
     def __call__(self, rows: Sequence[Row]) -> list[Row]:
         scalars = iter(jaxpr_as_fun(self.jaxpr)(*(scalar for row in rows for scalar in row)))
@@ -66,33 +73,38 @@ def tangent_function(function: PairFunction, varied: tuple[int, ...]) -> PairFun
 
         return jax.jvp(of_varied, [rows[i] for i in varied], rows[n:])[1]
 
-    return PairFunction.trace(tangent, [*function.operands, *(function.operands[i] for i in varied)], function.dtype)
+    operands = [*function.operands, *(function.operands[i] for i in varied)]
+    return PairFunction.trace(tangent, operands, function.dtype, function.output_roles)
 
 
 @lru_cache(maxsize=256)
-def transposed_function(
-    function: PairFunction, linear: tuple[int, ...], wanted: tuple[int, ...], outputs: tuple[int, ...], swap: bool
-) -> PairFunction:
-    """One pair's share of the cotangents of `wanted`, which are some of the operands `linear`.
-
-    It takes the operands that are not linear, then the cotangents of `outputs`. With `swap`, targets and sources
-    change places, so that the sum is collected for each of the original sources.
-    """
+def transposed_function(function: PairFunction, linear: tuple[int, ...], outputs: tuple[int, ...]) -> PairFunction:
+    """One pair's share of the cotangents of the operands `linear`, from the others and the cotangents of `outputs`."""
     fixed = [i for i in range(len(function.operands)) if i not in linear]
 
     def transposed(rows: list[Row]) -> list[Row]:
-        zeros = {i: [jax.numpy.zeros((), function.dtype)] * function.operands[i].width for i in linear}
-
-        def of_wanted(*moved: Row) -> list[Row]:
-            given = zeros | dict(zip(fixed, rows, strict=False)) | dict(zip(wanted, moved, strict=True))
+        def of_linear(*moved: Row) -> list[Row]:
+            given = dict(zip(fixed, rows, strict=False)) | dict(zip(linear, moved, strict=True))
             results = function([given[i] for i in sorted(given)])
             return [results[i] for i in outputs]
 
-        _, pull_back = jax.vjp(of_wanted, *(zeros[i] for i in wanted))
-        return list(pull_back(rows[len(fixed) :]))
+        zeros = ([jax.numpy.zeros((), function.dtype)] * function.operands[i].width for i in linear)
+        return list(jax.vjp(of_linear, *zeros)[1](rows[len(fixed) :]))
 
     operands = [function.operands[i] for i in fixed]
-    operands += [Operand(Role.TARGET, function.output_widths[i]) for i in outputs]
-    if swap:
-        operands = [Operand(role.swapped(), width) for role, width in operands]
-    return PairFunction.trace(transposed, operands, function.dtype)
+    operands += [Operand(function.output_roles[i], function.output_widths[i]) for i in outputs]
+    # Parameters can ride with either side, so they join the sources' sum when the targets need none.
+    roles = [function.operands[i].role for i in linear]
+    ride = Role.TARGET if Role.TARGET in roles else Role.SOURCE
+    return PairFunction.trace(transposed, operands, function.dtype, [ride if r is Role.PARAMETER else r for r in roles])
+
+
+@lru_cache(maxsize=256)
+def one_sided(function: PairFunction, side: Role) -> PairFunction:
+    """The outputs for one side alone. That side becomes the targets."""
+
+    def own(rows: list[Row]) -> list[Row]:
+        return [row for row, role in zip(function(rows), function.output_roles, strict=True) if role is side]
+
+    operands = [Operand(role if side is Role.TARGET else role.swapped(), width) for role, width in function.operands]
+    return PairFunction.trace(own, operands, function.dtype)

@@ -3,7 +3,8 @@
     out[b, i] = Σ over j < source_count[b] of function(target[b, i], source[b, j], parameter[b, 0])
 
 for i < target_count[b], and zero beyond. The arguments are the two counts and then the function's operands. Each has
-the shape (batch, elements, width), and a batch of 1 is shared by all members.
+the shape (batch, elements, width), and a batch of 1 is shared by all members. An output may instead be
+summed over the targets, for each source: a transposed sum has both kinds, which share most of their arithmetic.
 
 If the layout has a `block`, two more arguments follow the counts: a list of (target block, source block), and one row
 that holds its length and the size of a block. Only the pairs in the listed tiles are then summed.
@@ -21,7 +22,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxvortex.summation import backend, xla
-from jaxvortex.summation.pair_function import PairFunction, Role, tangent_function, transposed_function
+from jaxvortex.summation.pair_function import PairFunction, Role, one_sided, tangent_function, transposed_function
 
 
 class Layout(NamedTuple):
@@ -48,9 +49,9 @@ def _batch_size(arguments: Sequence[Any]) -> int:
 
 
 def _abstract_eval(*arguments: ShapedArray, function: PairFunction, layout: Layout) -> list[ShapedArray]:
-    return [
-        ShapedArray((_batch_size(arguments), layout.targets, width), function.dtype) for width in function.output_widths
-    ]
+    rows = [layout.targets if role is Role.TARGET else layout.sources for role in function.output_roles]
+    shapes = zip(rows, function.output_widths, strict=True)
+    return [ShapedArray((_batch_size(arguments), *shape), function.dtype) for shape in shapes]
 
 
 @lru_cache(maxsize=256)
@@ -83,20 +84,26 @@ def _transpose(
     fixed = [operand for operand in operands if not ad.is_undefined_primal(operand)]
     nonzero = {i: cotangent for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)}
 
-    # Parameters can ride with either side, so they join the sources' sum when the targets need none.
-    roles = {i: function.operands[i].role for i in linear}
-    parameters_side = Role.TARGET if Role.TARGET in roles.values() else Role.SOURCE
-    sides = {i: parameters_side if role is Role.PARAMETER else role for i, role in roles.items()}
-
     results: dict[int, Array] = {}
-    for side in (Role.TARGET, Role.SOURCE):
-        wanted = tuple(i for i in linear if sides[i] is side)
-        if wanted and nonzero:
-            transposed = transposed_function(function, linear, wanted, tuple(nonzero), side is Role.SOURCE)
-            own, own_layout = (integers, layout) if side is Role.TARGET else (_swapped(*integers), layout.swapped())
-            sums = pair_sum_p.bind(*own, *fixed, *nonzero.values(), function=transposed, layout=own_layout)
-            results |= {i: _sum_to(operands[i].aval.shape, total) for i, total in zip(wanted, sums, strict=True)}
+    if nonzero:
+        transposed = transposed_function(function, linear, tuple(nonzero))
+        # The blocks of a list are met in any order, so threads could not share the sources' sums.
+        is_one_pass = layout.block is None and len(set(transposed.output_roles)) == 2
+        bind: Any = pair_sum_p.bind if is_one_pass else partial(_side_by_side, pair_sum_p.bind)
+        sums = bind(*integers, *fixed, *nonzero.values(), function=transposed, layout=layout)
+        results = {i: _sum_to(operands[i].aval.shape, total) for i, total in zip(linear, sums, strict=True)}
     return [*[None] * layout.integers, *(results.get(i) for i in range(len(operands)))]
+
+
+def _side_by_side(bind: Callable[..., Any], *arguments: Array, function: PairFunction, layout: Layout) -> list[Array]:
+    """One pass for the targets' outputs, and one with the two sides swapped for the sources'."""
+    if Role.SOURCE not in function.output_roles:
+        return bind(*arguments, function=function, layout=layout)
+    integers, operands, sums = arguments[: layout.integers], arguments[layout.integers :], {}
+    for side in dict.fromkeys(function.output_roles):
+        own, own_layout = (integers, layout) if side is Role.TARGET else (_swapped(*integers), layout.swapped())
+        sums[side] = iter(bind(*own, *operands, function=one_sided(function, side), layout=own_layout))
+    return [next(sums[role]) for role in function.output_roles]
 
 
 def _swapped(target_count: Array, source_count: Array, *tiles: Array) -> tuple[Array, ...]:
@@ -133,7 +140,7 @@ def _in_plain_xla(tiling: xla.Tiling) -> Callable[..., Any]:
             return tiling.tiled_sum(*arguments, function=function, sizes=sizes)
         return xla.listed_sum(*arguments, function=function, sizes=sizes, block=layout.block, tiling=tiling)
 
-    return mlir.lower_fun(sums)
+    return mlir.lower_fun(partial(_side_by_side, sums))
 
 
 def _lower_on_cpu(context: Any, *arguments: Any, function: PairFunction, layout: Layout) -> Any:

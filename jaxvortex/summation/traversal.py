@@ -37,15 +37,16 @@ def length(vectors: Array) -> Array:
     return jnp.sqrt(vectors[:, 0] ** 2 + vectors[:, 1] ** 2 + vectors[:, 2] ** 2)
 
 
-IsFar = Callable[[Boxes, Array, Array], Bool[Array, " pairs"]]
+Judge = Callable[[Boxes, Array, Array], tuple[Bool[Array, " pairs"], Bool[Array, " pairs"]]]
 
 
 def interactions(
-    targets: Blocks, sources: Blocks, reach: Array, period: Array | None, capacity: int, is_far: IsFar | None = None
-) -> tuple[Int[Array, "capacity 2"], Int[Array, ""]]:
-    """Pairs of nodes that hold each pair of points within `reach` exactly once, and their number, which may not fit.
+    targets: Blocks, sources: Blocks, reach: Array, period: Array | None, capacity: int, verdict: Judge | None = None
+) -> tuple[Int[Array, "capacity 2"], Int[Array, "2"]]:
+    """Pairs of nodes that hold each pair of points within `reach` exactly once.
 
-    They are pairs of leaves, or those for which is_far(boxes, target nodes, source nodes) holds.
+    They are pairs of leaves, or those of which verdict(boxes, target nodes, source nodes) first says that they will
+    do. Its second answer puts a pair at the back of the list. The numbers at the front and at the back may not fit.
     """
     chunk = min(max(CHUNK, targets.leaves + sources.leaves), targets.leaves * sources.leaves)
     depth = targets.leaves.bit_length() + sources.leaves.bit_length()
@@ -66,9 +67,17 @@ def interactions(
         is_open &= boxes.nearest <= reach + _round_off(reach, target_center[target], boxes)
         target_is_leaf, source_is_leaf = target >= targets.leaves, source >= sources.leaves
         is_done = target_is_leaf & source_is_leaf
-        if is_far is not None:
-            is_done |= is_far(boxes, target, source)
-        listed, count = _appended(listed, count, pairs, is_open & is_done)
+        is_back = jnp.zeros_like(is_done)
+        if verdict is not None:
+            will_do, is_back = verdict(boxes, target, source)
+            is_done |= will_do
+        is_listed = is_open & is_done
+        front, back = (
+            n + jnp.cumsum(is_listed & side, dtype=jnp.int32)
+            for n, side in zip(count, (~is_back, is_back), strict=True)
+        )
+        row = jnp.where(is_listed, jnp.where(is_back, jnp.maximum(capacity - back, 0), front - 1), capacity)
+        listed, count = listed.at[row].set(pairs, mode="drop"), jnp.stack([front[-1], back[-1]])
 
         splits_target = source_is_leaf | (~target_is_leaf & (target_size >= source_size))
         split = jnp.stack([splits_target, ~splits_target], axis=1).astype(jnp.int32)
@@ -77,8 +86,8 @@ def interactions(
 
     # The deepest pairs are taken first, so each level leaves at most one chunk's children on the stack.
     stack = jnp.ones((2 * chunk * depth, 2), jnp.int32)
-    start = stack, jnp.int32(1), jnp.zeros((capacity, 2), jnp.int32), jnp.int32(0)
-    return lax.while_loop(lambda walk: (walk[1] > 0) & (walk[3] < MOST_TILES), judge, start)[2:]
+    start = stack, jnp.int32(1), jnp.zeros((capacity, 2), jnp.int32), jnp.zeros(2, jnp.int32)
+    return lax.while_loop(lambda walk: (walk[1] > 0) & (walk[3].sum() < MOST_TILES), judge, start)[2:]
 
 
 def _boxes(blocks: Blocks) -> tuple[Array, Array]:

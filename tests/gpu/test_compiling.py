@@ -118,6 +118,17 @@ CASES = {
     "a boundary layer on a body": layer_on_a_body,
     "wings": wings,
     "straight segments by the tree": lambda x: run(segments(x), jv.Flow(jv.cores.Straight(), summation=jv.Tree(1e-3))),
+    "thin filaments under friction": lambda x: run(
+        jv.segment_ring(x, x, 500, core_radius=1e-6, capacity=1000),
+        jv.Flow(jv.cores.Thin(), friction=jv.Friction(0.1 * x)),
+        *(jv.Reconnect(0.01), jv.Refine(0.01, 0.1, angle=0.2)),
+        dt=jv.KelvinStep(2.0, 0.01),
+        integrator=jv.Substeps(4),
+    ),
+    "the geometry of loops": lambda x: (
+        jv.writhe(loop := segments(x)) + jv.curvature(loop).sum() + jv.linking_numbers(loop, 2).sum(dtype=x.dtype)
+    ),
+    "the sum that Auto picks": lambda x: jv.energy(vortons(x, 10_000), jv.Flow(GAUSSIAN, summation=jv.Auto(1e-3))),
     "measurements": measurements,
     "an ensemble": lambda x: jax.vmap(lambda x: run(vortons(x, 24), jv.Flow(jv.cores.Singular())))(
         x * jnp.ones(64)

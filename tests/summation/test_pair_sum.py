@@ -156,3 +156,23 @@ def test_the_accelerator_tiling_gives_the_same_sums(as_on_a_gpu, monkeypatch, si
 def test_misuse_is_explained(function, targets, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jv.pair_sum(function, targets, W)
+
+
+@pytest.mark.parametrize("counts", [(1500, 1100), (37, 1001), (1499, 3), (0, 5)])
+def test_both_sides_of_a_gradient_come_from_one_pass_whatever_the_counts(counts, use_backend):
+    use_backend("simd")
+    random = np.random.default_rng(0)
+    x, y, weight = random.random(1500), random.random(1100), random.normal(size=1500)
+
+    def total(x, y, counts):
+        return (
+            weight * jv.pair_sum(lambda x, y: (x * y) ** 2, x, y, target_count=counts[0], source_count=counts[1])
+        ).sum()
+
+    gradient = jax.jit(jax.vmap(jax.grad(total, (0, 1)), (None, None, 0)))
+    members = np.array([counts, (700, 700)])
+    assert gradient.lower(x, y, members).as_text().count("custom_call @jaxvortex") == 1
+    for (n, m), by_x, by_y in zip(members, *gradient(x, y, members), strict=True):
+        live_x, live_y = np.where(np.arange(1500) < n, x, 0), np.where(np.arange(1100) < m, y, 0)
+        np.testing.assert_allclose(by_x, 2 * weight * live_x * (live_y**2).sum(), rtol=1e-12)
+        np.testing.assert_allclose(by_y, 2 * live_y * (weight * live_x**2).sum(), rtol=1e-11)

@@ -191,3 +191,15 @@ def test_a_run_rebuilds_the_tree_and_tells_a_full_list_from_a_blow_up():
 def test_mistakes_name_their_fix(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, pytest.param(1e-4, marks=pytest.mark.slow)])
+def test_the_tolerance_holds_at_probes_outside_where_most_of_the_field_cancels(tolerance):
+    for name in GEOMETRIES:
+        state = vortons(name, capacity=N + 90)
+        closed = state.replace(strength=state.masked(state.strength * jnp.cos(6 * state.position[:, :1])))
+        probes = np.ptp(state.position) * (np.random.default_rng(1).random((N + 90, 3)) + [1.2, 0.5, 0])
+        found = errors(
+            lambda s, f, x=probes: (jv.velocity(s, f, x), jv.velocity_gradient(s, f, x)), closed, tolerance=tolerance
+        )
+        assert (found < [tolerance, 10 * tolerance]).all(), name

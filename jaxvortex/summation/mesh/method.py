@@ -20,7 +20,7 @@ from jaxvortex.summation.devices import Devices, as_mesh
 from jaxvortex.summation.members import any_member
 from jaxvortex.summation.mesh.fitting import Fit, fitted, live
 from jaxvortex.summation.mesh.grids import Grid, Shape
-from jaxvortex.summation.mesh.planning import WINDOWS, planned, require_room
+from jaxvortex.summation.mesh.planning import WINDOWS, Plan, planned, require_room
 from jaxvortex.summation.mesh.rest import rest_integrals, rest_sum
 from jaxvortex.summation.mesh.splitting import Potential, Smoothing, Splitting
 from jaxvortex.summation.mesh.transfer import read, spread
@@ -72,10 +72,7 @@ class ParticleMesh(Summation):
             return cells(kernel, targets, sources)
         period, dtype = kernel.period, sources.points.dtype
         targets, sources = (side._replace(count=jnp.asarray(side.count, jnp.int32)) for side in (targets, sources))
-        plan = planned(
-            self.tolerance, self.shape, splitting.smoothing, splitting.proportions, len(sources.points), dtype
-        )
-        fit: Fit = kept(fitted(plan, splitting, period, targets, sources))
+        plan, fit = self._plan(kernel, sources), self.fit(kernel, targets, sources)
         weight, size = live(sources.rest[0], sources), live(sources.rest[1][:, None], sources)
 
         @jax.jit
@@ -101,6 +98,20 @@ class ParticleMesh(Summation):
         mean_source = jnp.zeros(3, dtype) if period is None else 4 * np.pi * weight.sum(axis=0) / period.prod()
         far = splitting.of_potential(Potential(derivative, Vector(*jnp.unstack(mean_source))))
         return kept(jax.tree.map(lambda a, b: live(a + b, targets), near, far)), room
+
+    def fit(self, kernel: Kernel, targets: Side, sources: Side) -> Fit:
+        return kept(fitted(self._plan(kernel, sources), kernel.splitting, kernel.period, targets, sources))
+
+    def has_room(self, kernel: Kernel, sources: Side) -> bool:
+        """In the machine's memory."""
+        try:
+            return bool(self._plan(kernel, sources))
+        except (ValueError, MemoryError):
+            return False
+
+    def _plan(self, kernel: Kernel, sources: Side) -> Plan:
+        split, points = kernel.splitting, sources.points
+        return planned(self.tolerance, self.shape, split.smoothing, split.proportions, len(points), points.dtype)
 
     def _smooth(self, splitting: Splitting, fit: Fit, targets: Side, sources: Side, mean: Array) -> Any:
         """The function that gives the derivatives of the mesh's potential, less `mean`."""

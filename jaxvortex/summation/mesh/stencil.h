@@ -110,6 +110,6 @@ void *(*handler)(void *frame, const Kernel *kernel);  // That of the pair sums, 
 
 void *pair_sum(void *frame) {
   static const int width = SPREADS ? CHANNELS : ORDERS * CHANNELS;
-  static const Kernel kernel = {REAL_BYTES, LANES, 1, 3, 1, WIDTH * WIDTH * VECTORS * LEVELS * LANES, &width, transfer};
+  static const Kernel kernel = {REAL_BYTES, LANES, 1, 3, 1, WIDTH * WIDTH * VECTORS * LEVELS * LANES, 0, &width, transfer};
   return handler(frame, &kernel);
 }

@@ -8,6 +8,7 @@
 // A helper pays for being woken only when it gets this many vector operations, some tens of microseconds.
 #define WORK_PER_THREAD 150000
 #define BLOCKS_PER_THREAD 32
+#define MOST_GROUPS 64
 
 typedef struct {
   const XLA_FFI_CallFrame *frame;  // Valid only while some task is unfinished.
@@ -15,6 +16,7 @@ typedef struct {
   int64_t block_size, blocks, tasks;
   const int64_t *starts;  // For a list of tiles: task t has the source blocks from listed[starts[t]] to the next's.
   const int32_t *listed;
+  atomic_llong *rounds;  // For a sum on both sides: those that each group of targets, and of sources, has had.
   atomic_llong next_task, finished_tasks, owners;
 } Job;
 
@@ -27,25 +29,67 @@ static int64_t count_of(const XLA_FFI_CallFrame *frame, int side, int64_t member
   return *(const int32_t *)member_of(frame->args.args[side], member, sizeof(int32_t));
 }
 
-static void run_task(const Job *job, int64_t task) {
+static void sum_rows(const Job *job, int64_t member, int64_t first, int64_t end, Sources from) {
   const XLA_FFI_CallFrame *frame = job->frame;
-  int64_t member = task / job->blocks, first = task % job->blocks * job->block_size, count = count_of(frame, 0, member);
   const Kernel *kernel = job->kernel;
   char *operand[kernel->operands], *output[kernel->outputs];
   for (int i = 0; i < kernel->operands; i++)
     operand[i] = member_of(frame->args.args[frame->args.size - kernel->operands + i], member, kernel->real_bytes);
-  for (int o = 0; o < kernel->outputs; o++) {
-    const XLA_FFI_Buffer *buffer = frame->rets.rets[o];
-    int64_t row_bytes = kernel->output_width[o] * kernel->real_bytes;
-    output[o] = member_of(buffer, member, kernel->real_bytes);
-    if (first == 0) memset(output[o] + count * row_bytes, 0, (buffer->dims[1] - count) * row_bytes);
+  for (int o = 0; o < kernel->outputs; o++) output[o] = member_of(frame->rets.rets[o], member, kernel->real_bytes);
+  for (int64_t most = BLOCK_VECTORS * kernel->lanes; first < end; first += most)
+    kernel->sum_block(operand, output, first, smaller(first + most, end), from);
+}
+
+static void clear_rows(const Job *job, int64_t member, int64_t first) {
+  for (int o = 0; o < job->kernel->outputs; o++) {
+    const XLA_FFI_Buffer *buffer = job->frame->rets.rets[o];
+    int64_t item = job->kernel->real_bytes, row = job->kernel->output_width[o] * item;
+    memset((char *)member_of(buffer, member, item) + first * row, 0, (buffer->dims[1] - first) * row);
   }
-  int64_t live = count_of(frame, 1, member), end = smaller(first + job->block_size, count);
+}
+
+static void run_task(const Job *job, int64_t task) {
+  int64_t member = task / job->blocks, first = task % job->blocks * job->block_size;
+  int64_t count = count_of(job->frame, 0, member), live = count_of(job->frame, 1, member);
+  if (first == 0) clear_rows(job, member, count);
   Sources from = {&(int32_t){0}, 1, live, live};
   if (job->starts)
     from = (Sources){job->listed + job->starts[task], job->starts[task + 1] - job->starts[task], job->block_size, live};
-  for (int64_t most = BLOCK_VECTORS * kernel->lanes; first < end; first += most)
-    kernel->sum_block(operand, output, first, smaller(first + most, end), from);
+  sum_rows(job, member, first, smaller(first + job->block_size, count), from);
+}
+
+// A sum on both sides cuts each into as many groups. That goes by the counts alone, and so does the order of the sums.
+static int64_t groups_of(const XLA_FFI_CallFrame *frame, int64_t member) {
+  int64_t targets = count_of(frame, 0, member), sources = count_of(frame, 1, member), groups = 1;
+  while (groups < smaller(MOST_GROUPS, smaller(targets, sources) / 16) && 256 * 256 * groups * groups <= targets * sources)
+    groups *= 2;
+  return groups;
+}
+
+// In each round of a tournament, every group of targets meets another group of sources, once both have had the last.
+// Tasks are taken in order, so those that this one waits for are running.
+static void run_match(const Job *job, int64_t task) {
+  int64_t members = job->tasks / (job->blocks * job->blocks), member = task / job->blocks % members;
+  int64_t groups = groups_of(job->frame, member), round = task / (job->blocks * members), own = task % job->blocks;
+  if (round >= groups || own >= groups) return;
+  int32_t other = (own + round) % groups;
+  int64_t count = count_of(job->frame, 0, member), live = count_of(job->frame, 1, member);
+  int64_t stride = job->kernel->unroll * job->kernel->lanes, size = (count + groups * stride - 1) / (groups * stride) * stride;
+  atomic_llong *mine = job->rounds + 2 * (member * job->blocks + own), *theirs = mine + 2 * (other - own) + 1;
+  while (*mine < round || *theirs < round) sched_yield();
+  sum_rows(job, member, own * size, smaller((own + 1) * size, count), (Sources){&other, 1, (live + groups - 1) / groups, live});
+  ++*mine, ++*theirs;
+}
+
+// Returns memory that the caller frees.
+static void *arrange_matches(Job *job, int64_t members) {
+  job->blocks = 1;
+  for (int64_t member = 0; member < members; member++) {
+    clear_rows(job, member, 0);
+    if (groups_of(job->frame, member) > job->blocks) job->blocks = groups_of(job->frame, member);
+  }
+  job->tasks = members * job->blocks * job->blocks;
+  return job->rounds = calloc(2 * members * job->blocks + 1, sizeof(atomic_llong));
 }
 
 // Sorts the tiles by task, keeping their order, into memory that the caller frees. A tile out of range is ignored.
@@ -70,7 +114,8 @@ static int64_t *group_tiles(Job *job, int64_t tiles) {
 }
 
 static void take_tasks(Job *job) {
-  for (int64_t task; (task = job->next_task++) < job->tasks; job->finished_tasks++) run_task(job, task);
+  for (int64_t task; (task = job->next_task++) < job->tasks; job->finished_tasks++)
+    (job->rounds ? run_match : run_task)(job, task);
 }
 
 static void release(Job *job) {
@@ -132,9 +177,9 @@ XLA_FFI_Error *handle_sum(XLA_FFI_CallFrame *frame, const Kernel *kernel) {
   int64_t blocks = (most_targets + block_size - 1) / block_size;
 
   Job alone = {frame, kernel, block_size, blocks, members * blocks};
-  void *grouped = is_tiled ? group_tiles(&alone, tiles) : NULL;
-  if (is_tiled && !grouped)
-    return error_of(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "jaxvortex: out of memory for a list of tiles");
+  void *grouped = is_tiled ? group_tiles(&alone, tiles) : kernel->source_sums ? arrange_matches(&alone, members) : NULL;
+  if ((is_tiled || kernel->source_sums) && !grouped)
+    return error_of(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "jaxvortex: out of memory for the plan of a sum");
   Job *shared = threads > 1 ? malloc(sizeof(Job)) : NULL;
   if (shared) share(memcpy(shared, &alone, sizeof(Job)), smaller(threads, alone.tasks) - 1);
   else take_tasks(&alone);

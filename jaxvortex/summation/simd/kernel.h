@@ -8,9 +8,10 @@ typedef struct {
 } Sources;
 
 typedef struct {
-  int64_t real_bytes, lanes, unroll, operands, outputs, operations;
+  int64_t real_bytes, lanes, unroll, operands, outputs, operations, source_sums;
   const int *output_width;
-  // Writes rows `first` to `end` of each output, which are at most BLOCK_VECTORS * lanes.
+  // Writes rows `first` to `end` of each output, which are at most BLOCK_VECTORS * lanes. If some outputs are
+  // the sources', it adds to all of them instead.
   void (*sum_block)(const void *operands, const void *outputs, int64_t first, int64_t end, Sources from);
 } Kernel;
 

@@ -40,6 +40,11 @@ class _Printer:
         self.function = function
         self.results = read(function)
         nodes = needed_for(self.results)
+        roles = [role for role, n in zip(function.output_roles, function.output_widths, strict=True) for _ in range(n)]
+        self.for_targets, self.for_sources = (
+            [node for node, role in zip(self.results, roles, strict=True) if role is side]
+            for side in (Role.TARGET, Role.SOURCE)
+        )
         self.cubes = lone_cubes(self.results)
         # Numbered afresh, so that dead code leaves no trace in the source, and so in the cache key.
         self.names = {node: f"v{i}" for i, node in enumerate(nodes)}
@@ -58,7 +63,9 @@ class _Printer:
             "OPERANDS": len(self.function.operands),
             "OUTPUTS": len(widths),
             "OUTPUT_WIDTHS": "{" + ", ".join(map(str, widths)) + "}",
-            "SUMS": len(self.results),
+            "FOR_SOURCES": "{" + ", ".join(str(int(r is Role.SOURCE)) for r in self.function.output_roles) + "}",
+            "SUMS": len(self.for_targets),
+            "SOURCE_SUMS": len(self.for_sources),
             "TARGET_VALUES": max(len(self.of_target), 1),
             "SOURCE_VALUES": max(len(self.of_source), 1),
             "OPERATIONS": len(self.in_loop) + len(self.results),
@@ -84,7 +91,7 @@ class _Printer:
         ]
 
     def pair_loop(self) -> list[str]:
-        sums, root = [(k, i) for k in range(self.unroll) for i in range(len(self.results))], self.early_root()
+        sums, root = [(k, i) for k in range(self.unroll) for i in range(len(self.for_targets))], self.early_root()
         names = [self.namer(k)(node) for node in root for k in range(self.unroll)]
         ahead = [
             "  int64_t j = smaller(ahead, count - 1);",
@@ -94,14 +101,20 @@ class _Printer:
         before = [f"  vec roots[{2 * LEAD}][UNROLL];", f"  for (uint64_t ahead = 0; ahead < {LEAD}; ahead++) {{"]
         return [
             "static inline void add_pairs(const real *const *operand, int64_t first, int64_t count,",
-            "                             const vec *targets, const real *sources, vec *sums) {",
+            "                             const vec *targets, const real *sources, vec *sums, Back back) {",
             *(f"  vec sum{i}_{k} = {{0}};" for k, i in sums),
             *([*before, *ahead, "  }"] if root else []),
             "  for (int64_t j = 0; j < count; j++) {",
             *([f"  uint64_t ahead = j + {LEAD};", "  {", *ahead, "  }"] if root else []),
             *(f"  vec {name} = roots[(uint64_t)j % {2 * LEAD}][{k}];" for k, name in enumerate(names)),
             *self.statements(needed_for(self.results, given=root)),
-            *(f"  sum{i}_{k} += {self.namer(k)(self.results[i])};" for k, i in sums),
+            *(f"  sum{i}_{k} += {self.namer(k)(self.for_targets[i])};" for k, i in sums),
+            *(
+                f"  back.sums[j * SOURCE_SUMS + {i}] += "
+                + " + ".join(f"(vec)((mask){self.namer(k)(node)} & back.live[{k}])" for k in range(self.unroll))
+                + ";"
+                for i, node in enumerate(self.for_sources)
+            ),
             "  }",
             *(f"  sums[{k} * SUMS + {i}] += sum{i}_{k};" for k, i in sums),
             "}",

@@ -107,8 +107,12 @@ LANE_BY_LANE(sqrt)  // Compilers turn this one back into a vector instruction.
 
 #if !defined(__AVX512F__)
 INLINE vec v_rsqrt(vec x) { return 1 / v_sqrt(x); }
-INLINE vec v_rsqrt_or_zero(vec x) { return v_select((mask)(x == 0), splat(0), v_rsqrt(x)); }
-INLINE vec v_rsqrt_cubed_or_zero(vec x) { return v_select((mask)(x == 0), splat(0), 1 / (x * v_sqrt(x))); }
+// The least normal number makes these zero at zero, with no comparison. In float32, x * x would leave the range.
+#define LEAST BY_PRECISION(0x1p-1022, 0x1p-126f)
+INLINE vec v_rsqrt_or_zero(vec x) { return v_sqrt(x) / (x + LEAST); }
+INLINE vec v_rsqrt_cubed_or_zero(vec x) {
+  return BY_PRECISION(v_sqrt(x) / (x * x + LEAST), v_select((mask)(x == 0), splat(0), 1 / (x * v_sqrt(x))));
+}
 #endif
 
 // 2^n for whole n in the range of normal numbers: the sum leaves n plus the bias in the lowest bits.

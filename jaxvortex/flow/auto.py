@@ -1,0 +1,37 @@
+"""`Auto`, which is `ChosenSum` with a way to ask it about a state."""
+
+from typing import Any
+
+from jaxtyping import Array
+
+from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.flow.induction import posed
+from jaxvortex.flow.laws import velocity_law
+from jaxvortex.state import inputs
+from jaxvortex.state.base import State
+from jaxvortex.state.elements import elements_of
+from jaxvortex.summation import Summation, compiled
+from jaxvortex.summation.choosing import ChosenSum
+
+
+class Auto(ChosenSum):
+    """The direct sum, the tree or the mesh: whichever should be fastest for the elements of each sum.
+
+    The choice is made as the sum runs, so it follows a state that grows or spreads, under `jit` too. All that the
+    capacity and the flow leave possible are compiled. To spare that, give the flow what `choice` returns.
+
+    Args:
+        tolerance, capacity, devices: As for `Tree` and `ParticleMesh`.
+    """
+
+    def choice(self, state: State, flow: Flow) -> Summation:
+        """The `Direct`, `Tree` or `ParticleMesh` that it takes for the state's own motion in the flow."""
+        require_state_and_flow(elements := elements_of(state), flow)
+        if inputs.is_traced((state, flow)):
+            raise TypeError("choice needs values, so it cannot be under jit, vmap or grad. Call it before.")
+        return self.methods[int(_number(self, elements, flow))]
+
+
+@compiled
+def _number(auto: Auto, state: Any, flow: Flow) -> Array:
+    return auto.number(*posed(velocity_law, (2,), state, flow)[:3])

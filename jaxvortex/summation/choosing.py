@@ -1,0 +1,84 @@
+"""A sum that picks the direct one, the tree or the mesh, by what each should cost."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int, PyTree
+
+from jaxvortex.summation.devices import Devices, as_mesh
+from jaxvortex.summation.members import any_member
+from jaxvortex.summation.mesh import ParticleMesh
+from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation, checked_capacity
+from jaxvortex.summation.tree import Tree
+
+DIRECT, TREE, MESH = range(3)
+TREE_PAIRS, MESH_PAIRS = 3500, 1200
+"""What each costs for a target or a source, in pairs of the direct sum, at a tolerance of 1e-4."""
+
+
+class ChosenSum(Summation):
+    tolerance: float = eqx.field(static=True)
+    capacity: int | None = eqx.field(static=True)
+
+    interpolates: ClassVar[bool] = True
+    sums_all_images: ClassVar[bool] = True
+
+    def __init__(self, tolerance: float = 1e-4, *, capacity: int | None = None, devices: Devices | None = None) -> None:
+        self.tolerance = Tree(tolerance).tolerance
+        self.capacity = checked_capacity(capacity)
+        self.devices = as_mesh(devices)
+
+    @property
+    def methods(self) -> tuple[Direct, Tree, ParticleMesh]:
+        options: dict[str, Any] = {"capacity": self.capacity, "devices": self.devices}
+        return self.exact(), Tree(self.tolerance, **options), ParticleMesh(self.tolerance, **options)
+
+    def for_sizes(self, targets: int, sources: int) -> Summation:
+        return self if self._pays(MESH_PAIRS, targets, sources) else self.exact()
+
+    def __call__(self, kernel: Kernel, targets: Side, sources: Side) -> tuple[PyTree[Array], Room | None]:
+        numbers = self._possible(kernel, targets, sources)
+        calls = [jax.jit(partial(self.methods[number], kernel, targets, sources)) for number in numbers]
+        if len(calls) == 1:
+            return calls[0]()
+        limits = [room.capacity for _, room in map(jax.eval_shape, calls) if room is not None]
+
+        def branch(call: Any) -> tuple[PyTree[Array], Array]:
+            """With the room that it needed only if it lacked any, as their lists are not of one length."""
+            sums, room = call()
+            lacked = (
+                0
+                if room is None
+                else jnp.where(room.needed > room.capacity, jnp.maximum(room.needed, max(limits) + 1), 0)
+            )
+            return sums, jnp.asarray(lacked, jnp.int32)
+
+        index = (self.number(kernel, targets, sources) > jnp.array(numbers, jnp.int32)).sum(dtype=jnp.int32)
+        sums, needed = lax.switch(index, [partial(branch, call) for call in calls])
+        return sums, Room(needed, max(limits)) if limits else None
+
+    def number(self, kernel: Kernel, targets: Side, sources: Side) -> Int[Array, ""]:
+        """Of the method. Under `vmap`, all members take the one that the largest of them needs."""
+        numbers = self._possible(kernel, targets, sources)
+        counts = [jnp.asarray(side.count).astype(jnp.float32) for side in (targets, sources)]
+        number = jnp.where(any_member(self._pays(TREE_PAIRS, *counts) & (TREE in numbers)), TREE, numbers[0])
+        if MESH in numbers[1:]:
+            is_whole = ~any_member(~self.methods[2].fit(kernel, targets, sources).is_whole)
+            number = jnp.where(is_whole & any_member(self._pays(MESH_PAIRS, *counts)), MESH, number)
+        return number.astype(jnp.int32)
+
+    def _possible(self, kernel: Kernel, targets: Side, sources: Side) -> list[int]:
+        splitting, sizes = kernel.splitting, (len(targets.points), len(sources.points))
+        if splitting is not None and splitting.proportions is not None:
+            return [MESH]
+        # The mesh pays only where it leaves nothing to the cells.
+        has_mesh = splitting is not None and splitting.is_smoothing and kernel.period is None
+        has_mesh = has_mesh and self._pays(MESH_PAIRS, *sizes) and self.methods[2].has_room(kernel, sources)
+        return [DIRECT] + [TREE] * self._pays(TREE_PAIRS, *sizes) + [MESH] * has_mesh
+
+    def _pays(self, pairs: int, targets: Any, sources: Any) -> Any:
+        return targets * sources > pairs * (1e-4 / self.tolerance) ** 0.2 * (targets + sources)
