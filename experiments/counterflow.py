@@ -18,9 +18,10 @@ operators = [jv.Reconnect(SPACING), jv.Refine(SPACING), jv.RemoveSmallLoops(5 * 
 
 
 def flow_at(speed: float) -> jv.Flow:
-    box, friction = jv.Periodic(BOX, images="all"), jv.Friction(ALPHA, ALPHA_PRIME, (0, 0, speed))
-    summation = jv.Direct() if study.quick else jv.ParticleMesh(1e-2)
-    box = jv.Periodic(BOX) if study.quick else box
+    box, summation = jv.Periodic(BOX, images="all"), jv.ParticleMesh(1e-2)
+    if study.quick:  # The nearest image alone compiles far sooner.
+        box, summation = jv.Periodic(BOX), jv.Direct()
+    friction = jv.Friction(ALPHA, ALPHA_PRIME, (0, 0, speed))
     return jv.Flow(jv.cores.Thin(0.5), domain=box, friction=friction, gauss_points=2, summation=summation)
 
 
@@ -38,7 +39,8 @@ history, law = figure.add_subplot(1, 3, 1), figure.add_subplot(1, 3, 2)
 elapsed, means, numbers = 0.0, [], {}
 for k, speed in enumerate(SPEEDS):  # Each goes on from the tangle of the one before.
     duration = EDDIES / (KAPPA * (140 * speed) ** 2)
-    options = {"dt": jv.KelvinStep(2.0), "integrator": jv.Substeps(4), "until": duration, "steps": 10**6}
+    # Twice the substeps that a smooth line needs, since the segments at a fresh cusp shrink within a step.
+    options = {"dt": jv.KelvinStep(2.0), "integrator": jv.Substeps(8), "until": duration, "steps": 10**6}
     result = jv.run(state, flow_at(speed), **options, operators=operators, observe=density, save_every=5)
     times, found, state = np.asarray(result.times), np.asarray(result.observed), result.final
     history.plot(elapsed + times, found, f"C{k}", label=f"{speed} cm/s")
@@ -51,7 +53,6 @@ for k, speed in enumerate(SPEEDS):  # Each goes on from the tangle of the one be
         / late[: len(late) // 2].mean(),
         "steps, nodes and reconnections": [result.steps, state.count, result.tallies["reconnections"]],
     }
-    print(speed, numbers[f"{speed} cm/s"], time.perf_counter() - began, flush=True)
 history.set(xlabel="time, in s", ylabel="L, in cm⁻²", ylim=0)
 history.legend()
 

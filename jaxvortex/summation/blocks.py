@@ -38,6 +38,16 @@ class Blocks(NamedTuple):
     def is_live(self) -> Bool[Array, "leaves size"]:
         return jnp.arange(self.order.size, dtype=jnp.int32).reshape(self.order.shape) < self.count
 
+    def part(self, number: Array, parts: int) -> "Blocks":
+        """One of the subtrees into which a level parts it, as a tree of its own. It cannot be unsorted."""
+        leaves = self.leaves // parts
+        node = np.maximum(np.arange(2 * leaves, dtype=np.int32), 1)
+        first = (1 << np.log2(node).astype(np.int32)).astype(np.int32)  # Of each node's level.
+        node = (parts + number - 1) * first + node
+        count = jnp.clip(self.count - number * leaves * self.size, 0, leaves * self.size)
+        order = self.order.reshape(parts, leaves, self.size)[number]
+        return self._replace(order=order, count=count, low=self.low[node], high=self.high[node])
+
     def unsorted(self, values: Array) -> Array:
         """From a row for each place to one for each point, with zeros beyond the live ones."""
         is_live = jnp.arange(len(self.place), dtype=jnp.int32) < self.count

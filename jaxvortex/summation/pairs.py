@@ -36,7 +36,7 @@ def pair_sum(
     """out[i] = Σ over j of function(targets[i], sources[j]), in O(N) memory, as are all its derivatives.
 
     Args:
-        function: A JAX function of one target and one source, which returns a PyTree of scalars and `Vector`s.
+        function: A JAX function of one target and one source, which returns a PyTree of scalars and `Vector` objects.
             Arrays that it closes over are its parameters: they can be differentiated and batched.
         targets, sources: PyTrees of floating-point arrays. One of shape (n,) reaches the function as a scalar, and
             one of shape (n, 3) as a `Vector`.

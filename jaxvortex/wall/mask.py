@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
+from jaxvortex.operators.remesh.viscosity import diffusion_factors
 from jaxvortex.state.lattice import gradient_part
 from jaxvortex.summation.mesh.planning import fast_length
 
@@ -64,7 +65,8 @@ def _wall(core: Any, radius: Scalar, number: Scalar, offset: Scalar) -> Scalar:
         return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
 
     second_difference = jnp.asarray(2 * np.cos(k) - 2, dtype)
-    diffusion = number * second_difference + (number**2 / 2 - number / 12) * second_difference**2
+    first, second = diffusion_factors(number)
+    diffusion = first * second_difference + second * second_difference**2
     seen = filter_of(jax.vmap(core.transform, (0, None))(jnp.asarray(np.maximum(k, 1e-9), dtype), radius))
     curl = jnp.asarray(np.sinc(k / np.pi), dtype)  # Central differences fall short of the true one.
     distance = jnp.abs((jnp.asarray(nodes, dtype) - offset + NODES / 2) % NODES - NODES / 2)

@@ -198,8 +198,13 @@ def test_the_tolerance_holds_at_probes_outside_where_most_of_the_field_cancels(t
     for name in GEOMETRIES:
         state = vortons(name, capacity=N + 90)
         closed = state.replace(strength=state.masked(state.strength * jnp.cos(6 * state.position[:, :1])))
-        probes = np.ptp(state.position) * (np.random.default_rng(1).random((N + 90, 3)) + [1.2, 0.5, 0])
+        probes = np.ptp(state.position) * (np.random.default_rng(1).random((N + 90, 3)) + np.array([1.2, 0.5, 0]))
         found = errors(
             lambda s, f, x=probes: (jv.velocity(s, f, x), jv.velocity_gradient(s, f, x)), closed, tolerance=tolerance
         )
         assert (found < [tolerance, 10 * tolerance]).all(), name
+
+
+def test_targets_that_are_taken_in_parts_get_the_same_sums(monkeypatch):
+    monkeypatch.setattr("jaxvortex.summation.tree.method.MOST_AT_ONCE", 1024)
+    assert 1e-12 < errors(own_velocity, vortons("thin_rings", 2600, capacity=4001))[0] < 1e-3

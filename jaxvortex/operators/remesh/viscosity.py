@@ -11,6 +11,11 @@ STABLE = 2 / 3
 """The most ν dt/h²."""
 
 
+def diffusion_factors(number: Scalar) -> tuple[Scalar, Scalar]:
+    """On the second difference and on its square."""
+    return number, number**2 / 2 - number / 12
+
+
 def diffused(lattice: Lattice, deposit: Deposit, number: Scalar) -> Float[Array, "capacity 3"]:
     """The strengths after 1 + cδ² + (c²/2 − c/12) δ⁴ along each axis, for c = ν dt/h².
 
@@ -33,6 +38,6 @@ def diffused(lattice: Lattice, deposit: Deposit, number: Scalar) -> Float[Array,
 
         return lax.scan(add_term, (strength, strength), factors)[0][0], None
 
-    factors = jnp.stack([number, number**2 / 2 - number / 12])
+    factors = jnp.stack(diffusion_factors(number))
     strength, _ = lax.scan(along_axis, deposit.sums[:, :3], jnp.eye(3, dtype=jnp.int32))
     return jnp.where(number <= STABLE, strength, jnp.nan)

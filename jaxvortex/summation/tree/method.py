@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxvortex.summation.blocks import finite, node_ranges, wrapped
+from jaxvortex.summation.blocks import Blocks, finite, node_ranges, wrapped
 from jaxvortex.summation.cells import sorted_sides, unless_unsound
 from jaxvortex.summation.devices import Devices, as_mesh
 from jaxvortex.summation.methods import (
@@ -25,12 +25,16 @@ from jaxvortex.summation.methods import (
     list_capacity,
 )
 from jaxvortex.summation.pairs import TileList, summed
-from jaxvortex.summation.traversal import interactions
+from jaxvortex.summation.traversal import MOST_TILES, interactions
 from jaxvortex.summation.tree.opening import ORDERS, Opening, node_strengths, sampled_field
-from jaxvortex.summation.tree.proxies import proxies, with_thick_boxes
+from jaxvortex.summation.tree.proxies import Proxies, proxies, with_thick_boxes
 
 FINEST_IN_FLOAT32 = 1e-5
 """Down to this tolerance the plain part of the sum is done in single precision, which is over twice as fast."""
+MOST_AT_ONCE = 2**17
+"""More targets are taken in parts of about so many, one after another, which saves nearly half of the memory."""
+COARSEST = 0.03
+"""A looser tolerance would save nothing."""
 
 
 class Tree(Summation):
@@ -58,70 +62,94 @@ class Tree(Summation):
         if min(len(targets.points), len(sources.points)) <= (block := order**3):
             return Direct(devices=self.devices)(kernel, targets, sources)
         trees = with_thick_boxes(*sorted_sides(targets, sources, kernel.period, block))
-        at_targets, at_sources = (
-            proxies(tree, wrapped(side.points, kernel.period), order)
-            for tree, side in zip(trees, (targets, sources), strict=True)
-        )
-        weight, size = (array[trees[1].order.ravel()] for array in sources.rest)
-        weight = jnp.where(trees[1].is_live.reshape(-1, 1), weight, 0)
-        weights = jnp.concatenate([at_sources.gathered(weight), weight])
-        sizes = node_ranges(finite(size).reshape(-1, block, 1), trees[1].is_live[:, 0])
+        at_sources = proxies(trees[1], wrapped(sources.points, kernel.period), order)
+        nodes = _Nodes.of(at_sources, trees[1], *sources.rest)
+        frame = _Frame.of(trees, np.dtype("float32") if self.tolerance >= FINEST_IN_FLOAT32 else nodes.weights.dtype)
+        own_sources = at_sources.points, nodes.weights, nodes.sizes, nodes.changes
+        plain_sources = frame(at_sources.points), (nodes.weights * (1 / nodes.heaviest)).astype(frame.dtype)
 
-        heaviest = jnp.abs(finite(weight)).max()
-        heaviest = jnp.where(heaviest > 0, heaviest, 1)
-        low = jnp.minimum(trees[0].low[1], trees[1].low[1])
-        low, half = finite(low), finite(jnp.maximum(trees[0].high[1], trees[1].high[1]) - low) / 2
-        dtype = np.dtype("float32") if self.tolerance >= FINEST_IN_FLOAT32 else weight.dtype
+        scaled = sources._replace(rest=(sources.rest[0] / nodes.heaviest, sources.rest[1]))
+        strength = node_strengths(finite(nodes.weights).reshape(-1, block, 3) / nodes.heaviest)
+        field, tolerance = sampled_field(kernel, targets, trees[0], scaled), min(self.tolerance, COARSEST)
+        opening = Opening(kernel, trees, nodes.size_range, strength, field, order, tolerance, frame.round_off)
         capacity, can_overflow = list_capacity(self.capacity, *trees)
-        opening = Opening(
-            kernel,
-            (trees[0].leaves, trees[1].leaves),
-            sizes,
-            node_strengths(finite(weights).reshape(-1, block, 3) / heaviest),
-            sampled_field(
-                kernel, targets, trees[0], sources._replace(rest=(sources.rest[0] / heaviest, sources.rest[1]))
-            ),
-            order,
-            min(self.tolerance, 0.03),
-            list_capacity(None, *trees)[1],
-            0.0 if dtype == weight.dtype else float(np.finfo(dtype).eps) / 2 * half.max(),
-        )
-        nodes, counts = interactions(*trees, *lax.stop_gradient((kernel.reach, kernel.period)), capacity, opening)
-        needed = counts.sum(dtype=jnp.int32)
-        own_count, plain_count = jnp.unstack(jnp.where(needed > capacity, 0, counts))
+        parts = 1 << (max(trees[0].order.size // MOST_AT_ONCE, 1).bit_length() - 1)
+        share = -(-capacity // parts)
 
-        # One size stands for all in an inner node. The derivative with respect to each source's own size goes through
-        # the changes, which are zero but whose tangents are not.
-        shared = jnp.repeat(finite(sizes[0] + sizes[1])[: trees[1].leaves, 0] / 2, block)
-        moments = at_sources._replace(leaves=lax.stop_gradient(at_sources.leaves)).gathered(
-            lax.stop_gradient(weight) * size[:, None]
-        )
-        change = _plus_nothing(jnp.zeros_like(weights), jnp.concatenate([moments, jnp.zeros_like(weight)]))
-        own = summed(
-            partial(_with_slope_in_size, kernel.function),
-            at_targets.points,
-            (at_sources.points, weights, jnp.concatenate([shared, size]), change),
-            tiles=TileList(nodes, own_count, block),
-            devices=self.devices,
-        )
+        def at_leaves_of(part: Blocks) -> tuple[PyTree[Array], Array]:
+            limits, verdict = lax.stop_gradient((kernel.reach, kernel.period)), partial(opening, part.leaves)
+            listed, counts = interactions(part, trees[1], *limits, share, verdict)
+            own_count, plain_count = jnp.unstack(jnp.where(counts.sum() > share, 0, counts))
+            at = proxies(part, wrapped(targets.points, kernel.period), order)
+            add_up = partial(summed, devices=self.devices)
+            own_function, plain_function = (
+                partial(_with_slope_in_size, kernel.function),
+                kernel.far_field.plain(*frame[1:]),
+            )
+            own = add_up(own_function, at.points, own_sources, tiles=TileList(listed, own_count, block))
+            plain = add_up(
+                plain_function, frame(at.points), plain_sources, tiles=TileList(listed[::-1], plain_count, block)
+            )
+            sums = tuple(
+                jax.tree.map(lambda a, b, n=falloff: a + b.astype(a.dtype) * (nodes.heaviest / frame.unit**n), *both)
+                for falloff, *both in zip(kernel.far_field.falloffs, own, plain, strict=True)
+            )
+            passed = at.spread(jax.tree.map(lambda rows: rows[: len(at.inner)], sums))
+            return jax.tree.map(lambda rows, more: rows[len(at.inner) :] + more, sums, passed), counts.sum(
+                dtype=jnp.int32
+            )
 
-        unit = jnp.where(half.max() > 0, half.max() / 32, 1)
-        here, there = (((at.points - (low + half)[None]) * (1 / unit)).astype(dtype) for at in (at_targets, at_sources))
-        plain = summed(
-            kernel.far_field.plain(unit, dtype),
-            here,
-            (there, (weights * (1 / heaviest)).astype(dtype)),
-            tiles=TileList(nodes[::-1], plain_count, block),
-            devices=self.devices,
-        )
-        sums = tuple(
-            jax.tree.map(lambda a, b, n=falloff: a + b.astype(a.dtype) * (heaviest / unit**n), *parts)
-            for falloff, *parts in zip(kernel.far_field.falloffs, own, plain, strict=True)
-        )
-        places = len(at_targets.inner)
-        passed = at_targets.spread(jax.tree.map(lambda rows: rows[:places], sums))
-        sums = jax.tree.map(lambda rows, more: trees[0].unsorted(rows[places:] + more), sums, passed)
-        return unless_unsound(sums, trees, Room(needed, capacity), can_overflow)
+        if parts == 1:
+            sums, needed = at_leaves_of(trees[0])
+        else:
+            sums, each = lax.map(lambda k: at_leaves_of(trees[0].part(k, parts)), jnp.arange(parts, dtype=jnp.int32))
+            sums = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), sums)
+            needed = parts * jnp.minimum(each.max(), MOST_TILES // parts)
+        return unless_unsound(jax.tree.map(trees[0].unsorted, sums), trees, Room(needed, capacity), can_overflow)
+
+
+class _Nodes(NamedTuple):
+    """The sources, with a row for each place of each node."""
+
+    weights: Array
+    sizes: Array
+    """One stands for all in an inner node."""
+    changes: Array
+    """Only their tangents count. They carry the derivative with respect to each source's own size."""
+    size_range: tuple[Array, Array]
+    heaviest: Array
+
+    @classmethod
+    def of(cls, at: Proxies, tree: Blocks, weight: Array, size: Array) -> "_Nodes":
+        weight, size = jnp.where(tree.is_live.reshape(-1, 1), weight[tree.order.ravel()], 0), size[tree.order.ravel()]
+        weights, heaviest = jnp.concatenate([at.gathered(weight), weight]), jnp.abs(finite(weight)).max()
+        least, most = node_ranges(finite(size).reshape(-1, tree.size, 1), tree.is_live[:, 0])
+        sizes = jnp.concatenate([jnp.repeat(finite(least + most)[: tree.leaves, 0] / 2, tree.size), size])
+        moments = at._replace(leaves=lax.stop_gradient(at.leaves)).gathered(lax.stop_gradient(weight) * size[:, None])
+        changes = _plus_nothing(lax.stop_gradient(weights), jnp.concatenate([moments, jnp.zeros_like(weight)]))
+        return cls(weights, sizes, changes, (least, most), jnp.where(heaviest > 0, heaviest, 1))
+
+
+class _Frame(NamedTuple):
+    """The coordinates of the plain sum, in which all points lie within some tens of units of the origin."""
+
+    center: Array
+    unit: Array
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, trees: tuple[Blocks, Blocks], dtype: np.dtype) -> "_Frame":
+        low, high = jnp.minimum(trees[0].low[1], trees[1].low[1]), jnp.maximum(trees[0].high[1], trees[1].high[1])
+        side = finite(high - low).max()
+        return cls(finite(low + high) / 2, jnp.where(side > 0, side / 64, 1), dtype)
+
+    @property
+    def round_off(self) -> Array:
+        """In a separation."""
+        return 16 * self.unit * float(np.finfo(self.dtype).eps)
+
+    def __call__(self, points: Array) -> Array:
+        return ((points - self.center[None]) * (1 / self.unit)).astype(self.dtype)
 
 
 def _with_slope_in_size(function: Callable[[Any, Any], Any], target: Any, source: Any) -> Any:

@@ -5,7 +5,6 @@ closed loops, opens its boxes further, and one that the nearest neighbours rule 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxvortex.summation.blocks import Blocks, finite
-from jaxvortex.summation.methods import Kernel, Side
+from jaxvortex.summation.methods import Kernel, Side, list_capacity
 from jaxvortex.summation.pairs import summed
 from jaxvortex.summation.traversal import Boxes, length
 
@@ -32,7 +31,7 @@ SAMPLES, OUTLIERS = 64, 2
 @dataclass
 class Opening:
     kernel: Kernel
-    leaves: tuple[int, int]
+    trees: tuple[Blocks, Blocks]
     sizes: tuple[Array, Array]
     """The least and the greatest in each source's node."""
     strength: Float[Array, " nodes"]
@@ -41,16 +40,16 @@ class Opening:
     """The gauge's typical size at the targets, and its derivative's."""
     order: int
     tolerance: float
-    can_overflow: bool
-    round_off: Any
-    """Of a separation in the plain sum, or zero if that is done in the precision of the points."""
+    round_off: Array
+    """Of a separation in the plain sum."""
 
-    def __call__(self, boxes: Boxes, target: Array, source: Array) -> tuple[Array, Array]:
+    def __call__(self, target_leaves: int, boxes: Boxes, target: Array, source: Array) -> tuple[Array, Array]:
         """Whether their blocks will do, and whether the plain function will too."""
         # A leaf has its own points, which are right at any distance.
+        leaves = target_leaves, self.trees[1].leaves
         apart = [
-            jnp.where(node >= leaves, jnp.inf, length(jnp.maximum(boxes.offset - other, 0)) / half.max(axis=1))
-            for node, leaves, half, other in zip((target, source), self.leaves, boxes[1:], boxes[:0:-1], strict=True)
+            jnp.where(node >= n, jnp.inf, length(jnp.maximum(boxes.offset - other, 0)) / half.max(axis=1))
+            for node, n, half, other in zip((target, source), leaves, boxes[1:], boxes[:0:-1], strict=True)
         ]
         # Chebyshev's series falls by the size of the Bernstein ellipse through the nearest singularity.
         decay = sum((s + jnp.sqrt(jnp.maximum(s * s - 1, 0))) ** -self.order for s in apart)
@@ -60,7 +59,7 @@ class Opening:
         steepness = self.order / jnp.maximum(boxes.target_half.max(axis=1), distance / 9)
         is_accurate = error <= SHARES[0] * self.tolerance * self.field[0]
         is_accurate &= error * steepness <= SHARES[1] * self.tolerance * self.field[1]
-        is_apart = jnp.minimum(*apart) >= jnp.where(is_accurate, NEAREST, FURTHEST[self.can_overflow])
+        is_apart = jnp.minimum(*apart) >= jnp.where(is_accurate, NEAREST, FURTHEST[list_capacity(None, *self.trees)[1]])
 
         is_even, far_field = jnp.array(True), self.kernel.far_field
         if self.kernel.period is not None:  # The function jumps where the nearest image changes.
