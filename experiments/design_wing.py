@@ -40,13 +40,12 @@ def least(function: Callable, start: np.ndarray, limit: float, iterations: int) 
 
 # A rectangular wing of aspect ratio 8, at a lift coefficient of 0.5.
 SPAN, LIFT, STRIPS = 8.0, 2.0, 6 if study.quick else 24
-y = SPAN / 2 * np.sin(np.linspace(0, np.pi / 2, STRIPS // 2 + 1))
+y = np.linspace(0, SPAN / 2, 9)
 ELLIPTIC_DRAG = 2 * LIFT**2 / (np.pi * SPAN**2)
 
 
 def twisted(twist: jax.Array) -> tuple:
-    """The trailing edge stays straight. Else the search would crimp it, as a wake that is not flat has less drag."""
-    edge = jnp.stack([-jnp.cos(twist), y, jnp.sin(twist)], axis=1)
+    edge = np.outer(y, (0, 1, 0))
     return jv.steady(jv.Wing(edge, 1.0, twist, panels=(4, STRIPS), mirror=True, spacing="cosine"), flow)
 
 

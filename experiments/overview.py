@@ -18,18 +18,18 @@ def finish(ax: plt.Axes, title: str, elevation: float, azimuth: float, zoom: flo
     ax.set_axis_off()
 
 
-t, ax = np.linspace(0, 2 * np.pi, 96, endpoint=False), next(axes)
+t, ax = np.linspace(0, 2 * np.pi, 64, endpoint=False), next(axes)
 points = np.stack([np.sin(t) + 2 * np.sin(2 * t), np.cos(t) - 2 * np.cos(2 * t), -np.sin(3 * t)], axis=1)
-knot, operators = jv.filament(points, 1.0, 1e-6, capacity=256), [jv.Reconnect(0.15), jv.Refine(0.15)]
-untied = jv.run(knot, jv.Flow(jv.cores.Thin()), dt=jv.KelvinStep(), until=7.5, steps=10**4, operators=operators).final
+knot, operators = jv.filament(points, 1.0, 1e-6, capacity=256), [jv.Reconnect(0.25), jv.Refine(0.25)]
+untied = jv.run(knot, jv.Flow(jv.cores.Thin()), dt=jv.KelvinStep(), until=7, steps=10**4, operators=operators).final
 for label in range(jv.loop_count(untied)):
     jv.plot.state(untied.select(jv.loop_labels(untied) == label), ax, color=None, bounds=([-3, -3, 0], [3, 3, 6]))
     ax.collections[-1].set_color(f"C{label}")
-finish(ax, "A knot unties", 55, -60, 1.5)
+finish(ax, "A knot unties", 55, -60, 1.25)
 
 ring = jv.ring_bundle(0.18, 1.0, 24, core_radius=0.05, spread=0.05, perturbation=(0, 0, 0.01), capacity=4096)
 options = {"dt": jv.MaxDisplacement(0.05), "operators": [jv.ConserveVolume(), jv.Split(0.04)]}
-tangle = jv.run(ring, jv.Flow(jv.cores.Chorin()), until=0.33, steps=10 if study.quick else 300, **options).final
+tangle = jv.run(ring, jv.Flow(jv.cores.Chorin()), steps=10 if study.quick else 42, **options).final
 finish(jv.plot.state(tangle, next(axes), color="stretch", colorbar=False), "A ring turns turbulent", 35, -60, 1.5)
 
 flow = jv.Flow(jv.cores.Gaussian(), domain=jv.Body(jv.sphere(subdivisions=3)))

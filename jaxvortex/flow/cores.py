@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Scalar
 from jaxvortex.flow import gaussian
 from jaxvortex.state import inputs
 from jaxvortex.state.geometry import ratio
-from jaxvortex.summation import rsqrt_or_zero
+from jaxvortex.summation import moderate, rsqrt_or_zero
 
 __all__ = ["Chorin", "Core", "Gaussian", "RosenheadMoore", "Singular", "Straight", "Thin", "WinckelmansLeonard"]
 
@@ -64,6 +64,11 @@ def _is_built_in(core: Core) -> bool:
     return type(core).__module__ == __name__
 
 
+def _inverse_cube(core: Core, square: Scalar) -> Scalar:
+    """The sums of a built-in core are done in a unit of length that suits them."""
+    return rsqrt_or_zero(moderate(square) if _is_built_in(core) else square) ** 3
+
+
 class _ScaleFree(Core):
     """A smooth core with no length in it but the radius."""
 
@@ -81,7 +86,7 @@ class Singular(_ScaleFree):
     """No smoothing, q = 1, whatever the radius. An element does not act on a point at its own position."""
 
     def velocity_factor(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
-        return rsqrt_or_zero(distance_squared) ** 3
+        return _inverse_cube(self, distance_squared)
 
     def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
         return rsqrt_or_zero(distance_squared)
@@ -160,7 +165,7 @@ class RosenheadMoore(_ScaleFree):
     """Algebraic core, q(ρ) = ρ³ / (ρ² + 1)^(3/2). The cheapest smooth core, with the slowest tail: 1 − q ≈ 3/(2ρ²)."""
 
     def velocity_factor(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
-        return rsqrt_or_zero(distance_squared + radius**2) ** 3
+        return _inverse_cube(self, distance_squared + radius**2)
 
     def green(self, distance_squared: Scalar, radius: Scalar) -> Scalar:
         return rsqrt_or_zero(distance_squared + radius**2)

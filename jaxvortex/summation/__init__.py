@@ -1,6 +1,6 @@
 """Sums of a function over pairs of targets and sources. Nothing here knows about vortices."""
 
-from jaxvortex.summation.algebra import Vector, polynomial, rsqrt_or_zero, sqrt_or_zero
+from jaxvortex.summation.algebra import Vector, moderate, polynomial, rsqrt_or_zero, sqrt_or_zero
 from jaxvortex.summation.backend import FallbackWarning, describe_lowering
 from jaxvortex.summation.cells import Cells, nearby_sum
 from jaxvortex.summation.devices import spread_members
@@ -30,6 +30,7 @@ __all__ = [
     "describe_lowering",
     "fail",
     "kept",
+    "moderate",
     "nearby_sum",
     "on_any_mesh",
     "pair_sum",

@@ -7,8 +7,11 @@ from functools import partial, reduce
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike
 from numpy.polynomial.polynomial import polyder
+
+MODERATE = "jaxvortex.moderate"
 
 
 @jax.tree_util.register_dataclass
@@ -66,6 +69,11 @@ def _rsqrt_or_zero_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     # In terms of the value, so that no derivative of any order divides or needs a guard of its own.
     value = rsqrt_or_zero(*primals)
     return value, (-0.5 * value**3) * tangents[0]
+
+
+def moderate(x: Array) -> Array:
+    """x, with the promise that its square is within the range of its precision, unless it is zero."""
+    return checkpoint_name(x, MODERATE)
 
 
 def sqrt_or_zero(x: Array) -> Array:

@@ -28,7 +28,7 @@ def linear_flow(strain, rotation):
 def test_the_report_has_each_measure_beside_its_limit_and_a_remedy_where_it_is_passed():
     ring = jv.vorton_ring(1, 0, 24, core_radius=0.05, capacity=48)
     report = jv.check_resolution(ring, linear_flow(3, 7), 0.2)
-    assert report == approx((2 * np.sin(np.pi / 24) / 0.05, None, 0.6, 1.4))
+    assert report == approx((2 * np.sin(np.pi / 24) / 0.05, None, 0.6, 1.4, None, None))
     _, overlap, strain, rotation = (" ".join(line.split()) for line in repr(report).splitlines())
     assert overlap == "spacing / core radius 5.22 ≤ 1.5 Use more vortons, a larger core_radius, or jv.Remesh."
     assert strain == "strain × dt 0.6 ≤ 1.1"
@@ -39,7 +39,7 @@ def test_the_report_has_each_measure_beside_its_limit_and_a_remedy_where_it_is_p
 
 def test_segments_are_judged_by_their_length_and_a_control_by_the_step_that_it_would_take():
     segment = jv.Segments([[0, 0, 0]], [[0, 0, 2]], 0, 0.5)
-    assert jv.check_resolution(segment, linear_flow(3, 0), jv.MaxDisplacement(0.6)) == approx((None, 4, 0.3, 0))
+    assert jv.check_resolution(segment, linear_flow(3, 0), jv.MaxDisplacement(0.6))[:4] == approx((None, 4, 0.3, 0))
 
 
 def test_neighbours_are_found_through_a_periodic_box():

@@ -47,8 +47,10 @@ def test_an_elliptic_wing_has_an_elliptic_load_and_a_span_efficiency_of_one():
         loads = jv.steady(cosine_wing(tip * np.sin(angle), np.cos(angle) + 1e-3), stream(0.05))
         print(efficiency := lift(loads, 0.05) ** 2 / (2 * np.pi * tip**2 * loads.induced_drag))
         assert efficiency == approx(1, rel=0.01)
-    span = loads.span  # The lifting line is the limit of a long wing.
-    assert_close(span.circulation / span.circulation.max(), np.sqrt(1 - (span.position[:, 1] / tip) ** 2), 0.01)
+    span = loads.span  # The lifting line is the limit of a long wing. The last strips are triangles, and no ellipse.
+    assert_close(
+        span.circulation[1:-1] / span.circulation.max(), np.sqrt(1 - (span.position[1:-1, 1] / tip) ** 2), 0.01
+    )
     assert_close((span.force * span.width[:, None]).sum(axis=0), loads.force, 1e-12)
 
 

@@ -160,7 +160,8 @@ class _Printer:
             start = f"operand[{operand}] + {column}"
             value = f"gather({start}, {width}, first, end)" if node.roles else f"splat(*({start}))"
         elif node in self.cubes:  # The C compiler drops the root and the square.
-            value = f"v_rsqrt_cubed_or_zero({name(self.cubes[node])})"
+            cube = "moderate_cube" if self.cubes[node].operation == "moderate" else "rsqrt_cubed_or_zero"
+            value = f"v_{cube}({name(self.cubes[node])})"
         elif node.operation in INFIX:
             value = f" {INFIX[node.operation]} ".join(arguments)
         elif node.operation in PREFIX:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxvortex.summation.algebra import MODERATE
 from jaxvortex.summation.pair_function import PairFunction
 from jaxvortex.summation.simd.errors import UnavailableError
 from jaxvortex.summation.simd.graph import Graph, Node
@@ -135,6 +136,8 @@ class _Reader:
                 return lambda x: x
             case _ if first == "b" and name not in ("and", "or", "xor", "not"):
                 raise _unknown(f"'{name}' on booleans")
+            case "name":
+                return partial(apply, "moderate") if params["name"] == MODERATE else lambda x: x
             case "add_any":
                 return partial(apply, "add")
             case "gt" | "ge":

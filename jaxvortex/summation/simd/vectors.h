@@ -61,6 +61,7 @@ LANE_BY_LANE_2(pow)
 INLINE vec v_select(mask condition, vec yes, vec no) { return (vec)(((mask)yes & condition) | ((mask)no & ~condition)); }
 INLINE vec v_min(vec a, vec b) { return v_select((mask)(a < b) | (mask)(a != a), a, b); }  // NaN wins, as in JAX.
 INLINE vec v_max(vec a, vec b) { return v_select((mask)(a > b) | (mask)(a != a), a, b); }
+INLINE vec v_moderate(vec x) { return x; }
 INLINE vec v_abs(vec x) { return (vec)((mask)x & ~(mask)splat(-0.0)); }
 INLINE vec with_sign_of(vec x, vec magnitude) { return (vec)((mask)magnitude | ((mask)x & (mask)splat(-0.0))); }
 INLINE vec v_sign(vec x) { return v_select((mask)(v_abs(x) > 0), with_sign_of(x, splat(1)), x); }
@@ -95,6 +96,7 @@ INLINE vec v_rsqrt_cubed_or_zero(vec x) {
   vec y = estimate_or_zero(x), square = y * y, e = 1 - x * square;
   return square * y * (1 + e * BY_PRECISION((1.5 + e * (1.875 + e * 2.1875)), 1.5f));
 }
+#define v_moderate_cube v_rsqrt_cubed_or_zero
 #else
 // Adding 2^(mantissa bits) pushes the fraction out.
 INLINE vec v_rint(vec x) {
@@ -107,12 +109,10 @@ LANE_BY_LANE(sqrt)  // Compilers turn this one back into a vector instruction.
 
 #if !defined(__AVX512F__)
 INLINE vec v_rsqrt(vec x) { return 1 / v_sqrt(x); }
-// The least normal number makes these zero at zero, with no comparison. In float32, x * x would leave the range.
-#define LEAST BY_PRECISION(0x1p-1022, 0x1p-126f)
-INLINE vec v_rsqrt_or_zero(vec x) { return v_sqrt(x) / (x + LEAST); }
-INLINE vec v_rsqrt_cubed_or_zero(vec x) {
-  return BY_PRECISION(v_sqrt(x) / (x * x + LEAST), v_select((mask)(x == 0), splat(0), 1 / (x * v_sqrt(x))));
-}
+INLINE vec v_rsqrt_or_zero(vec x) { return v_select((mask)(x == 0), splat(0), v_rsqrt(x)); }
+INLINE vec v_rsqrt_cubed_or_zero(vec x) { return v_select((mask)(x == 0), splat(0), 1 / (x * v_sqrt(x))); }
+// Where x * x is in range, the least normal number does the comparison's work, which saves a tenth of a light loop.
+INLINE vec v_moderate_cube(vec x) { return v_sqrt(x) / (x * x + BY_PRECISION(0x1p-1022, 0x1p-126f)); }
 #endif
 
 // 2^n for whole n in the range of normal numbers: the sum leaves n plus the bias in the lowest bits.
