@@ -10,9 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import fmm3dpy
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxvortex as jv
@@ -65,6 +63,8 @@ def tree(state: jv.Vortons, tolerance: float = 1e-4, function: Callable = own_ve
 
 
 def fmm3d(state: jv.Vortons, eps: float) -> Job:
+    import fmm3dpy  # Here, as Matplotlib is below, so that neither counts towards our memory.
+
     sources, charges = (np.asfortranarray(np.asarray(array).T) for array in state.as_sources())
 
     def job() -> np.ndarray:
@@ -135,6 +135,8 @@ def main() -> None:
         f"Tree({ERROR:g})": (partial(tree, tolerance=ERROR), sizes),
         f"FMM3D, eps = {eps:g}, one thread": (partial(fmm3d, eps=eps), sizes[:-1]),
     }
+    import matplotlib.pyplot as plt
+
     plt.switch_backend("agg")
     figure, axes = plt.subplots(figsize=(6, 4.2), layout="constrained")
     for label, (make, counts) in curves.items():

@@ -10,8 +10,8 @@ from jaxvortex.flow.cores import Thin
 from jaxvortex.flow.flow import Flow, require_flow
 from jaxvortex.state import inputs
 from jaxvortex.state.geometry import dot, ratio, unit
-from jaxvortex.state.links import filaments, returns_to_start
-from jaxvortex.state.segments import Segments
+from jaxvortex.state.links import filaments, previous, returns_to_start
+from jaxvortex.state.segments import NO_LINK, Segments
 from jaxvortex.state.smooth import curve_through
 from jaxvortex.summation import Vector, compiled, pair_sum, rsqrt_or_zero
 
@@ -25,7 +25,10 @@ def length(segments: Segments, flow: Flow | None = None) -> Scalar:
 
 
 def curvature(segments: Segments) -> Float[Array, " capacity"]:
-    """That of the smooth curve through the nodes, at each segment's base. It is zero in empty slots."""
+    """That of the smooth curve through the nodes, at each segment's base. It is zero in empty slots.
+
+    Within three nodes of a loose end, it is that of the circle through the nearest three.
+    """
     require_segments(segments)
     return _curvature(segments)
 
@@ -78,8 +81,13 @@ def _length(segments: Segments, is_smooth: bool) -> Scalar:
 
 @compiled
 def _curvature(segments: Segments) -> Array:
-    turning = curve_through(segments).turning
-    return dot(turning, unit(turning))
+    curve, side = curve_through(segments), segments.masked(segments.top - segments.base)
+    (behind, ahead), has_earlier = curve.neighbours, previous(segments) != NO_LINK
+    circle = ratio(2 * norm(jnp.cross(unit(side[behind[0]]), unit(side))), norm(side[behind[0]] + side))
+    is_inner = has_earlier & has_earlier[behind[:-1]].all(axis=0) & segments.linked[ahead[:-1]].all(axis=0)
+    return jnp.where(
+        is_inner, dot(curve.turning, unit(curve.turning)), jnp.where(has_earlier, circle, circle[ahead[1]])
+    )
 
 
 @compiled

@@ -16,8 +16,9 @@ from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation, c
 from jaxvortex.summation.tree import Tree
 
 DIRECT, TREE, MESH = range(3)
-TREE_PAIRS, MESH_PAIRS = 3500, 1200
-"""What each costs for a target or a source, in pairs of the direct sum, at a tolerance of 1e-4."""
+PAIRS = {False: 3000, True: 1800}
+"""What a fast sum costs for a target or a source at a tolerance of 1e-4, in pairs of the direct one; by whether those
+are the costly pairs of a smoothing."""
 
 
 class ChosenSum(Summation):
@@ -38,7 +39,7 @@ class ChosenSum(Summation):
         return self.exact(), Tree(self.tolerance, **options), ParticleMesh(self.tolerance, **options)
 
     def for_sizes(self, targets: int, sources: int) -> Summation:
-        return self if self._pays(MESH_PAIRS, targets, sources) else self.exact()
+        return self if self._pays(True, targets, sources) else self.exact()
 
     def __call__(self, kernel: Kernel, targets: Side, sources: Side) -> tuple[PyTree[Array], Room | None]:
         numbers = self._possible(kernel, targets, sources)
@@ -65,20 +66,22 @@ class ChosenSum(Summation):
         """Of the method. Under `vmap`, all members take the one that the largest of them needs."""
         numbers = self._possible(kernel, targets, sources)
         counts = [jnp.asarray(side.count).astype(jnp.float32) for side in (targets, sources)]
-        number = jnp.where(any_member(self._pays(TREE_PAIRS, *counts) & (TREE in numbers)), TREE, numbers[0])
-        if MESH in numbers[1:]:
-            is_whole = ~any_member(~self.methods[2].fit(kernel, targets, sources).is_whole)
-            number = jnp.where(is_whole & any_member(self._pays(MESH_PAIRS, *counts)), MESH, number)
-        return number.astype(jnp.int32)
+        fastest = jnp.int32(TREE if TREE in numbers else numbers[0])
+        if MESH in numbers[1:]:  # It pays only where it leaves nothing to the cells.
+            fastest = jnp.where(any_member(~self.methods[2].fit(kernel, targets, sources).is_whole), fastest, MESH)
+        return jnp.where(any_member(self._pays(_is_smoothing(kernel), *counts)), fastest, numbers[0])
 
     def _possible(self, kernel: Kernel, targets: Side, sources: Side) -> list[int]:
-        splitting, sizes = kernel.splitting, (len(targets.points), len(sources.points))
-        if splitting is not None and splitting.proportions is not None:
+        if kernel.splitting is not None and kernel.splitting.proportions is not None:
             return [MESH]
-        # The mesh pays only where it leaves nothing to the cells.
-        has_mesh = splitting is not None and splitting.is_smoothing and kernel.period is None
-        has_mesh = has_mesh and self._pays(MESH_PAIRS, *sizes) and self.methods[2].has_room(kernel, sources)
-        return [DIRECT] + [TREE] * self._pays(TREE_PAIRS, *sizes) + [MESH] * has_mesh
+        if not self._pays(_is_smoothing(kernel), len(targets.points), len(sources.points)):
+            return [DIRECT]
+        has_mesh = _is_smoothing(kernel) and kernel.period is None and self.methods[2].has_room(kernel, sources)
+        return [DIRECT, TREE] + [MESH] * has_mesh
 
-    def _pays(self, pairs: int, targets: Any, sources: Any) -> Any:
-        return targets * sources > pairs * (1e-4 / self.tolerance) ** 0.2 * (targets + sources)
+    def _pays(self, is_smoothing: bool, targets: Any, sources: Any) -> Any:
+        return targets * sources > PAIRS[is_smoothing] * (1e-4 / self.tolerance) ** 0.2 * (targets + sources)
+
+
+def _is_smoothing(kernel: Kernel) -> bool:
+    return kernel.splitting is not None and kernel.splitting.is_smoothing

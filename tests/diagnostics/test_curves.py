@@ -53,3 +53,8 @@ def test_linking_numbers_go_by_the_vorticity_and_leave_out_open_filaments():
     assert jax.jit(lambda state: jv.linking_numbers(state, 2))(state).tolist() == [[0, 2], [2, 0]]
     with pytest.raises(TypeError, match="loops=2"):
         jax.jit(jv.linking_numbers)(state)
+
+
+def test_an_open_arc_has_its_curvature_up_to_its_ends():
+    arc = jv.filament(2 * on_a_torus(0, tube=0)[:40:2], 1.0, 0.1, closed=False, capacity=30)
+    assert_close(jv.curvature(arc), [0.5] * 19 + [0] * 11, 1e-5)

@@ -68,6 +68,7 @@ def test_reconnection_tallies_the_length_and_the_energy_that_it_removes():
         assert result.tallies[name] > 0.1
 
 
+@pytest.mark.slow
 def test_gradients_through_refinement_and_a_reconnection_equal_central_differences():
     def height(x):
         flow = jv.Flow(jv.cores.Thin(x[0]), friction=jv.Friction(x[1], x[2], (0, 0, 3.0)))

@@ -45,6 +45,7 @@ def test_a_small_buffer_compiles_the_direct_sum_alone():
     assert programs[0] == programs[1]
 
 
+@pytest.mark.slow
 def test_it_has_gradients_and_names_itself_when_its_list_is_full():
     def slope(summation, state):
         return jax.grad(

@@ -26,6 +26,7 @@ def test_a_long_wing_that_starts_suddenly_follows_wagners_function():
     np.testing.assert_allclose(found, [0.75797, 0.87504, 0.93665], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_long_wing_that_heaves_follows_theodorsens_function():
     @jax.jit
     def lift(omega):
@@ -167,6 +168,7 @@ def test_a_saved_flight_goes_on_once_it_has_its_motion_again(flight, tmp_path):
     assert jax.tree.structure(loaded.with_motion(flapping)) == jax.tree.structure(flight.final)
 
 
+@pytest.mark.slow
 def test_run_grows_the_wake_and_resumes_it(flight, tmp_path):
     def run(steps, motion=flapping):
         state = jv.launch(small_wing(), LEVEL, motion=motion, rows=5, capacity=40)

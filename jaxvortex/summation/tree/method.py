@@ -68,9 +68,11 @@ class Tree(Summation):
         own_sources = at_sources.points, nodes.weights, nodes.sizes, nodes.changes
         plain_sources = frame(at_sources.points), (nodes.weights * (1 / nodes.heaviest)).astype(frame.dtype)
 
-        scaled = sources._replace(rest=(sources.rest[0] / nodes.heaviest, sources.rest[1]))
         strength = node_strengths(finite(nodes.weights).reshape(-1, block, 3) / nodes.heaviest)
-        field, tolerance = sampled_field(kernel, targets, trees[0], scaled), min(self.tolerance, COARSEST)
+        field, tolerance = (
+            sampled_field(kernel, targets, trees[0], sources, nodes.heaviest),
+            min(self.tolerance, COARSEST),
+        )
         opening = Opening(kernel, trees, nodes.size_range, strength, field, order, tolerance, frame.round_off)
         capacity, can_overflow = list_capacity(self.capacity, *trees)
         parts = 1 << (max(trees[0].order.size // MOST_AT_ONCE, 1).bit_length() - 1)

@@ -75,9 +75,9 @@ def node_strengths(weights: Float[Array, "nodes block 3"]) -> Float[Array, " nod
     return 0.7 * scattered + 1.5 * jnp.maximum(length(weights.sum(axis=1)) - 1.4 * scattered, 0)
 
 
-def sampled_field(kernel: Kernel, targets: Side, tree: Blocks, sources: Side) -> Float[Array, "2"]:
+def sampled_field(kernel: Kernel, targets: Side, tree: Blocks, sources: Side, unit: Array) -> Float[Array, "2"]:
     """Root mean squares, without the largest: a sample that lay beside a source would make the budget too lax."""
     spread = jnp.asarray(np.arange(0.5, SAMPLES) * 0.618034 % 1, np.float32) * tree.count.astype(np.float32)
     points = targets.points[tree.order.ravel()[spread.astype(jnp.int32)]]
     sums = summed(kernel.far_field.gauge, *lax.stop_gradient(((points, None), sources[:2])), None, sources.count)
-    return jnp.sqrt(jnp.sort((finite(jnp.stack(sums)) ** 2).sum(axis=2))[:, :-OUTLIERS].mean(axis=1))
+    return jnp.sqrt(jnp.sort((finite(jnp.stack(sums) / unit) ** 2).sum(axis=2))[:, :-OUTLIERS].mean(axis=1))
