@@ -9,7 +9,7 @@ from jaxvortex.diagnostics.loops import loop_labels, require_segments
 from jaxvortex.flow.cores import Thin
 from jaxvortex.flow.flow import Flow, require_flow
 from jaxvortex.state import inputs
-from jaxvortex.state.geometry import dot, ratio, unit
+from jaxvortex.state.geometry import dot, norm, ratio, unit
 from jaxvortex.state.links import filaments, previous, returns_to_start
 from jaxvortex.state.segments import NO_LINK, Segments
 from jaxvortex.state.smooth import curve_through

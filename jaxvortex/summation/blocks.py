@@ -43,10 +43,10 @@ class Blocks(NamedTuple):
         leaves = self.leaves // parts
         node = np.maximum(np.arange(2 * leaves, dtype=np.int32), 1)
         first = (1 << np.log2(node).astype(np.int32)).astype(np.int32)  # Of each node's level.
-        node = (parts + number - 1) * first + node
+        whole = (parts + number - 1) * first + node
         count = jnp.clip(self.count - number * leaves * self.size, 0, leaves * self.size)
         order = self.order.reshape(parts, leaves, self.size)[number]
-        return self._replace(order=order, count=count, low=self.low[node], high=self.high[node])
+        return self._replace(order=order, count=count, low=self.low[whole], high=self.high[whole])
 
     def unsorted(self, values: Array) -> Array:
         """From a row for each place to one for each point, with zeros beyond the live ones."""
