@@ -46,6 +46,7 @@ def mean_profiles():
     return heights, results.observed.mean(axis=0)
 
 
+@pytest.mark.slow
 def test_the_ensemble_mean_solves_stokes_first_problem(mean_profiles):
     heights, profiles = mean_profiles
     for step in (1, 2, 5):

@@ -57,6 +57,7 @@ def test_loads_are_those_of_the_next_step_the_fluid_inside_stops_and_nothing_pas
     assert 2.2 - 2 * H < live(state, "position")[:, 0].max() < 2.2 + 2 * H
 
 
+@pytest.mark.slow
 def test_the_drag_has_the_gradient_in_the_shape_and_the_viscosity_of_central_differences():
     unit, flow = jv.sphere(0.5, 1), flow_with("Gaussian", freestream=(1, 0.2, 0))
 

@@ -133,6 +133,7 @@ def test_shedding_does_not_depend_on_the_capacity():
     jax.tree.map(np.testing.assert_array_equal, small.tiles, large.tiles.resize(512))
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_interior_impulse_matches_finite_differences():
     def impulse(freestream):
         layer, flow = plate(freestream, thickness=0.015, capacity=512, tile_capacity=256)

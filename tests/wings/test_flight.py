@@ -126,6 +126,7 @@ def test_the_tree_serves_the_vortons(flight):
     assert_close(found.vortons.position, flight.final.vortons.position, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_mean_load_through_the_free_wake_equals_central_differences():
     def mean_load(x):
         wing = jv.Wing([(0, 0, 0), (0.2, x[0], 0.1)], [1.0, x[1]], [0.2, x[2]], panels=(2, 3), mirror=True)
