@@ -69,37 +69,30 @@ class Tree(Summation):
         plain_sources = frame(at_sources.points), (nodes.weights * (1 / nodes.heaviest)).astype(frame.dtype)
 
         strength = node_strengths(finite(nodes.weights).reshape(-1, block, 3) / nodes.heaviest)
-        field, tolerance = (
-            sampled_field(kernel, targets, trees[0], sources, nodes.heaviest),
-            min(self.tolerance, COARSEST),
-        )
+        field = sampled_field(kernel, targets, trees[0], sources, nodes.heaviest)
+        tolerance = min(self.tolerance, COARSEST)
         opening = Opening(kernel, trees, nodes.size_range, strength, field, order, tolerance, frame.round_off)
         capacity, can_overflow = list_capacity(self.capacity, *trees)
         parts = 1 << (max(trees[0].order.size // MOST_AT_ONCE, 1).bit_length() - 1)
         share = -(-capacity // parts)
+
+        own_sum = partial(summed, partial(_with_slope_in_size, kernel.function), devices=self.devices)
+        plain_sum = partial(summed, kernel.far_field.plain(frame.unit, frame.dtype), devices=self.devices)
 
         def at_leaves_of(part: Blocks) -> tuple[PyTree[Array], Array]:
             limits, verdict = lax.stop_gradient((kernel.reach, kernel.period)), partial(opening, part.leaves)
             listed, counts = interactions(part, trees[1], *limits, share, verdict)
             own_count, plain_count = jnp.unstack(jnp.where(counts.sum() > share, 0, counts))
             at = proxies(part, wrapped(targets.points, kernel.period), order)
-            add_up = partial(summed, devices=self.devices)
-            own_function, plain_function = (
-                partial(_with_slope_in_size, kernel.function),
-                kernel.far_field.plain(*frame[1:]),
-            )
-            own = add_up(own_function, at.points, own_sources, tiles=TileList(listed, own_count, block))
-            plain = add_up(
-                plain_function, frame(at.points), plain_sources, tiles=TileList(listed[::-1], plain_count, block)
-            )
+            own = own_sum(at.points, own_sources, tiles=TileList(listed, own_count, block))
+            plain = plain_sum(frame(at.points), plain_sources, tiles=TileList(listed[::-1], plain_count, block))
             sums = tuple(
                 jax.tree.map(lambda a, b, n=falloff: a + b.astype(a.dtype) * (nodes.heaviest / frame.unit**n), *both)
                 for falloff, *both in zip(kernel.far_field.falloffs, own, plain, strict=True)
             )
             passed = at.spread(jax.tree.map(lambda rows: rows[: len(at.inner)], sums))
-            return jax.tree.map(lambda rows, more: rows[len(at.inner) :] + more, sums, passed), counts.sum(
-                dtype=jnp.int32
-            )
+            at_leaves = jax.tree.map(lambda rows, more: rows[len(at.inner) :] + more, sums, passed)
+            return at_leaves, counts.sum(dtype=jnp.int32)
 
         if parts == 1:
             sums, needed = at_leaves_of(trees[0])

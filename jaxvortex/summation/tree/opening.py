@@ -23,8 +23,8 @@ NEAREST = 2.2
 FURTHEST = {False: 30.0, True: 9.0}
 """That beyond which they always do, by whether the list could overflow. It bounds the cost if all the field cancels."""
 SHARES = 0.05, 2.0
-"""Of the tolerance: what one pair of boxes may err by, in the field and in its derivative. With these, the
-whole error stayed under 0.8 of the tolerance in and around clouds, rings, wakes, lattices, sheets and lines."""
+"""Of the tolerance: what one pair of boxes may err by, in the field and in its derivative. They are empirical, from
+errors in and around clouds, rings, wakes, lattices, sheets and lines."""
 SAMPLES, OUTLIERS = 64, 2
 
 
