@@ -4,9 +4,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxvortex import cores
-from jaxvortex.base.cautions import ResolutionWarning
 from jaxvortex.base.demands import Demand, Outcome
-from jaxvortex.base.status import CapacityError, NonFiniteError, SimulationError, Status, StepLimitError
+from jaxvortex.base.status import (
+    CapacityError,
+    NonFiniteError,
+    ResolutionWarning,
+    SimulationError,
+    Status,
+    StepLimitError,
+)
 from jaxvortex.bodies.body import Body
 from jaxvortex.bodies.no_slip import NoSlip
 from jaxvortex.bodies.pressure import loads, surface_pressure

@@ -13,9 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxvortex.base import inputs
-from jaxvortex.base.module import Module
-from jaxvortex.summation import compiled
-from jaxvortex.summation.memory import require_memory
+from jaxvortex.jax_tools import Module, compiled, require_memory
 
 MOST_ROWS = 2**30
 """Counts stop here, so that a runaway demand for room cannot overflow 32-bit integers."""

@@ -38,13 +38,21 @@ class Demand(eqx.Module):
 
 
 class Condition(Demand):
-    """A demand that no room can meet. `activity` says what went wrong, and `argument` what to do."""
+    """A demand that no room can meet."""
 
     status: ClassVar[Status] = Status.INVALID
 
     @classmethod
-    def unless(cls, is_broken: Array, problem: str, remedy: str) -> "Condition":
+    def fails_if(cls, is_broken: Array, problem: str, remedy: str) -> "Condition":
         return cls(problem, "", is_broken.astype("int32"), 0, remedy)
+
+    @property
+    def problem(self) -> str:
+        return self.activity
+
+    @property
+    def remedy(self) -> str:
+        return self.argument
 
 
 class Summed(NamedTuple):

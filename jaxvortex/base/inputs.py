@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxvortex.summation import compiled, on_any_mesh
+from jaxvortex.jax_tools import compiled, on_any_mesh
 
 Numbers = ArrayLike | Sequence[Any]
 """A number, an array, or lists of them."""

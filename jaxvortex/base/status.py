@@ -1,6 +1,10 @@
-"""The ways in which a run can fail, as values and as errors."""
+"""The ways in which a run can fail, as values and as errors, and the warning about a result that may be wrong."""
 
+import sys
+import traceback
+import warnings
 from enum import IntFlag
+from itertools import takewhile
 
 
 class Status(IntFlag):
@@ -33,3 +37,14 @@ class NonFiniteError(SimulationError):
 
 class StepLimitError(SimulationError):
     """The steps ran out before the time asked for."""
+
+
+class ResolutionWarning(UserWarning):
+    """A time step or a surface mesh is too coarse for its flow, so results may be wrong although they are finite."""
+
+
+def warn_caller(message: str) -> None:
+    """Give a `ResolutionWarning` at the user's own line, whose depth in the stack is not fixed."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    depth = sum(1 for _ in takewhile(lambda name: name.startswith(("jaxvortex.", "equinox.")), names))
+    warnings.warn(message, ResolutionWarning, stacklevel=1 + depth)

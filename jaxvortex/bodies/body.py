@@ -16,11 +16,12 @@ from jaxvortex.bodies.influence import Influence, clears_wall, factorised
 from jaxvortex.bodies.pressure import pressure_beside_body, pressure_loads
 from jaxvortex.bodies.self_test import require_sound
 from jaxvortex.bodies.sources import FaceSources
-from jaxvortex.flow.domains import Domain, FreeSpace, State, Wall
+from jaxvortex.flow.domains import AnyElements, Domain, FreeSpace, Wall
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.loads import Loads
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import Summation, Vector, compiled
+from jaxvortex.summation import Summation, Vector
 from jaxvortex.surfaces.measures import place_text
 from jaxvortex.surfaces.panels import Frame
 from jaxvortex.surfaces.proximity import footing, is_inside
@@ -80,7 +81,7 @@ class Body(Domain):
         """A field on the faces, plus the harmonic field that cancels its gradient along the normal."""
         return self._influence.solve(self.surface, values)
 
-    def confined(self, state: State) -> State:
+    def confined(self, state: AnyElements) -> AnyElements:
         surface = inputs.cast_floats(self.surface, state.dtype)
         # A point that the body reflects into the wall is reflected once more.
         above = self.within.confined(state)

@@ -17,7 +17,7 @@ from jax import lax
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Bool, Float
 
-from jaxvortex.summation import compiled, kept
+from jaxvortex.jax_tools import compiled, save_for_backward
 from jaxvortex.summation.pairs import summed
 from jaxvortex.surfaces.panels import Frame, Panel, Sight, by_components, panels_of
 from jaxvortex.surfaces.proximity import is_inside
@@ -65,7 +65,7 @@ class Influence(eqx.Module):
             return lambda _, b: jnp.tensordot(inverse, b, (int(not transposed), 0), precision=lax.Precision.HIGHEST)
 
         product = partial(_product, transposed, centers, panels)
-        solution = kept(lax.custom_linear_solve(product, right, by(transposed), by(not transposed)))
+        solution = save_for_backward(lax.custom_linear_solve(product, right, by(transposed), by(not transposed)))
         is_valid = (surface.vertices == self.vertices).all() & (not self.is_mirrored or clears_wall(self.vertices))
         return solution * jnp.where(is_valid, 1, jnp.nan).astype(right.dtype)
 

@@ -16,6 +16,7 @@ from jaxvortex.bodies.mask import MARGIN, mask, ramp, taken
 from jaxvortex.flow.domains import FreeSpace, Periodic
 from jaxvortex.flow.flow import Flow, flow_for, require_finite_vorticity
 from jaxvortex.flow.motion import motion_of
+from jaxvortex.jax_tools import compiled, require_memory
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.remesh import Remesh
 from jaxvortex.state.base import State
@@ -25,8 +26,6 @@ from jaxvortex.state.loads import Loads
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.stepping.integrators import RK4, Integrator, Interval
 from jaxvortex.stepping.operating import operate
-from jaxvortex.summation import compiled
-from jaxvortex.summation.memory import require_memory
 from jaxvortex.surfaces.proximity import signed_distance
 from jaxvortex.surfaces.surface import Surface, require_surface, values_of
 
@@ -101,7 +100,7 @@ class NoSlip(Operator):
         require_finite_vorticity("NoSlip", state, flow)
         self.remesh.require_suitable(state, flow, dt)
 
-    def require_company(self, others: tuple[Operator, ...]) -> None:
+    def check_other_operators(self, others: tuple[Operator, ...]) -> None:
         if any(isinstance(other, NoSlip) for other in others):
             raise ValueError(
                 "operators holds more than one NoSlip, and each would diffuse the whole flow. Make one body of them, "

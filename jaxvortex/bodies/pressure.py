@@ -13,10 +13,10 @@ from jaxvortex.base.inputs import Numbers
 from jaxvortex.diagnostics.total_head import lamb_vectors, outer_head, unless_unknown
 from jaxvortex.flow.flow import Flow, flow_for, require_state_and_flow
 from jaxvortex.flow.velocity import reaction_to
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.loads import Loads
-from jaxvortex.summation import compiled
 from jaxvortex.surfaces.proximity import footing, is_inside
 from jaxvortex.surfaces.surface import Surface
 

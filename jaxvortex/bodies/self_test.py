@@ -13,10 +13,11 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxvortex.base import inputs
-from jaxvortex.base.cautions import warn_caller
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import dot, norm
-from jaxvortex.summation import Direct, compiled
+from jaxvortex.base.status import warn_caller
+from jaxvortex.jax_tools import compiled
+from jaxvortex.summation import Direct
 from jaxvortex.surfaces.measures import even_edge_length, place_text
 from jaxvortex.surfaces.panels import Frame
 from jaxvortex.surfaces.proximity import is_inside

@@ -13,6 +13,7 @@ from jaxvortex.boundary_layers.shedding import shed
 from jaxvortex.boundary_layers.tiles import Tiles
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity_at
+from jaxvortex.jax_tools import compiled
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.pruning import RemoveCorners, RemoveSmallLoops
 from jaxvortex.operators.reconnect import Reconnect
@@ -20,7 +21,7 @@ from jaxvortex.operators.split import Split
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
-from jaxvortex.summation import compiled, sqrt_or_zero
+from jaxvortex.summation import sqrt_or_zero
 
 
 def interface_probes(loops: Segments, plate: Lining, flow: Flow) -> Summed:

@@ -21,12 +21,12 @@ from jaxvortex.boundary_layers.tiles import Tiles, velocity_at_tiles
 from jaxvortex.flow.domains import Wall
 from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.velocity import velocity, velocity_at
+from jaxvortex.jax_tools import compiled
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state.base import Backdrop, Measure, Record, State
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import compiled
 
 
 @State.savable

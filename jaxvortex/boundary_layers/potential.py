@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxvortex.base.geometry import ratio
-from jaxvortex.summation import compiled
+from jaxvortex.jax_tools import compiled
 
 
 @compiled

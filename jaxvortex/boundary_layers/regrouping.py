@@ -8,8 +8,8 @@ from jaxvortex.base.demands import Demand, Outcome
 from jaxvortex.base.geometry import norm
 from jaxvortex.boundary_layers.plate import Lining
 from jaxvortex.boundary_layers.tiles import Tiles
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import compiled
 
 
 @compiled

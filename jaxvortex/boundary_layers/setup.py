@@ -19,11 +19,11 @@ from jaxvortex.boundary_layers.tiles import PROFILES, Tiles
 from jaxvortex.flow.cores import Chorin
 from jaxvortex.flow.domains import Domain, Wall
 from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.operators.pruning import RemoveCorners
 from jaxvortex.state.elements import require_state
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import Cells, Direct, Summation
-from jaxvortex.summation.memory import require_memory
 from jaxvortex.surfaces.repair import oriented
 from jaxvortex.surfaces.surface import Surface, require_surface
 

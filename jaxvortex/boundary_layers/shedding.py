@@ -9,7 +9,7 @@ from jaxvortex.base.buffer import MOST_ROWS, rows_needed
 from jaxvortex.base.demands import Demand, Outcome
 from jaxvortex.boundary_layers.partition import MOST_SIDES, Partition, next_vertex
 from jaxvortex.boundary_layers.tiles import Tiles
-from jaxvortex.summation import compiled
+from jaxvortex.jax_tools import compiled
 
 
 @compiled

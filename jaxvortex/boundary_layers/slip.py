@@ -9,8 +9,8 @@ from jaxvortex.boundary_layers.potential import slip_potential
 from jaxvortex.boundary_layers.tiles import Tiles, velocity_at_points
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity_at
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import compiled
 
 
 @compiled

@@ -11,7 +11,8 @@ from jaxvortex.base.buffer import FLAG, INDEX, VECTOR, Buffer
 from jaxvortex.base.geometry import ratio
 from jaxvortex.boundary_layers.plate import Plate
 from jaxvortex.flow.flow import Flow
-from jaxvortex.summation import Cells, Direct, Kernel, Side, Summation, Vector, compiled, nearby_sum, rsqrt_or_zero
+from jaxvortex.jax_tools import compiled
+from jaxvortex.summation import Cells, Direct, Kernel, Side, Summation, Vector, nearby_sum, rsqrt_or_zero
 
 
 class Tiles(Buffer):

@@ -19,9 +19,9 @@ from jaxvortex.flow.laws import blob_law, potential_law, velocity_law
 from jaxvortex.flow.motion import summed_rates
 from jaxvortex.flow.pairs import Law
 from jaxvortex.flow.velocity import field_at, reaction_to, velocity_at
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements, elements_of, require_state
-from jaxvortex.summation import compiled
 
 
 def energy(state: State, flow: Flow) -> Scalar:

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxvortex.base import inputs
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import require_state
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import compiled
 
 
 def loop_labels(segments: Segments) -> Int[Array, " capacity"]:

@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import ratio
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.summation import compiled, sqrt_or_zero
+from jaxvortex.jax_tools import compiled
+from jaxvortex.summation import sqrt_or_zero
 
 
 class Moments(NamedTuple):

@@ -20,9 +20,9 @@ from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import potential_law
 from jaxvortex.flow.probes import at_probes
 from jaxvortex.flow.velocity import velocity_at
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements
-from jaxvortex.summation import compiled
 
 
 def pressure(state: State, flow: Flow, points: Numbers) -> Float[Array, "*points"]:

@@ -11,10 +11,10 @@ from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.motion import motion_of
 from jaxvortex.flow.velocity import inviscid_gradient
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import Measure, State
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import compiled
 
 WIDEST_GAP = 1.5
 """The most core radii between vortons, or along a segment."""

@@ -10,8 +10,8 @@ from jaxvortex.base import inputs
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.state.base import State
-from jaxvortex.summation.memory import require_memory
 
 
 def sample_points(low: Numbers, high: Numbers, n: int) -> Float[Array, "points 3"]:

@@ -7,8 +7,9 @@ from jaxtyping import Array, Float, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.diagnostics.integrals import centroid, live_sources, ring_axis, weighted_mean
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
-from jaxvortex.summation import compiled, sqrt_or_zero
+from jaxvortex.summation import sqrt_or_zero
 
 
 @compiled

@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from jaxvortex.base import inputs
 from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements
-from jaxvortex.summation import Side, compiled
+from jaxvortex.summation import Side
 from jaxvortex.summation.mesh.modes import RESOLVED, fourier_modes
 from jaxvortex.summation.mesh.planning import fast_length, require_room
 

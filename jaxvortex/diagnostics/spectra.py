@@ -20,8 +20,9 @@ from jaxvortex.flow.domains import Domain, FreeSpace, Wall
 from jaxvortex.flow.flow import Flow, require_state_and_flow
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.pairs import Pair
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
-from jaxvortex.summation import Vector, compiled, pair_sum, polynomial, rsqrt_or_zero
+from jaxvortex.summation import Vector, pair_sum, polynomial, rsqrt_or_zero
 
 # Power series in z² of (φ₁ − 2/3)/z² and φ₂/z², which are at round-off for z < 1. Their closed forms cancel there.
 _PHI_1 = tuple((-1) ** n * 4 * (n + 1) ** 2 / factorial(2 * n + 3) for n in range(1, 10))

@@ -14,9 +14,10 @@ from jaxvortex.base import inputs
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.diagnostics.moments import Moments, moments
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import compiled, sqrt_or_zero
+from jaxvortex.summation import sqrt_or_zero
 
 
 class VorticityNorms(NamedTuple):

@@ -22,9 +22,10 @@ from jaxvortex.flow.induction import induced
 from jaxvortex.flow.motion import summed_rates
 from jaxvortex.flow.pairs import Pair, summing_to
 from jaxvortex.flow.velocity import curl
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import Vector, compiled
+from jaxvortex.summation import Vector
 from jaxvortex.surfaces.measures import place_text
 
 SHEARED = 0.1

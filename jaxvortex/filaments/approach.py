@@ -12,10 +12,10 @@ from jaxvortex.base.geometry import dot, norm, ratio
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.flow import Flow, require_flow
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import require_state
 from jaxvortex.state.links import previous
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import compiled
 
 PAIRS_AT_ONCE = 2**16
 

@@ -11,10 +11,10 @@ from jaxvortex.diagnostics.loops import loop_labels, require_segments
 from jaxvortex.filaments.curve import curve_through
 from jaxvortex.flow.discretisation import Discretisation
 from jaxvortex.flow.flow import Flow, require_flow
+from jaxvortex.jax_tools import compiled, require_memory
 from jaxvortex.state.links import filaments, previous, returns_to_start
 from jaxvortex.state.segments import NO_LINK, Segments
-from jaxvortex.summation import Vector, compiled, pair_sum, rsqrt_or_zero
-from jaxvortex.summation.memory import require_memory
+from jaxvortex.summation import Vector, pair_sum, rsqrt_or_zero
 
 
 def length(segments: Segments, flow: Flow | None = None) -> Scalar:

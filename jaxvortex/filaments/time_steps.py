@@ -14,11 +14,11 @@ from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import ratio
 from jaxvortex.filaments.thin import kelvin_frequency
+from jaxvortex.jax_tools import rematerialise
 from jaxvortex.state.base import Coordinates, Motion, State
 from jaxvortex.state.segments import Segments
 from jaxvortex.stepping.controls import StepControl, top_speed
 from jaxvortex.stepping.integrators import RK4, Advance, Integrator, Interval, Y
-from jaxvortex.summation import recomputed
 
 
 class KelvinStep(StepControl):
@@ -80,7 +80,7 @@ class Substeps(Integrator):
         def by_rk4(derivative: Callable[[Y, Any], Summed], y: Y, dt: Scalar) -> Advance:
             return RK4().advance(motion._replace(start=y, derivative=derivative), time, lambda _: Interval(dt, time))
 
-        @recomputed
+        @rematerialise
         def substep(y: Y, _: None) -> tuple[Y, None]:
             return by_rk4(lambda y, _: Summed(stiff(y), ()), y, dt / self.count).y, None
 

@@ -6,10 +6,11 @@ from jaxtyping import Array
 
 from jaxvortex.base import inputs
 from jaxvortex.flow.flow import Flow, flow_for
-from jaxvortex.flow.induction import posed
+from jaxvortex.flow.induction import build_pair_sum
 from jaxvortex.flow.laws import velocity_law
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
-from jaxvortex.summation import Summation, compiled
+from jaxvortex.summation import Summation
 from jaxvortex.summation.choosing import ChosenSum
 
 
@@ -33,4 +34,4 @@ class Auto(ChosenSum):
 
 @compiled
 def _number(auto: Auto, state: Any, flow: Flow) -> Array:
-    return auto.number(*posed(velocity_law, (2,), state, flow)[:3])
+    return auto.number(*build_pair_sum(velocity_law, (2,), state, flow)[:3])

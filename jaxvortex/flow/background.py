@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.flow.clock import Clock
-from jaxvortex.summation import any_member
+from jaxvortex.jax_tools import any_member
 
 LEAST_PART, MOST_PARTS = 512, 16
 

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from jaxvortex.base.module import Module
 from jaxvortex.flow.sources import Points, Source
+from jaxvortex.jax_tools import Module
 from jaxvortex.state.base import Motion
 from jaxvortex.state.conversion import to_vortons
 from jaxvortex.state.elements import Elements

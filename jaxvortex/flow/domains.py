@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Summed
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.base.module import Module
+from jaxvortex.jax_tools import Module, compiled
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import Summation, Vector, compiled
+from jaxvortex.summation import Summation, Vector
 
-State = TypeVar("State", bound=Elements)
+AnyElements = TypeVar("AnyElements", bound=Elements)
 
 
 class Reaction:
@@ -96,7 +96,7 @@ class Domain(Module):
         """The positions and strengths with which one element acts."""
         return ((position, strength),)
 
-    def confined(self, state: State) -> State:
+    def confined(self, state: AnyElements) -> AnyElements:
         """The state with anything that a step has carried out of the fluid put back."""
         return state
 
@@ -181,7 +181,7 @@ class Wall(Domain):
         mirrored = Vector(position.x, position.y, -position.z), Vector(-strength.x, -strength.y, strength.z)
         return (position, strength), mirrored
 
-    def confined(self, state: State) -> State:
+    def confined(self, state: AnyElements) -> AnyElements:
         # No flow crosses the wall, but a step's error can carry a point through it. Its image then takes its place.
         flip = jnp.array([[1, 1, -1]], state.dtype)
         return state.mapped(

@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Condition
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.base.module import Module
 from jaxvortex.flow.background import Background, Unsteady
 from jaxvortex.flow.clock import Clock, running_at
 from jaxvortex.flow.cores import Chorin, Core, Singular
@@ -21,6 +20,7 @@ from jaxvortex.flow.domains import Domain, FreeSpace, Periodic
 from jaxvortex.flow.fixed import Fixed, FixedInTime, checked_fixed
 from jaxvortex.flow.laws import Stretching
 from jaxvortex.flow.splitting import require_within_images
+from jaxvortex.jax_tools import Module
 from jaxvortex.state.base import State
 from jaxvortex.state.conversion import checked_gauss_points
 from jaxvortex.state.elements import Elements, elements_of, require_state
@@ -149,7 +149,7 @@ class Flow(Module):
             return ()
         elements, domain = lax.stop_gradient((self.fixed(self.time, dtype), self.domain))
         problem = "fixed has put elements behind a wall or inside a body"
-        return (Condition.unless(elements.has_strays(domain), problem, "Keep them in the fluid"),)
+        return (Condition.fails_if(elements.has_strays(domain), problem, "Keep them in the fluid"),)
 
     @property
     def discretisation(self) -> Discretisation:

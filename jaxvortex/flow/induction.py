@@ -15,8 +15,9 @@ from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.far_field import LawAfar
 from jaxvortex.flow.pairs import Law, Pair
 from jaxvortex.flow.splitting import SplitLaw
+from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.state.elements import Elements
-from jaxvortex.summation import Kernel, Side, Vector, kept
+from jaxvortex.summation import Kernel, Side, Vector
 
 if TYPE_CHECKING:
     from jaxvortex.flow.flow import Flow
@@ -37,7 +38,7 @@ def induced(
     The law returns a tuple, whose k-th entry must have the units of strength / length^falloffs[k], times any of what
     is `carried`. A sum that interpolates cannot carry anything, and only a `Law` can go through a mesh.
     """
-    kernel, targets, sources, factors = posed(law, falloffs, state, flow, points, carried, count)
+    kernel, targets, sources, factors = build_pair_sum(law, falloffs, state, flow, points, carried, count)
     sums, room = flow.summation(kernel, targets, sources)
     values = tuple(jax.tree.map(lambda x, f=factor: x * f, total) for total, factor in zip(sums, factors, strict=True))
     if room is None:
@@ -48,7 +49,7 @@ def induced(
     )
 
 
-def posed(
+def build_pair_sum(
     law: Callable[[Pair], tuple[Any, ...]],
     falloffs: tuple[int, ...],
     state: Elements,
@@ -104,4 +105,4 @@ def length_unit(position: Array, radius: Array, count: ArrayLike) -> Array:
     total = jnp.where(jnp.arange(len(reach), dtype=jnp.int32) < count, reach, 0).sum()
     extent = lax.stop_gradient(total / jnp.maximum(count, 1).astype(reach.dtype))
     leading_bit = lax.bitcast_convert_type(lax.bitcast_convert_type(extent, jnp.int32) & 0x7F800000, jnp.float32)
-    return kept(jnp.where(leading_bit > 0, leading_bit / 32, 1))
+    return save_for_backward(jnp.where(leading_bit > 0, leading_bit / 32, 1))

@@ -13,11 +13,11 @@ from jaxvortex.flow.flow import Flow, require_state_and_flow
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import Stretching, gradient_law, velocity_law, vorton_law
 from jaxvortex.flow.velocity import fixed_field, reaction_to, velocity_at
+from jaxvortex.jax_tools import compiled, save_for_backward
 from jaxvortex.state.base import Motion
 from jaxvortex.state.elements import Coordinates, Elements
 from jaxvortex.state.segments import SegmentCoordinates, Segments
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
-from jaxvortex.summation import compiled, kept
 
 THINNING = 1 / 5
 """The g of Alvarez & Ning, with f = 0: a spherical element then keeps its angular momentum."""
@@ -112,7 +112,7 @@ def stretched(stretching: Stretching, columns: tuple[Array, ...], strength: Arra
 def _segment_motion(state: Segments, flow: Flow) -> Motion:
     """The nodes move, each once: all the bases, and then any tops that are no other segment's base."""
     capacity, is_free = state.capacity, state.active & ~state.linked
-    row = kept(state.count + jnp.cumsum(is_free, dtype=jnp.int32) - 1)
+    row = save_for_backward(state.count + jnp.cumsum(is_free, dtype=jnp.int32) - 1)
     slot, count = jnp.arange(2 * capacity, dtype=jnp.int32), row[-1] + 1
     end_in_row = slot.at[jnp.where(is_free, row, len(slot))].set(slot[capacity:], mode="drop")
     row_of_top = jnp.where(is_free, row, jnp.maximum(state.next, 0))

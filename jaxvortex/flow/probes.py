@@ -12,8 +12,8 @@ from jaxtyping import Array
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
 from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import replicated
 from jaxvortex.state.base import State
-from jaxvortex.summation import replicated
 
 Field = Callable[[Any, Flow, Array], Summed]
 

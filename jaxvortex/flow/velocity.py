@@ -17,8 +17,8 @@ from jaxvortex.flow.laws import curl_law, gradient_law, velocity_law
 from jaxvortex.flow.pairs import Law
 from jaxvortex.flow.probes import at_probes
 from jaxvortex.flow.sources import Source
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
-from jaxvortex.summation import compiled
 
 
 def velocity(state: State, flow: Flow, points: Numbers) -> Float[Array, "*points 3"]:

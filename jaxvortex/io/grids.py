@@ -9,8 +9,8 @@ import numpy as np
 from jaxvortex.base import inputs
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity, vorticity
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.state.base import State
-from jaxvortex.summation.memory import require_memory
 
 BYTES_A_NODE = 150
 

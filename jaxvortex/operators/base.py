@@ -14,11 +14,11 @@ from jaxvortex.base.demands import Demand, Outcome, Summed, unless_full
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.flow import Flow, require_state_and_flow
 from jaxvortex.flow.velocity import velocity_at
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import compiled
 
-State = TypeVar("State", bound=Elements)
+AnyElements = TypeVar("AnyElements", bound=Elements)
 
 
 class Step(eqx.Module):
@@ -68,12 +68,17 @@ class Operator(eqx.Module):
     def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
         """Raise, before a run, if the operator cannot work with these. `dt` is None unless it is fixed."""
 
-    def require_company(self, others: "tuple[Operator, ...]") -> None:
+    def check_other_operators(self, others: "tuple[Operator, ...]") -> None:
         """Raise, before a run, if the operator cannot work beside the run's other operators."""
 
     def __call__(
-        self, state: State, flow: Flow | None = None, *, dt: ArrayLike | None = None, key: PRNGKeyArray | None = None
-    ) -> State:
+        self,
+        state: AnyElements,
+        flow: Flow | None = None,
+        *,
+        dt: ArrayLike | None = None,
+        key: PRNGKeyArray | None = None,
+    ) -> AnyElements:
         """Apply the operator once, outside a run. A full buffer raises `CapacityError`."""
         if flow is None:
             require_state(state)

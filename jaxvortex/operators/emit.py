@@ -55,11 +55,11 @@ class Emit(Operator):
         both, needed = join(state, new), state.count + new.count
         is_outside = new.active & ~jnp.stack([step.flow.domain.holds(x) for x in new.coordinates.points]).all(axis=0)
         demands: tuple[Demand, ...] = (
-            Condition.unless(is_outside.any(), "Emit put elements outside the fluid", "Move them into it"),
+            Condition.fails_if(is_outside.any(), "Emit put elements outside the fluid", "Move them into it"),
             Demand("Emit", type(state).__name__.lower(), needed, state.capacity),
         )
         if step.flow.discretisation.needs_closed_loops and isinstance(new, Segments):
             is_open = (new.active & ~new.linked).any()
-            demands += (Condition.unless(is_open, "Emit added an open filament", "Give closed ones for cores.Thin"),)
+            demands += (Condition.fails_if(is_open, "Emit added an open filament", "Give closed ones for cores.Thin"),)
         fitted = both.compacted(both.active & (jnp.arange(both.capacity) < state.capacity), state.capacity)
         return Outcome(fitted, demands, {"emitted": new.count})

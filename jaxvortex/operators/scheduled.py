@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxvortex.base.demands import Outcome
+from jaxvortex.jax_tools import any_member
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state.elements import Elements
-from jaxvortex.summation import any_member
 
 
 class Scheduled(Operator):

@@ -10,9 +10,9 @@ from jaxvortex.base import inputs
 from jaxvortex.base.buffer import MOST_ROWS, rows_at, rows_needed
 from jaxvortex.base.demands import Demand, Outcome
 from jaxvortex.flow.domains import Domain
+from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state.segments import NO_LINK, Segments
-from jaxvortex.summation import kept
 
 
 class Split(Operator):
@@ -40,12 +40,12 @@ def halved(state: Segments, longest: Array, domain: Domain, curve: Any) -> Outco
     excess = jnp.ceil(lax.stop_gradient(state.length / longest))
     at_least = jnp.clip(jnp.nan_to_num(excess), 1, MOST_ROWS).astype(jnp.int32)
     pieces = state.masked(1 << (32 - lax.clz(at_least - 1)))
-    needed = kept(rows_needed(pieces))
+    needed = save_for_backward(rows_needed(pieces))
 
     slot = jnp.arange(state.capacity, dtype=jnp.int32)
-    first = kept(jnp.cumsum(pieces, dtype=jnp.int32) - pieces)
+    first = save_for_backward(jnp.cumsum(pieces, dtype=jnp.int32) - pieces)
     starts_here = jnp.zeros_like(slot).at[state.masked(first, state.capacity)].set(1, mode="drop")
-    parent = kept(jnp.maximum(jnp.cumsum(starts_here, dtype=jnp.int32) - 1, 0))
+    parent = save_for_backward(jnp.maximum(jnp.cumsum(starts_here, dtype=jnp.int32) - 1, 0))
     rows = {name: rows_at(array, parent) for name, array in state.rows().items()}
 
     place, siblings = slot - rows_at(first, parent), rows_at(pieces, parent)

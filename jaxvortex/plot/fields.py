@@ -11,11 +11,11 @@ from jaxvortex.diagnostics.integrals import centroid
 from jaxvortex.diagnostics.spectra import energy_spectrum
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.plot.states import extent_of
 from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements, elements_of, require_state
-from jaxvortex.summation.memory import require_memory
 
 
 def velocity_slice(

@@ -10,11 +10,11 @@ from matplotlib.ticker import LogFormatter
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from jaxvortex.filaments.curve import curve_through
+from jaxvortex.jax_tools import compiled
 from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes, view_on
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements, elements_of, require_state
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import compiled
 from jaxvortex.surfaces.surface import Surface, require_surface
 
 COLORS = ("strength", "stretch", "core_radius")

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from jaxvortex.base import inputs
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import compiled
 from jaxvortex.plot import states
 from jaxvortex.plot.bodies import filled
 from jaxvortex.plot.views import VIEW_AXES, View, view_on
 from jaxvortex.state.base import State
-from jaxvortex.summation import compiled
 from jaxvortex.wings.export import ON_WING, rings_of
 from jaxvortex.wings.flight import Flight
 from jaxvortex.wings.forces import SpanLoad

@@ -11,10 +11,10 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import first_unmet, shortage
-from jaxvortex.base.packing import Packed
 from jaxvortex.base.status import CapacityError, Status
 from jaxvortex.flow.flow import Flow
 from jaxvortex.io.atomic import AnyPath
+from jaxvortex.jax_tools import Packed
 from jaxvortex.operators.base import Operator
 from jaxvortex.running.growth import enlarged, next_capacity
 from jaxvortex.running.history import History

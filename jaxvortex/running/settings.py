@@ -23,7 +23,7 @@ from jaxvortex.base.buffer import Buffer
 from jaxvortex.flow.background import UserFunction
 from jaxvortex.flow.flow import Flow
 from jaxvortex.state.base import State
-from jaxvortex.stepping.controls import Fixed
+from jaxvortex.stepping.controls import FixedStep
 
 FINGERPRINT = "an array with the fingerprint {} ± {}"
 LATER = 0.618
@@ -85,7 +85,7 @@ def _is_setting(field: dataclasses.Field, value: Any) -> bool:
 
 
 def _entries(name: str, value: Any) -> Iterator[tuple[str, str]]:
-    if isinstance(value, Fixed):
+    if isinstance(value, FixedStep):
         value = value.dt
     if isinstance(value, UserFunction):
         yield name, "a function"

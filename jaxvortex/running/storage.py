@@ -14,7 +14,7 @@ from jaxvortex.io.checkpoints import Checkpoint, read_checkpoint, write_checkpoi
 from jaxvortex.io.snapshots import run_of, snapshot_files, write_snapshot
 from jaxvortex.running.history import History
 from jaxvortex.running.settings import difference, identity
-from jaxvortex.stepping.resolution import Worst
+from jaxvortex.stepping.resolution import ResolutionRecord
 from jaxvortex.stepping.step import Origin, Progress
 
 
@@ -80,7 +80,7 @@ class Storage:
         tallies = {name: saved.tallies.get(name, zero) for name, zero in start.tallies.items()}
         origin: Any = np.int32(saved.origin[0]), real(saved.origin[1])
         record: Any = {n: np.asarray(saved.worst.get(n, 0), zero.dtype) for n, zero in fields_of(start.worst).items()}
-        worst = Worst(**record)
+        worst = ResolutionRecord(**record)
         state = start.state.resumed(saved.state)
         parts = state, real(saved.time), np.int32(saved.step), Origin(*origin), start.status, (), tallies, worst
         return Progress(*jax.device_put(parts))

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxvortex.base.buffer import Buffer
 from jaxvortex.base.demands import Outcome, Summed
-from jaxvortex.base.module import Module
+from jaxvortex.jax_tools import Module
 from jaxvortex.state.meshes import Mesh
 
 

@@ -7,10 +7,10 @@ from jaxtyping import Array
 from numpy.polynomial.legendre import leggauss
 
 from jaxvortex.base import inputs
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.state.elements import require_state
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation.memory import require_memory
 
 MOST_GAUSS_POINTS = 1000
 """Finding a rule takes a time in proportion to the cube of its points."""

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import norm
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.state.polylines import SAME_POINT, ends_on_start, is_straight, leg_lengths
 from jaxvortex.state.segments import NO_LINK, Segments
-from jaxvortex.summation.memory import require_memory
 
 
 def filament(

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxvortex.base import inputs
 from jaxvortex.base.buffer import Buffer, fields_of, frame_of
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import Coordinates, Record, State
-from jaxvortex.summation import compiled
 
 
 class Elements(Buffer, State):

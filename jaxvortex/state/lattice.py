@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation.memory import require_memory
 
 
 def lattice_vortons(

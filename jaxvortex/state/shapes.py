@@ -13,13 +13,13 @@ from jaxvortex.base import inputs
 from jaxvortex.base.buffer import INDEX, checked_capacity
 from jaxvortex.base.geometry import unit
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.state.curves import linked
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation.memory import require_memory
 
-State = TypeVar("State", bound=Elements)
+AnyElements = TypeVar("AnyElements", bound=Elements)
 
 
 def vorton_ring(
@@ -142,7 +142,7 @@ def _lay_circle(xp: Any, radius: Array, center: Array, normal: Array, index: Arr
     return points, step * radius * tangents
 
 
-def join(*states: State, capacity: int | None = None) -> State:
+def join(*states: AnyElements, capacity: int | None = None) -> AnyElements:
     """One state with the elements of all, in order, links included. By default it has their capacities together.
 
     Surfaces are joined too, into one of several bodies.
@@ -182,7 +182,7 @@ def _stacked(xp: Any, kind: Any, parts: list[dict[str, Array]], sizes: tuple[int
 
 
 @jax.jit
-def _concatenate(states: tuple[State, ...]) -> State:
+def _concatenate(states: tuple[AnyElements, ...]) -> AnyElements:
     rows = states[0].padded(states[0].rows(), sum(state.capacity for state in states))
     count = states[0].count
     for state in states[1:]:

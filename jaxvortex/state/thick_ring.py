@@ -8,9 +8,9 @@ from jaxtyping import Array
 
 from jaxvortex.base import inputs
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.state.shapes import on_circles, ring_placement
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation.memory import require_memory
 
 EXTENT = 4.0
 """The radius that vortons fill, in standard deviations of their strengths. It leaves out 3e-4 of the circulation."""

@@ -15,7 +15,7 @@ from jaxvortex.flow.domains import FreeSpace, Periodic
 from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.operators.base import Operator
 from jaxvortex.state.base import State
-from jaxvortex.stepping.controls import Fixed, StepControl
+from jaxvortex.stepping.controls import FixedStep, StepControl
 from jaxvortex.stepping.integrators import Integrator
 from jaxvortex.stepping.step import Scheme
 
@@ -43,18 +43,18 @@ def checked_scheme(
     control = (
         dt.suited_to(state.active_part())
         if isinstance(dt, StepControl)
-        else Fixed(inputs.scalar("dt", dt, "positive", dtype))
+        else FixedStep(inputs.scalar("dt", dt, "positive", dtype))
     )
-    if isinstance(control, Fixed):
+    if isinstance(control, FixedStep):
         _require_ticking(first, control.dt)
     inputs.require_instance("integrator", integrator, Integrator, "jv.RK4()")
     if not isinstance(operators, Sequence):
         raise TypeError(f"operators is of type {type(operators).__name__}. Give a list, like [jv.Split(0.05)].")
     for i, operator in enumerate(operators):
         inputs.require_instance(f"operators[{i}]", operator, Operator, "jv.ConserveVolume() or your own jv.Operator")
-        operator.check(elements, flow, control.dt if isinstance(control, Fixed) else None)
+        operator.check(elements, flow, control.dt if isinstance(control, FixedStep) else None)
     for i, operator in enumerate(operators):
-        operator.require_company((*operators[:i], *operators[i + 1 :]))
+        operator.check_other_operators((*operators[:i], *operators[i + 1 :]))
     if key is not None:
         inputs.require_key(key)
     until = None if until is None else _not_before(first, "until", inputs.scalar("until", until, dtype=dtype))
@@ -88,13 +88,13 @@ def conditions_at_start(state: State, scheme: Scheme, unchecked: tuple[bool, boo
     found, start = [], scheme.start_time
     if unchecked[0]:
         problem, remedy = "until or observe_at is before the start, or is NaN", "Give times, and not durations"
-        found.append(Condition.unless(~(scheme.stops >= start).all(), problem, remedy))
-    if unchecked[0] and isinstance(scheme.control, Fixed):
+        found.append(Condition.fails_if(~(scheme.stops >= start).all(), problem, remedy))
+    if unchecked[0] and isinstance(scheme.control, FixedStep):
         is_lost = scheme.control.dt < 8 * float(np.finfo(start.dtype).eps) * jnp.abs(start)
-        found.append(Condition.unless(is_lost, "dt is lost in the round-off of start", "Use float64"))
+        found.append(Condition.fails_if(is_lost, "dt is lost in the round-off of start", "Use float64"))
     if unchecked[1]:
         problem = "the state starts behind a wall or inside a body"
-        found.append(Condition.unless(state.has_strays(scheme.flow.domain), problem, "Move it into the fluid"))
+        found.append(Condition.fails_if(state.has_strays(scheme.flow.domain), problem, "Move it into the fluid"))
     return tuple(found)
 
 

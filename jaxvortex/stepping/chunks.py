@@ -15,11 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree, Scalar
 
-from jaxvortex.base.packing import Packed
+from jaxvortex.jax_tools import Packed, on_any_mesh
 from jaxvortex.state.base import State
 from jaxvortex.stepping.loops import bytes_in
 from jaxvortex.stepping.step import Observe, Progress, Scheme
-from jaxvortex.summation import on_any_mesh
 
 MOST_ROWS, MOST_BYTES = 64, 2**22
 """The limits on the states that one chunk keeps for `observe`, and on the observations that one call returns."""

@@ -33,7 +33,7 @@ class StepControl(eqx.Module):
         return self
 
 
-class Fixed(StepControl):
+class FixedStep(StepControl):
     """What a number given as `dt` stands for."""
 
     dt: Scalar

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from jaxvortex.base.demands import Demand
+from jaxvortex.jax_tools import rematerialise
 from jaxvortex.state.base import Motion
-from jaxvortex.summation import recomputed
 
 Y = Any
 """A PyTree of arrays, like the start of a `Motion`."""
@@ -60,7 +60,7 @@ class RK4(Integrator):
 
         zero, table = jax.tree.map(jnp.zeros_like, motion.start), [[0, 1], [0.5, 2], [0.5, 2], [1, 1]]
         start = zero, zero, Interval(jnp.zeros_like(time), time)
-        (_, total, interval), demands = lax.scan(recomputed(stage), start, jnp.array(table, time.dtype))
+        (_, total, interval), demands = lax.scan(rematerialise(stage), start, jnp.array(table, time.dtype))
         return Advance(_moved(motion.start, total, interval.dt / 6), interval, jax.tree.map(jnp.max, demands))
 
 

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxvortex.jax_tools import any_member, rematerialise, require_memory
 from jaxvortex.stepping.arguments import Times
 from jaxvortex.stepping.step import Progress, Scheme
-from jaxvortex.summation import any_member, recomputed
-from jaxvortex.summation.memory import require_memory
 
 Look = Callable[[Any, Array], PyTree[Array]]
 Body = Callable[[Any, Any], tuple[Any, Any]]
@@ -113,7 +112,7 @@ def _stepped(scheme: Scheme, progress: Progress, last_step: Array | int) -> Prog
         is_due = any_member(scheme.is_running(progress) & (progress.steps < last_step))
         return lax.cond(is_due, lambda: scheme.advance(progress), lambda: progress)
 
-    return recomputed(step)(progress)
+    return rematerialise(step)(progress)
 
 
 def _looked(look: Look, progress: Progress, is_due: Array, seen: Any) -> Any:
@@ -122,7 +121,7 @@ def _looked(look: Look, progress: Progress, is_due: Array, seen: Any) -> Any:
     def observation(state: Any, time: Array, seen: Any) -> Any:
         return lax.cond(any_member(is_due), lambda: look(state, time), lambda: seen)
 
-    return seen if seen is None else recomputed(observation)(progress.state, progress.time, seen)
+    return seen if seen is None else rematerialise(observation)(progress.state, progress.time, seen)
 
 
 def _scan(body: Body, carry: Any, xs: Array | None, length: int, *, is_span: bool = False) -> tuple[Any, Any]:

@@ -8,16 +8,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, Scalar
 
-from jaxvortex.base.cautions import warn_caller
 from jaxvortex.base.geometry import dot
 from jaxvortex.base.inputs import is_traced
-from jaxvortex.base.module import Module
+from jaxvortex.base.status import warn_caller
 from jaxvortex.diagnostics.resolution import LONGEST_STEP, SHORTER_STEP
+from jaxvortex.jax_tools import Module
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
 
 
-class Worst(Module):
+class ResolutionRecord(Module):
     """The worst of a run's steps. Weak elements count for little, as a short piece of filament may do anything."""
 
     strain: Scalar
@@ -30,16 +30,16 @@ class Worst(Module):
     """The first step in which strain or rotation passed the safe limit, or 0."""
 
     @staticmethod
-    def none(dtype: Any) -> "Worst":
+    def none(dtype: Any) -> "ResolutionRecord":
         zero = jnp.zeros((), dtype)
-        return Worst(zero, zero, zero, jnp.int32(0))
+        return ResolutionRecord(zero, zero, zero, jnp.int32(0))
 
-    def after(self, before: Elements, moved: Elements, number: Array) -> "Worst":
+    def after(self, before: Elements, moved: Elements, number: Array) -> "ResolutionRecord":
         """The record after step `number`, whose integration has moved the elements from `before` to `moved`."""
         strain, rotation, length = _measured(*lax.stop_gradient((before, moved)))
         is_first = (self.step == 0) & (jnp.maximum(strain, rotation) > LONGEST_STEP)
         worst = map(jnp.fmax, (self.strain, self.rotation, self.segment_length), (strain, rotation, length))
-        return Worst(*worst, jnp.where(is_first, number, self.step))  # type: ignore[call-arg]
+        return ResolutionRecord(*worst, jnp.where(is_first, number, self.step))  # type: ignore[call-arg]
 
     def warn(self) -> bool:
         """Warn if a step is known to have been too long, for the first member of a batch that had one."""

@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from jaxvortex.base.demands import Demand, capacity_error, first_unmet
 from jaxvortex.base.inputs import is_traced
-from jaxvortex.base.module import Module
 from jaxvortex.base.raising import raise_if
 from jaxvortex.base.status import NonFiniteError, SimulationError, Status, StepLimitError
-from jaxvortex.stepping.resolution import Worst
+from jaxvortex.jax_tools import Module
+from jaxvortex.stepping.resolution import ResolutionRecord
 
 
 class Result(Module):
@@ -39,7 +39,7 @@ class Result(Module):
     status: Int[Array, ""]
     tallies: dict[str, Array]
     demands: tuple[Demand, ...]
-    resolution: Worst | None = None
+    resolution: ResolutionRecord | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -78,8 +78,8 @@ def _error(evidence: tuple[Array, Array, Array, tuple[Demand, ...]]) -> Simulati
     if int(status) & Status.FULL:
         return capacity_error(demands, when)
     if int(status) & Status.INVALID:
-        broken = first_unmet(demands)
-        return SimulationError(f"{broken.activity}{when}. {broken.argument}. throw=False returns the last good state.")
+        broken: Any = first_unmet(demands)
+        return SimulationError(f"{broken.problem}{when}. {broken.remedy}. throw=False returns the last good state.")
     if int(status) & Status.NON_FINITE:
         cause = (
             "Use a smaller dt or a larger core radius" if steps else "Check the initial state, dt and the core radius"

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from jaxvortex.base import inputs
 from jaxvortex.base.status import Status
 from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import compiled
 from jaxvortex.operators.base import Operator
 from jaxvortex.state.base import State
 from jaxvortex.stepping.arguments import Times, checked_observing, checked_scheme, conditions_at_start, left_unchecked
@@ -21,7 +22,6 @@ from jaxvortex.stepping.loops import run_evenly, run_through
 from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.step import Observe, Scheme
 from jaxvortex.stepping.untraced import simulate_in_chunks
-from jaxvortex.summation import compiled
 
 
 def simulate(

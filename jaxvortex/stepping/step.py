@@ -11,16 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxvortex.base.demands import Demand, Outcome
-from jaxvortex.base.module import Module
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.motion import motion_of
+from jaxvortex.jax_tools import Module, save_for_backward
 from jaxvortex.operators.base import Operator
 from jaxvortex.state.base import State
 from jaxvortex.stepping.controls import StepControl
 from jaxvortex.stepping.integrators import Integrator, Interval
 from jaxvortex.stepping.operating import finiteness, map_buffers, operate
-from jaxvortex.stepping.resolution import Worst
-from jaxvortex.summation import kept
+from jaxvortex.stepping.resolution import ResolutionRecord
 
 Observe = Callable[..., PyTree[ArrayLike]]
 
@@ -42,7 +41,7 @@ class Progress(eqx.Module):
     status: Int[Array, ""]
     demands: tuple[Demand, ...]
     tallies: dict[str, Array]
-    worst: Worst
+    worst: ResolutionRecord
 
 
 class Scheme(Module):
@@ -73,7 +72,9 @@ class Scheme(Module):
     def start(self, state: State) -> Progress:
         time, steps = self.start_time, jnp.int32(0)
         state = state.at_time(self.clock(time))
-        bare = Progress(state, time, steps, Origin(steps, time), finiteness(state), (), {}, Worst.none(time.dtype))
+        bare = Progress(
+            state, time, steps, Origin(steps, time), finiteness(state), (), {}, ResolutionRecord.none(time.dtype)
+        )
         shapes = eqx.filter_eval_shape(_attempt, self, bare)
         demands, tallies = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (shapes.demands, shapes.tallies))
         return dataclasses.replace(bare, demands=demands, tallies=tallies)
@@ -96,7 +97,7 @@ class Scheme(Module):
         tried = _attempt(self, dataclasses.replace(before, state=state, demands=(), tallies={}))
         tried = dataclasses.replace(tried, tallies=jax.tree.map(jnp.add, before.tallies, tried.tallies))
         status, demands = _where(running, (tried.status, tried.demands), (before.status, before.demands))
-        after = _where(kept(running & (tried.status == 0)), tried, before)
+        after = _where(save_for_backward(running & (tried.status == 0)), tried, before)
         return dataclasses.replace(after, status=status, demands=demands)
 
 

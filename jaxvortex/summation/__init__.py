@@ -4,13 +4,9 @@ from jaxvortex.summation.algebra import Vector, moderate, polynomial, rsqrt_or_z
 from jaxvortex.summation.backend import FallbackWarning, describe_lowering
 from jaxvortex.summation.cells import Cells, nearby_sum
 from jaxvortex.summation.devices import spread_members
-from jaxvortex.summation.failing import fail
-from jaxvortex.summation.members import any_member
 from jaxvortex.summation.mesh import ParticleMesh
 from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation
 from jaxvortex.summation.pairs import pair_sum
-from jaxvortex.summation.recomputing import kept, recomputed
-from jaxvortex.summation.sharding import compiled, on_any_mesh, replicated
 from jaxvortex.summation.tree import FarField, Tree
 
 __all__ = [
@@ -25,18 +21,11 @@ __all__ = [
     "Summation",
     "Tree",
     "Vector",
-    "any_member",
-    "compiled",
     "describe_lowering",
-    "fail",
-    "kept",
     "moderate",
     "nearby_sum",
-    "on_any_mesh",
     "pair_sum",
     "polynomial",
-    "recomputed",
-    "replicated",
     "rsqrt_or_zero",
     "spread_members",
     "sqrt_or_zero",

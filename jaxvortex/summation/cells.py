@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.summation.blocks import Blocks, sort_into_blocks, wrapped
 from jaxvortex.summation.devices import Devices, as_mesh
 from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation, checked_capacity, list_capacity
 from jaxvortex.summation.pairs import TileList, summed
-from jaxvortex.summation.recomputing import kept
 from jaxvortex.summation.traversal import interactions
 
 BLOCK = 64
@@ -40,7 +40,7 @@ class Cells(Summation):
         trees = target_blocks, source_blocks = sorted_sides(targets, sources, kernel.period, BLOCK)
         capacity, can_overflow = list_capacity(self.capacity, target_blocks, source_blocks)
         reach, period = jax.lax.stop_gradient((kernel.reach, kernel.period))
-        nodes, (needed, _) = kept(interactions(target_blocks, source_blocks, reach, period, capacity))
+        nodes, (needed, _) = save_for_backward(interactions(target_blocks, source_blocks, reach, period, capacity))
         leaves = jnp.maximum(nodes - jnp.array([[target_blocks.leaves, source_blocks.leaves]], jnp.int32), 0)
         sums = summed(
             kernel.function,
@@ -61,13 +61,13 @@ def sorted_sides(targets: Side, sources: Side, period: Array | None, size: int) 
         count = jnp.clip(jnp.asarray(side.count, jnp.int32), 0, len(side.points))
         return sort_into_blocks(jax.lax.stop_gradient(wrapped(side.points, period)), count, size)
 
-    blocks = kept(sort(sources))
+    blocks = save_for_backward(sort(sources))
     if targets.points is sources.points and targets.count is sources.count:
         return blocks, blocks
     if targets.points.shape != sources.points.shape:
-        return kept(sort(targets)), blocks
+        return save_for_backward(sort(targets)), blocks
     is_same = (targets.points == sources.points).all() & (targets.count == sources.count)
-    return kept(jax.lax.cond(is_same, lambda: blocks, lambda: sort(targets))), blocks
+    return save_for_backward(jax.lax.cond(is_same, lambda: blocks, lambda: sort(targets))), blocks
 
 
 def nan_if_incomplete(

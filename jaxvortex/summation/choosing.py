@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
+from jaxvortex.jax_tools import any_member
 from jaxvortex.summation.devices import Devices, as_mesh
-from jaxvortex.summation.members import any_member
 from jaxvortex.summation.mesh import ParticleMesh
 from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation, checked_capacity
 from jaxvortex.summation.tree import Tree

@@ -10,9 +10,9 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Scalar
 
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.summation.blocks import Blocks
 from jaxvortex.summation.devices import Devices, as_mesh
-from jaxvortex.summation.memory import require_memory
 from jaxvortex.summation.pairs import summed
 from jaxvortex.summation.traversal import MOST_TILES
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxvortex.base.buffer import rows_at, rows_where
 from jaxvortex.base.geometry import dot, norm, ratio
-from jaxvortex.summation import Vector, kept
+from jaxvortex.jax_tools import save_for_backward
+from jaxvortex.summation import Vector
 from jaxvortex.summation.pairs import summed
 from jaxvortex.surfaces.panels import SIDES, Frame, Panel, Sight, Triangle, by_components, panels_of
 from jaxvortex.surfaces.surface import Surface
@@ -38,13 +39,13 @@ def is_inside(surface: Surface, points: Float[Array, "n 3"], asked: Bool[Array, 
     rows, count = rows_where(asked & ((low[None] < points) & (points < high[None])).all(axis=1))
     targets = Frame.of(surface)(points.at[rows].get(mode="clip"))
     angle = summed(lambda point, panel: Sight(point, panel).solid_angle(), targets, panels_of(surface), count)
-    return kept(jnp.zeros(len(points), bool).at[rows].set(angle < INSIDE, mode="drop"))
+    return save_for_backward(jnp.zeros(len(points), bool).at[rows].set(angle < INSIDE, mode="drop"))
 
 
 def footing(surface: Surface, points: Float[Array, "n 3"], asked: Bool[Array, " n"]) -> Footing:
     """The nearest place on the surface to each point that is `asked` about. The other points cost nothing."""
     points, panels = Frame.of(surface)(points), panels_of(surface)
-    face = kept(_nearest_faces(*lax.stop_gradient((panels, points)), asked))
+    face = save_for_backward(_nearest_faces(*lax.stop_gradient((panels, points)), asked))
     # A sum over one source is a single kernel, and so is its derivative. XLA would make a hundred programs of that.
     pairs, one = (points, jax.tree.map(lambda rows: rows_at(rows, face), panels)), jnp.zeros(1, points.dtype)
     return Footing(face, summed(lambda pair, _: Vector(*_on_panel(*pair)[0]), pairs, one))

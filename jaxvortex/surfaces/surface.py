@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.buffer import Buffer, rows_at
-from jaxvortex.base.cautions import warn_caller
 from jaxvortex.base.geometry import cross, dot, ratio, unit
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.base.status import warn_caller
 from jaxvortex.state.base import Backdrop, Record, State
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh

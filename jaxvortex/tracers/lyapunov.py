@@ -11,16 +11,16 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.buffer import frame_of
-from jaxvortex.base.cautions import warn_caller
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.base.status import warn_caller
 from jaxvortex.diagnostics.resolution import LONGEST_STEP
 from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.velocity import gradient_at, velocity_at
+from jaxvortex.jax_tools import compiled, rematerialise
 from jaxvortex.state.base import Motion, State
 from jaxvortex.stepping.integrators import RK4, Interval
-from jaxvortex.summation import compiled, recomputed
 
 SLIVER = 0.2
 """A frame that is nearer to an interval than this share of its length is not used to interpolate within it."""
@@ -128,7 +128,7 @@ def _exponents(stack: State, flow: Flow, points: Array, times: Array, backward: 
     identity = jnp.broadcast_to(jnp.eye(3, dtype=points.dtype), (len(points), 3, 3))
     start = _Tracks(flow.domain.reflected(points), identity, nothing, nothing, nothing)
 
-    @recomputed
+    @rematerialise
     def step(tracks: _Tracks, number: Array) -> tuple[_Tracks, Any]:
         interval, part = number // substeps, (number % substeps + int(backward)).astype(times.dtype)
         dt = (times[interval + 1] - times[interval]) / substeps

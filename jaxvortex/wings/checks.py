@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.base import inputs
-from jaxvortex.base.cautions import warn_caller
 from jaxvortex.base.geometry import norm, ratio
+from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.domains import FreeSpace, Wall
 from jaxvortex.flow.flow import Flow, require_flow
 from jaxvortex.wings.panels import PLACES, Panels

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvortex.base.cautions import warn_caller
+from jaxvortex.base.status import warn_caller
 from jaxvortex.state.base import Backdrop, Record
 from jaxvortex.state.meshes import Mesh, live_rows
 from jaxvortex.state.vortons import Vortons

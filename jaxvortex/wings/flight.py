@@ -19,12 +19,12 @@ from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.lines import StraightLines
 from jaxvortex.flow.sources import Source
 from jaxvortex.flow.velocity import directly, velocity, velocity_at, with_given_flow
+from jaxvortex.jax_tools import compiled
 from jaxvortex.operators.base import Step
 from jaxvortex.state.base import Backdrop, Measure, Motion, Record, State
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
-from jaxvortex.summation import compiled
 from jaxvortex.wings.checks import MORE_PANELS, TOO_NEAR, checked_flow, is_too_near_wall, require_airborne
 from jaxvortex.wings.convection import node_velocity, vorton_rates
 from jaxvortex.wings.export import excused_from_old_checkpoint, lattice_backdrop, lattice_mesh, restored_parts
@@ -190,7 +190,7 @@ class Flight(Compound):
         state = dataclasses.replace(moved, wake=wake, row_time=row_time, solved_placement=moved.poses.placement)
         has_jumped = self.poses.is_elsewhere(self.solved_placement, self.panels)
         demands: list[Demand] = [
-            Condition.unless(has_jumped, "the wings jump from where their wake starts", "Give start=state.time"),
+            Condition.fails_if(has_jumped, "the wings jump from where their wake starts", "Give start=state.time"),
             *wall_conditions(after.panels, step.flow),
         ]
         if self.makes_vortons:

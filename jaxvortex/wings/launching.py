@@ -7,9 +7,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxvortex.base import inputs
 from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import compiled, require_memory
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import compiled
-from jaxvortex.summation.memory import require_memory
 from jaxvortex.wings.checks import checked_flow, require_apart, warn_of_sweep
 from jaxvortex.wings.flight import Flight
 from jaxvortex.wings.panels import Panels, TrailingEdge, lattice_of

@@ -9,8 +9,8 @@ from jaxvortex.base.geometry import norm
 from jaxvortex.flow.domains import Wall
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import with_given_flow
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import Measure
-from jaxvortex.summation import compiled
 from jaxvortex.wings.checks import LONGEST_PANEL, MORE_PANELS, TOO_NEAR, length_over_height
 from jaxvortex.wings.panels import Panels
 from jaxvortex.wings.poses import Poses
@@ -22,8 +22,8 @@ def wall_conditions(panels: Panels, flow: Flow) -> list[Condition]:
         return []
     nearness = length_over_height(lax.stop_gradient(panels))
     return [
-        Condition.unless(jnp.isposinf(nearness), "the wings hit the wall", "Keep them above z = 0"),
-        Condition.unless(nearness > LONGEST_PANEL, f"the wings come {TOO_NEAR}", MORE_PANELS),
+        Condition.fails_if(jnp.isposinf(nearness), "the wings hit the wall", "Keep them above z = 0"),
+        Condition.fails_if(nearness > LONGEST_PANEL, f"the wings come {TOO_NEAR}", MORE_PANELS),
     ]
 
 

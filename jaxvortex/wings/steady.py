@@ -8,15 +8,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxvortex.base import inputs
-from jaxvortex.base.cautions import warn_caller
 from jaxvortex.base.demands import Condition, first_unmet
 from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.base.raising import raise_if
-from jaxvortex.base.status import SimulationError, Status
+from jaxvortex.base.status import SimulationError, Status, warn_caller
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import directly, velocity_at
-from jaxvortex.summation import Vector, compiled
+from jaxvortex.jax_tools import compiled
+from jaxvortex.summation import Vector
 from jaxvortex.wings.checks import (
     MORE_PANELS,
     TOO_NEAR,
@@ -89,8 +89,8 @@ def steady(
 
 
 def _error(conditions: tuple[Condition, ...]) -> SimulationError:
-    broken = first_unmet(conditions)
-    return SimulationError(f"{broken.activity}. {broken.argument}. throw=False returns the result with its status.")
+    broken: Any = first_unmet(conditions)
+    return SimulationError(f"{broken.problem}. {broken.remedy}. throw=False returns the result with its status.")
 
 
 @compiled

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from jaxvortex.base.geometry import dot
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.straight import Line, Lines, induced_by_lines, line_velocity, speed
-from jaxvortex.summation import Side, Vector, kept
+from jaxvortex.jax_tools import save_for_backward
+from jaxvortex.summation import Side, Vector
 from jaxvortex.surfaces.panels import by_components
 from jaxvortex.wings.wake import Lattice
 
@@ -34,7 +35,7 @@ def circulations(lattice_with: Callable[[Array], Lattice], flow: Flow, wind: Flo
         return dot(velocity_of(lattice_with(circulation).lines(on_wings=True), flow, panels.point), panels.normal)
 
     solve = solved_by(lu_factor(influence(lattice_with, len(wind), flow, panels.point, panels.normal)))
-    return kept(solve(wash, -dot(wind, panels.normal)))
+    return save_for_backward(solve(wash, -dot(wind, panels.normal)))
 
 
 def influence(

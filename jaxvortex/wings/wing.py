@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxvortex.base import inputs
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.state.polylines import turn_cosines
-from jaxvortex.summation.memory import require_memory
 from jaxvortex.wings.camber import Camber, heights
 from jaxvortex.wings.polars.airfoils import SectionPolars
 from jaxvortex.wings.polars.polar import Polar

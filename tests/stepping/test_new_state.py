@@ -128,6 +128,7 @@ def test_a_new_model_of_filaments_is_one_class():
 
 
 LAYERS = [
+    "jax_tools",
     "summation",
     "base",
     "state",

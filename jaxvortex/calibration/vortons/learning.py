@@ -11,7 +11,7 @@ from jaxtyping import Array, Scalar
 
 from jaxvortex.base.geometry import ratio
 from jaxvortex.calibration.vortons.solving import Field, Prior, Problem, filtered, roughness, spectra, wave_vectors
-from jaxvortex.summation import compiled
+from jaxvortex.jax_tools import compiled
 
 NEIGHBOURHOOD = 1.0
 """The standard deviation, in spacings, of the window in which the variance of the strengths is estimated."""

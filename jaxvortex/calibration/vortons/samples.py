@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxvortex.base import inputs
-from jaxvortex.summation.memory import require_memory
+from jaxvortex.jax_tools import require_memory
 
 MARGIN = 3.5
 """The lattice reaches this far beyond the samples, so that vortices near them can stand for themselves."""

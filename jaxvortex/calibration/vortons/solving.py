@@ -12,8 +12,8 @@ from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import ratio
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity_at
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import compiled
 
 Field = Float[Array, "3 nx ny nz"]
 LEVELS = 4

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Outcome
 from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.hairpins.partners import Criteria
 from jaxvortex.operators.hairpins.pieces import Pieces
@@ -16,7 +17,6 @@ from jaxvortex.operators.hairpins.replay import differentiable_pieces
 from jaxvortex.operators.hairpins.search import find_hairpins
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
-from jaxvortex.summation import kept
 
 # The pool also holds the pieces that are paired again within the step, so it is larger than the buffer.
 POOL_FACTOR, POOL_SLACK = 3, 32
@@ -78,7 +78,7 @@ class RemoveHairpins(Operator):
         pool = find_hairpins(
             *lax.stop_gradient((originals, state.count, criteria, domain)), step.flow.summation, state.capacity
         )
-        pieces = differentiable_pieces(pool := kept(pool), originals, domain)
+        pieces = differentiable_pieces(pool := save_for_backward(pool), originals, domain)
         result = pooled.replace(**pieces._asdict()).compacted(pool.alive, state.capacity)
 
         # A search that ran out of pool was cut short, so all that is known is that this capacity is too small.

@@ -11,13 +11,13 @@ from jaxvortex.base import inputs
 from jaxvortex.base.demands import Outcome, Summed
 from jaxvortex.diagnostics.integrals import summed_energy
 from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import any_member
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.reconnect.arcs import swapping, zipping
 from jaxvortex.operators.reconnect.contacts import nearest_contacts
 from jaxvortex.operators.rewiring import Wiring
 from jaxvortex.state.links import filaments, reversed_where
 from jaxvortex.state.segments import NO_LINK, Segments
-from jaxvortex.summation import any_member
 
 
 class Reconnect(Operator):

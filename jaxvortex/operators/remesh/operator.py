@@ -15,6 +15,7 @@ from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Outcome
 from jaxvortex.base.geometry import ratio
 from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import any_member
 from jaxvortex.operators.base import Step
 from jaxvortex.operators.remesh.dense import box_around, dense_deposit
 from jaxvortex.operators.remesh.lattice import Contributions, Deposit, Lattice
@@ -24,7 +25,6 @@ from jaxvortex.operators.remesh.viscosity import STABLE, diffused
 from jaxvortex.operators.scheduled import Scheduled
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import any_member
 
 FARTHEST = 2**30
 """The greatest distance from the origin that 32-bit indices allow, in spacings."""

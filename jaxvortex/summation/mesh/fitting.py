@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from jaxvortex.jax_tools import any_member
 from jaxvortex.summation.blocks import wrapped
-from jaxvortex.summation.members import any_member
 from jaxvortex.summation.mesh.grids import Grid, OpenGrid, PeriodicGrid
 from jaxvortex.summation.mesh.planning import Plan
 from jaxvortex.summation.mesh.splitting import Splitting

@@ -14,10 +14,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
+from jaxvortex.jax_tools import any_member, save_for_backward
 from jaxvortex.summation.algebra import Vector
 from jaxvortex.summation.cells import Cells
 from jaxvortex.summation.devices import Devices, as_mesh
-from jaxvortex.summation.members import any_member
 from jaxvortex.summation.mesh.fitting import Fit, fitted, live
 from jaxvortex.summation.mesh.grids import Grid, Shape
 from jaxvortex.summation.mesh.outside import checked_outside
@@ -27,7 +27,6 @@ from jaxvortex.summation.mesh.splitting import Potential, Smoothing, Splitting
 from jaxvortex.summation.mesh.transfer import read, spread
 from jaxvortex.summation.mesh.windows import b_spline
 from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation, checked_capacity, checked_tolerance
-from jaxvortex.summation.recomputing import kept
 
 
 class ParticleMesh(Summation):
@@ -105,10 +104,10 @@ class ParticleMesh(Summation):
         if dtype == np.float32 and period is None and targets.points is not sources.points:
             allowed = plan.tolerance * (10 if min(splitting.orders) > 1 else 1)
             sums = checked_outside(sums, allowed, self.exact(), kernel, targets, sources)
-        return kept(sums), room
+        return save_for_backward(sums), room
 
     def fit(self, kernel: Kernel, targets: Side, sources: Side) -> Fit:
-        return kept(fitted(self._plan(kernel, sources), kernel.splitting, kernel.period, targets, sources))
+        return save_for_backward(fitted(self._plan(kernel, sources), kernel.splitting, kernel.period, targets, sources))
 
     def has_room(self, kernel: Kernel, sources: Side) -> bool:
         """Whether the grid fits into memory."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Scalar
 
-from jaxvortex.summation.members import any_member
+from jaxvortex.jax_tools import any_member
 from jaxvortex.summation.mesh.fitting import live, live_range
 from jaxvortex.summation.mesh.grids import PeriodicGrid, Shape
 from jaxvortex.summation.mesh.transfer import spread

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvortex.summation.memory import require_memory
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.summation.mesh.grids import Shape
 from jaxvortex.summation.mesh.splitting import Smoothing
 from jaxvortex.summation.mesh.windows import aliasing

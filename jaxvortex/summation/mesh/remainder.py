@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree, Scalar
 
+from jaxvortex.jax_tools import any_member
 from jaxvortex.summation.algebra import Vector
 from jaxvortex.summation.cells import Cells
-from jaxvortex.summation.members import any_member
 from jaxvortex.summation.mesh.splitting import Splitting
 from jaxvortex.summation.methods import Direct, Kernel, Room, Side
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.summation.blocks import Blocks, finite, node_ranges, wrapped
 from jaxvortex.summation.cells import nan_if_incomplete, sorted_sides
 from jaxvortex.summation.devices import Devices, as_mesh
@@ -25,7 +26,6 @@ from jaxvortex.summation.methods import (
     list_capacity,
 )
 from jaxvortex.summation.pairs import TileList, summed
-from jaxvortex.summation.recomputing import kept
 from jaxvortex.summation.traversal import MOST_TILES, interactions
 from jaxvortex.summation.tree.opening import ORDERS, Opening, node_strengths, sampled_field
 from jaxvortex.summation.tree.proxies import Proxies, proxies, with_thick_boxes
@@ -83,7 +83,7 @@ class Tree(Summation):
 
         def at_leaves_of(part: Blocks) -> tuple[PyTree[Array], Array]:
             limits, accepts = lax.stop_gradient((kernel.reach, kernel.period)), partial(opening, part.leaves)
-            listed, counts = kept(interactions(part, trees[1], *limits, share, accepts))
+            listed, counts = save_for_backward(interactions(part, trees[1], *limits, share, accepts))
             own_count, singular_count = jnp.unstack(jnp.where(counts.sum() > share, 0, counts))
             at = proxies(part, wrapped(targets.points, kernel.period), order)
             own = own_sum(at.points, own_sources, tiles=TileList(listed, own_count, block))

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvortex.base import inputs
-from jaxvortex.base.cautions import warn_caller
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.summation import compiled
+from jaxvortex.base.status import warn_caller
+from jaxvortex.jax_tools import compiled
 from jaxvortex.wings.polars.tables import SLACK, Entry, Tables
 from jaxvortex.wings.polars.viterna import around_the_circle
 

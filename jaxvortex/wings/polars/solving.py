@@ -14,11 +14,11 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Scalar
 
 from jaxvortex.base import inputs
-from jaxvortex.base.cautions import warn_caller
 from jaxvortex.base.demands import Condition
 from jaxvortex.base.geometry import dot, ratio
+from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.flow import Flow
-from jaxvortex.summation import kept
+from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.wings.panels import Panels
 from jaxvortex.wings.polars.polar import EXTEND
 from jaxvortex.wings.polars.strips import Strips, Wind
@@ -82,20 +82,22 @@ def solved(
     probes = jnp.concatenate([strips.point, points]), jnp.concatenate([strips.back, normal])
     matrices = jnp.split(influence(lattice_with, len(guess), flow, *probes), [len(ring)])
     problem = lax.stop_gradient(_Problem._make((strips, *components(wind), *matrices)))
-    root, has_converged = kept(_search(problem, lax.stop_gradient(guess)))
+    root, has_converged = save_for_backward(_search(problem, lax.stop_gradient(guess)))
     solve = solved_by(lu_factor(problem.linearised(root)[1]))
     circulation = lax.custom_root(residual, root, lambda _, found: found, solve)
     reading = problem.strips.read(problem.wind(root))
     conditions = (
-        Condition.unless(reading.is_beyond_angles.any(), "a strip's angle of attack is beyond its polar", EXTEND),
-        Condition.unless(
+        Condition.fails_if(reading.is_beyond_angles.any(), "a strip's angle of attack is beyond its polar", EXTEND),
+        Condition.fails_if(
             ~has_converged,
             "the lifting line does not converge",
             "Give fewer strips or a polar with a gentler stall, and keep other wakes off the wings",
         ),
     )
     tallies = {BEYOND_REYNOLDS: reading.is_beyond_reynolds.sum(dtype=jnp.int32)}
-    return Solution(kept(circulation), conditions, tallies if strips.airfoils.tables.needs_reynolds else {})
+    return Solution(
+        save_for_backward(circulation), conditions, tallies if strips.airfoils.tables.needs_reynolds else {}
+    )
 
 
 def _local(strips: Strips, wind: Wind) -> _Local:

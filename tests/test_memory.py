@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jaxvortex as jv
-from jaxvortex.summation import memory
+from jaxvortex.jax_tools import memory
 
 
 @pytest.fixture

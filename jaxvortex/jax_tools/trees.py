@@ -1,9 +1,11 @@
-"""PyTrees as flat lists of arrays, for compiled functions that a loop on the host calls again and again."""
+"""PyTrees that cost little on the host, where a tiny run spends most of its time."""
 
-from typing import Any, Generic, TypeVar
+from types import MethodType
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
+from jax.tree_util import Partial
 
 T = TypeVar("T")
 
@@ -33,3 +35,20 @@ class Packed(Generic[T]):
     @classmethod
     def tree_unflatten(cls, form: Any, arrays: Any) -> "Packed[Any]":
         return cls(arrays, form)
+
+
+class Module(eqx.Module):
+    """An `equinox.Module` whose methods are quick to look up. They are PyTrees, as Equinox's are.
+
+    Equinox builds and checks a whole module for each bound method, which would be a quarter of a tiny run's time.
+    """
+
+    if not TYPE_CHECKING:  # The type checker would otherwise accept any attribute.
+
+        def __getattribute__(self, name: str) -> Any:
+            found = object.__getattribute__(self, name)
+            if type(found) is not MethodType or found.__self__ is not self or name.startswith("__"):
+                return found
+            method = Partial(found.__func__, self)
+            method.__name__, method.__doc__ = name, found.__doc__
+            return method

@@ -1,0 +1,19 @@
+"""What the library asks of JAX itself. Nothing here knows about vortices, or about sums over pairs."""
+
+from jaxvortex.jax_tools.memory import require_memory
+from jaxvortex.jax_tools.sharding import compiled, on_any_mesh, replicated, require_uniform
+from jaxvortex.jax_tools.transforms import any_member, rematerialise, save_for_backward
+from jaxvortex.jax_tools.trees import Module, Packed
+
+__all__ = [
+    "Module",
+    "Packed",
+    "any_member",
+    "compiled",
+    "on_any_mesh",
+    "rematerialise",
+    "replicated",
+    "require_memory",
+    "require_uniform",
+    "save_for_backward",
+]
