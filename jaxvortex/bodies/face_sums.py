@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxvortex.base.demands import Summed
 from jaxvortex.flow.cores import Gaussian
-from jaxvortex.flow.flow import Flow
-from jaxvortex.flow.induction import induced
-from jaxvortex.flow.pairs import Law, Pair, summing_to
+from jaxvortex.flow.domains import FreeSpace
+from jaxvortex.flow.induction import Induction, induced
+from jaxvortex.flow.laws import Law, Pair, summing_to
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation import Kernel, Side, Summation, Vector, nearby_sum
 from jaxvortex.summation.mesh import Potential
@@ -105,14 +105,15 @@ class FaceSums(NamedTuple):
         sources = Vortons.from_fields(
             rows | {"core_radius": jnp.full_like(flux, radius), "count": jnp.int32(len(flux))}
         )
-        flow = Flow(Gaussian(), summation=summation)
-        far, demands = induced(law.of_point, law.falloffs, sources, flow, targets.points, count=count)
+        core = Gaussian()
+        induction = Induction(core, FreeSpace(), summation)
+        far, demands = induced(law.of_point, law.falloffs, sources, induction, targets.points, count=count)
 
         def beyond_points(target: tuple[Vector, Any], source: tuple[Vector, Any]) -> Any:
             (center, (panel, density)), offset = source, target[0] - source[0]
             sight = Sight(target[0], panel)
             share = Vector(*[sight.panel.twice_area / (2 * POINTS_PER_FACE)] * 3)
-            pairs = (Pair(flow.core, offset - (corner - center) * 0.5, share, radius, None) for corner in panel.corners)
+            pairs = (Pair(core, offset - (corner - center) * 0.5, share, radius, None) for corner in panel.corners)
             rest = reduce(_minus, map(law.of_point, pairs), law.of_face(sight))
             return jax.tree.map(lambda x: jnp.where(offset.dot(offset) > reach**2, 0, x * density), rest)
 

@@ -12,7 +12,7 @@ from jaxvortex.boundary_layers.hull import SAMPLES, Hull, OuterFlow, SurfaceTile
 from jaxvortex.boundary_layers.plate import Lining, Plate
 from jaxvortex.boundary_layers.tiles import Tiles, velocity_at_points
 from jaxvortex.flow.flow import Flow
-from jaxvortex.flow.sources import ThinLayer
+from jaxvortex.flow.velocity import ThinLayer
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.surfaces.proximity import is_inside

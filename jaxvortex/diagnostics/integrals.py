@@ -15,9 +15,8 @@ from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.flow.cores import RosenheadMoore
 from jaxvortex.flow.flow import Flow, flow_for, require_finite_vorticity, require_state_and_flow
-from jaxvortex.flow.laws import blob_law, potential_law, velocity_law
+from jaxvortex.flow.laws import Law, blob_law, potential_law, velocity_law
 from jaxvortex.flow.motion import summed_rates
-from jaxvortex.flow.pairs import Law
 from jaxvortex.flow.velocity import field_at, reaction_to, velocity_at
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
@@ -123,8 +122,8 @@ def rate_of(measure: Callable[[Elements], Array], state: Elements, flow: Flow) -
 def _over_all_pairs(law: Law, state: State, flow: Flow) -> Summed:
     """The integral of the vorticity times the field that the law gives, which is symmetric between two sources."""
     sources = state.sources(flow)
-    own = [source.on_itself(law, flow) for source in sources]
-    mutual = [first.against(second, law, flow) for first, second in combinations(sources, 2)]
+    own = [source.on_itself(law, flow.induction) for source in sources]
+    mutual = [first.against(second, law, flow.induction) for first, second in combinations(sources, 2)]
     values, demands = zip(*own, *mutual, strict=True)
     return Summed(sum(values[: len(own)]) + 2 * sum(values[len(own) :]), sum(demands, ()))
 

@@ -87,7 +87,7 @@ def _whole_energy(state: Elements, flow: Flow) -> Summed:
     """The kinetic energy with that of the fixed elements, which `energy` leaves out."""
     parts = _with_fixed(state, flow)
     pairs = [pair for fixed in parts[1:] for pair in product(state.sources(flow), fixed.sources(flow))]
-    mutual = [first.against(second, potential_law, flow) for first, second in pairs]
+    mutual = [first.against(second, potential_law, flow.induction) for first, second in pairs]
     return _total([summed_energy(part, flow) for part in parts] + mutual)
 
 
@@ -108,11 +108,11 @@ def _suction_of_cores(state: Elements, flow: Flow, points: Array) -> Summed:
 
 
 def _potential_by_radius(state: Elements, flow: Flow, points: Array) -> Summed:
-    acting = flow.discretisation.quadrature_sources(state, flow)
+    acting = flow.quadrature(state)
     radius = acting.masked(acting.core_radius)
 
     def potential(radii: Array) -> Summed:
-        return induced(potential_law, (1,), acting.replace(core_radius=radii), flow, points)
+        return induced(potential_law, (1,), acting.replace(core_radius=radii), flow.induction, points)
 
     _, (change,), demands = jax.jvp(potential, (radius,), ((radius > 0).astype(radius.dtype),), has_aux=True)
     return Summed(change, demands)

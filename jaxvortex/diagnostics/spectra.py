@@ -19,7 +19,7 @@ from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.domains import Domain, FreeSpace, Wall
 from jaxvortex.flow.flow import Flow, require_state_and_flow
 from jaxvortex.flow.induction import induced
-from jaxvortex.flow.pairs import Pair
+from jaxvortex.flow.laws import Pair
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.summation import Vector, pair_sum, polynomial, rsqrt_or_zero
@@ -64,7 +64,7 @@ def energy_spectrum(state: Elements, flow: Flow, k: Numbers) -> Float[Array, "*k
     if not has_all_images:
         _require_unbounded(flow, "energy_spectrum")
     wavenumbers = inputs.numbers("k", k, state.dtype, "non-negative")
-    state = flow.discretisation.quadrature_sources(state, flow)
+    state = flow.quadrature(state)
     arguments = state, inputs.cast_floats(flow, state.dtype), wavenumbers.ravel()
     spectrum = shell_spectrum(*arguments, cells_for(state, flow, k)) if has_all_images else _spectrum(*arguments)
     return spectrum.reshape(wavenumbers.shape)
@@ -86,7 +86,7 @@ def _interaction_law(pair: Pair) -> tuple[Vector]:
 
 @compiled
 def _interaction_energy(domain: Domain, state: Elements) -> Scalar:
-    (potential,), _ = induced(_interaction_law, (1,), state, Flow(Singular(), domain=domain))
+    (potential,), _ = induced(_interaction_law, (1,), state, Flow(Singular(), domain=domain).induction)
     return dot(live_sources(state)[1], potential).sum() / 4
 
 

@@ -19,8 +19,8 @@ from jaxvortex.flow.domains import FreeSpace
 from jaxvortex.flow.fixed import FixedInTime
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.induction import induced
+from jaxvortex.flow.laws import Pair, summing_to
 from jaxvortex.flow.motion import summed_rates
-from jaxvortex.flow.pairs import Pair, summing_to
 from jaxvortex.flow.velocity import curl
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements
@@ -44,10 +44,10 @@ def lamb_vectors(state: Elements, flow: Flow) -> Summed:
     rates, demands = summed_rates(state, flow)
 
     def sources(coordinates: Any) -> tuple[Array, Array]:
-        return flow.discretisation.quadrature_sources(state.with_coordinates(coordinates), flow).as_sources()
+        return flow.quadrature(state.with_coordinates(coordinates)).as_sources()
 
     (position, strength), (speed, _) = jax.jvp(sources, (state.coordinates,), (rates,))
-    acting = flow.discretisation.quadrature_sources(state, flow)
+    acting = flow.quadrature(state)
     rows = {"position": position, "strength": jnp.cross(speed, strength), "core_radius": acting.core_radius}
     return Summed(Vortons.from_fields(rows | {"count": acting.count}), demands)
 
@@ -57,7 +57,7 @@ def outer_head(lamb: Vortons, flow: Flow, points: Float[Array, "n 3"], origin: F
     # A Lamb vector is not mirrored as vorticity is. So its image's share is taken as its own at the mirrored point.
     places = [jnp.stack([*place], axis=1) for place, _ in flow.domain.images(Vector(*points.T), Vector(*points.T))]
     unmirrored = flow if flow.domain.period is not None else eqx.tree_at(lambda old: old.domain, flow, FreeSpace())
-    (heads,), demands = induced(_head_law, (2,), lamb, unmirrored, jnp.concatenate(places))
+    (heads,), demands = induced(_head_law, (2,), lamb, unmirrored.induction, jnp.concatenate(places))
     head = heads[:, 0].reshape(len(places), -1).sum(axis=0)
     is_unsteady = flow.background is not None and flow.background.clock is not None
     return Summed(head - _potential_rate(flow, points, origin)[0] if is_unsteady else head, demands)

@@ -7,6 +7,7 @@ again and puts in its exact integral, cut off at the core. Any summation therefo
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
@@ -21,9 +22,9 @@ from jaxvortex.filaments.geometry import curvature
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.discretisation import Discretisation
 from jaxvortex.flow.flow import Flow
-from jaxvortex.flow.laws import potential_law
+from jaxvortex.flow.induction import Induction
+from jaxvortex.flow.laws import Law, potential_law
 from jaxvortex.flow.motion import rates
-from jaxvortex.flow.pairs import Law
 from jaxvortex.flow.sources import Source
 from jaxvortex.flow.velocity import velocity_at
 from jaxvortex.state.base import Motion
@@ -49,19 +50,19 @@ class Thin(Singular, Discretisation):
     def __init__(self, delta: ArrayLike = 0.25) -> None:
         self.delta = inputs.scalar("delta", delta)
 
-    def require_suitable(self, state: Elements, flow: Flow) -> None:
+    def require_suitable(self, state: Elements) -> None:
         _require_thin_filaments(state)
 
     def require_friction(self, friction: Any) -> None:
         inputs.require_instance("friction", friction, Friction, "jv.Friction(alpha)")
 
-    def quadrature_sources(self, state: Elements, flow: Flow) -> Elements:
-        return curve_through(state).as_vortons(flow.gauss_points) if isinstance(state, Segments) else state
+    def quadrature_sources(self, state: Elements, gauss_points: int) -> Elements:
+        return curve_through(state).as_vortons(gauss_points) if isinstance(state, Segments) else state
 
-    def sources(self, state: Elements, flow: Flow) -> tuple[Source, ...]:
+    def sources(self, state: Elements, gauss_points: int) -> tuple[Source, ...]:
         if not isinstance(state, Segments):
-            return super().sources(state, flow)
-        return (_ThinCurve(curve := curve_through(state), curve.as_vortons(flow.gauss_points)),)
+            return super().sources(state, gauss_points)
+        return (_ThinCurve(curve := curve_through(state), curve.as_vortons(gauss_points), gauss_points),)
 
     def motion(self, segments: Segments, flow: Flow, usual: Motion) -> Motion:
         return _thin_motion(segments, flow)
@@ -86,17 +87,19 @@ class Thin(Singular, Discretisation):
 class _ThinCurve(Source):
     curve: Curve
     points: Elements
+    gauss_points: int = eqx.field(static=True)
 
     def as_points(self) -> Elements:
         return self.points
 
-    def on_itself(self, law: Law, flow: Flow) -> Summed:
+    def on_itself(self, law: Law, induction: Induction) -> Summed:
         """Γ ∮ field · ds. The local term adds no helicity, and the core's own energy adds 1 to its factor."""
         curve, state = self.curve, self.curve.segments
-        field, demands = self.field(law, flow, state.base, state.count)
+        field, demands = self.field(law, induction, state.base, state.count)
         along = dot(field, curve.slope)
         if law is potential_law:
-            along += state.masked(state.circulation / (2 * np.pi) * curve.speed * (_local_factor(curve, flow) + 1))
+            factor = _local_factor(curve, induction.core, self.gauss_points) + 1
+            along += state.masked(state.circulation / (2 * np.pi) * curve.speed * factor)
         return Summed((state.circulation * curve.integrals(along)).sum(), demands)
 
 
@@ -138,7 +141,7 @@ def _thin_motion(state: Segments, flow: Flow) -> Motion:
     def derivative(nodes: Array, time: Scalar | None) -> Summed:
         curve, now = curve_at(nodes), flow if time is None else flow.at(time)
         speed, demands = velocity_at(curve.as_vortons(flow.gauss_points), now, nodes, state.count)
-        speed += _local_velocity(curve, _local_factor(curve, flow))
+        speed += _local_velocity(curve, _local_factor(curve, flow.core, flow.gauss_points))
         if now.friction is not None:
             speed += now.friction.drift(_direction(curve), now.friction.normal_velocity(nodes, state.count) - speed)
         return Summed(state.masked(speed), demands)
@@ -146,7 +149,7 @@ def _thin_motion(state: Segments, flow: Flow) -> Motion:
     def stiff(nodes: Array) -> Array:
         # Subtracting 1 leaves the least to the rest of the sum for the shortest Kelvin waves.
         curve = curve_at(nodes)
-        speed = _local_velocity(curve, _logarithm(curve, flow, curve.span[neighbours.behind[0]], curve.span) - 1)
+        speed = _local_velocity(curve, _logarithm(curve, flow.core, curve.span[neighbours.behind[0]], curve.span) - 1)
         return state.masked(speed if flow.friction is None else speed + flow.friction.drift(_direction(curve), -speed))
 
     def of_segments(speed: Array) -> SegmentCoordinates:
@@ -176,20 +179,18 @@ def _local_velocity(curve: Curve, factor: Array) -> Float[Array, "capacity 3"]:
     return curve.turning * (curve.segments.circulation * factor / (4 * np.pi))[:, None]
 
 
-def _local_factor(curve: Curve, flow: Flow) -> Float[Array, " capacity"]:
+def _local_factor(curve: Curve, core: Any, gauss_points: int) -> Float[Array, " capacity"]:
     """The logarithm for the stencil's segments on both sides, less what their Gauss points have given of it."""
-    share, weight = (row[:, None, None] for row in gauss_rule(flow.gauss_points, curve.span.dtype))
+    share, weight = (row[:, None, None] for row in gauss_rule(gauss_points, curve.span.dtype))
     spans = [curve.span[slots] for slots in curve.neighbours]
     given = sum((weight / ((jnp.cumsum(span, axis=0) / span)[None] - share)).sum(axis=(0, 1)) for span in spans)
-    return _logarithm(curve, flow, *(span.sum(axis=0) for span in spans)) - given / 2
+    return _logarithm(curve, core, *(span.sum(axis=0) for span in spans)) - given / 2
 
 
-def _logarithm(curve: Curve, flow: Any, behind: Array, ahead: Array) -> Float[Array, " capacity"]:
+def _logarithm(curve: Curve, core: Any, behind: Array, ahead: Array) -> Float[Array, " capacity"]:
     """ln(2√(l₋l₊)/a) − Δ. It is NaN at a loose end, which cannot be refused while the links are being traced."""
     state = curve.segments
     radius = state.masked(state.core_radius, 1)
     shares = (behind / rows_at(radius, curve.neighbours.behind[0]), ahead / radius)
-    value = (
-        jnp.log(2 * curve.speed) + (jnp.log(shares[0]) + jnp.log(shares[1])) / 2 - flow.core.delta.astype(state.dtype)
-    )
+    value = jnp.log(2 * curve.speed) + (jnp.log(shares[0]) + jnp.log(shares[1])) / 2 - core.delta.astype(state.dtype)
     return jnp.where(state.active & ~state.linked, jnp.nan, value)

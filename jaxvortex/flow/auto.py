@@ -34,4 +34,4 @@ class Auto(ChosenSum):
 
 @compiled
 def _number(auto: Auto, state: Any, flow: Flow) -> Array:
-    return auto.number(*build_pair_sum(velocity_law, (2,), state, flow)[:3])
+    return auto.number(*build_pair_sum(velocity_law, (2,), flow.quadrature(state), flow.induction)[:3])

@@ -18,6 +18,7 @@ from jaxvortex.flow.cores import Chorin, Core, Singular
 from jaxvortex.flow.discretisation import Discretisation
 from jaxvortex.flow.domains import Domain, FreeSpace, Periodic
 from jaxvortex.flow.fixed import Fixed, FixedInTime, checked_fixed
+from jaxvortex.flow.induction import Induction
 from jaxvortex.flow.laws import Stretching
 from jaxvortex.flow.splitting import require_within_images
 from jaxvortex.jax_tools import Module
@@ -155,9 +156,17 @@ class Flow(Module):
     def discretisation(self) -> Discretisation:
         return self.core if isinstance(self.core, Discretisation) else _CHORDS
 
+    @property
+    def induction(self) -> Induction:
+        return Induction(self.core, self.domain, self.summation)
+
+    def quadrature(self, state: Elements) -> Elements:
+        """The state with one element for each point from which it acts."""
+        return self.discretisation.quadrature_sources(state, self.gauss_points)
+
     def for_sizes(self, targets: int, sources: int) -> Self:
         """The flow with the simplest summation that its own amounts to, for buffers of these sizes."""
-        simpler = self.summation if self.domain.proportions else self.summation.for_sizes(targets, sources)
+        simpler = self.induction.for_sizes(targets, sources).summation
         return self if simpler is self.summation else eqx.tree_at(lambda flow: flow.summation, self, simpler)
 
     def given_fields(self) -> dict[str, Background]:
@@ -172,7 +181,7 @@ class Flow(Module):
 def _require_fixable(elements: Elements, flow: Flow) -> None:
     try:
         if isinstance(elements, Segments):
-            flow.discretisation.require_suitable(elements, flow)
+            flow.discretisation.require_suitable(elements)
         elements.require_suitable(flow)
         flow.domain.require_in_fluid(elements)
     except ValueError as error:
@@ -237,7 +246,7 @@ def require_state_and_flow(state: Elements, flow: Any) -> None:
             'flow.formulation is "reformulated", which is a law for vortons. For segments leave it out, and thin their '
             "cores by the operator jv.ConserveVolume(), or convert them by jv.to_vortons."
         )
-    flow.discretisation.require_suitable(state, flow)
+    flow.discretisation.require_suitable(state)
     state.require_suitable(flow)
     flow.domain.require_in_fluid(state)
     if flow.domain.proportions is not None and (tolerance := getattr(flow.summation, "tolerance", None)):

@@ -1,7 +1,8 @@
 """Sums of a physical law over point sources, in the form that the pair-sum engine takes."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +12,53 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Summed
+from jaxvortex.flow.cores import Core, Singular
 from jaxvortex.flow.domains import Domain
-from jaxvortex.flow.far_field import LawAfar
-from jaxvortex.flow.pairs import Law, Pair
+from jaxvortex.flow.laws import Law, Pair, velocity_law
 from jaxvortex.flow.splitting import SplitLaw
 from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.state.elements import Elements
-from jaxvortex.summation import Kernel, Side, Vector
+from jaxvortex.summation import FarField, Kernel, Side, Summation, Vector
 
-if TYPE_CHECKING:
-    from jaxvortex.flow.flow import Flow
+T = TypeVar("T")
+SAMPLED_DIRECTION = 0.48, 0.6, 0.64
+"""The direction of the sampled derivative. It is along no axis, so that no symmetry makes the derivative vanish."""
+
+
+class Induction(NamedTuple):
+    """All that a sum needs of a flow: through which core, in which domain and by which summation the sources act."""
+
+    core: Core
+    domain: Domain
+    summation: Summation
+
+    def for_sizes(self, targets: int, sources: int) -> "Induction":
+        """With the simplest summation that its own amounts to, for buffers of these sizes."""
+        return self if self.domain.proportions else self._replace(summation=self.summation.for_sizes(targets, sources))
+
+
+class LengthUnit(NamedTuple):
+    """The unit of length in which a sum is done."""
+
+    size: Scalar | None = None
+    """None for the user's own unit."""
+
+    def scaled(self, lengths: T) -> T:
+        if (size := self.size) is None:
+            return lengths
+        return jax.tree.map(lambda x: x * (1 / size), lengths)
+
+    def totals(self, sums: tuple[Any, ...], falloffs: tuple[int, ...]) -> tuple[Any, ...]:
+        """The sums in the user's unit, and with their factor 1/4π."""
+        factors = [(1 if self.size is None else self.size ** (1 - falloff)) / (4 * np.pi) for falloff in falloffs]
+        return tuple(jax.tree.map(lambda x, f=f: x * f, total) for total, f in zip(sums, factors, strict=True))
 
 
 def induced(
     law: Callable[[Pair], tuple[Any, ...]],
     falloffs: tuple[int, ...],
     state: Elements,
-    flow: "Flow",
+    induction: Induction,
     points: Array | None = None,
     *,
     carried: PyTree[Array] = None,
@@ -35,15 +66,16 @@ def induced(
 ) -> Summed:
     """(1/4π) Σ law(pair) over the state's elements and their images, at the first `count` points or at the elements.
 
+    Each element acts from one point, so segments with more Gauss points come as their `Flow.quadrature`.
     The law returns a tuple, whose k-th entry must have the units of strength / length^falloffs[k], times any of what
     is `carried`. A sum that interpolates cannot carry anything, and only a `Law` can go through a mesh.
     """
-    kernel, targets, sources, factors = build_pair_sum(law, falloffs, state, flow, points, carried, count)
-    sums, room = flow.summation(kernel, targets, sources)
-    values = tuple(jax.tree.map(lambda x, f=factor: x * f, total) for total, factor in zip(sums, factors, strict=True))
+    kernel, targets, sources, unit = build_pair_sum(law, falloffs, state, induction, points, carried, count)
+    sums, room = induction.summation(kernel, targets, sources)
+    values = unit.totals(sums, falloffs)
     if room is None:
         return Summed(values, ())
-    name = type(flow.summation).__name__
+    name = type(induction.summation).__name__
     return Summed(
         values, (Demand("the fast sum", "entries in its interaction list", room.needed, room.capacity, name),)
     )
@@ -53,27 +85,18 @@ def build_pair_sum(
     law: Callable[[Pair], tuple[Any, ...]],
     falloffs: tuple[int, ...],
     state: Elements,
-    flow: "Flow",
+    induction: Induction,
     points: Array | None = None,
     carried: PyTree[Array] = None,
     count: ArrayLike | None = None,
-) -> tuple[Kernel, Side, Side, list[ArrayLike]]:
-    """The sum of `induced` as the engine takes it, and the factor on each of its results."""
-    state, flow = flow.discretisation.quadrature_sources(state, flow), inputs.cast_floats(flow, state.dtype)
+) -> tuple[Kernel, Side, Side, LengthUnit]:
+    """The sum of `induced` as the engine takes it, and the unit of its lengths."""
     position, strength = state.as_sources()
     if is_own := points is None:
         count = state.count
-    points = position if points is None else points
-    core, domain, radius = flow.core, flow.domain, state.core_radius
-    factors: list[ArrayLike] = [1 / (4 * np.pi)] * len(falloffs)
-
-    # Derivatives hold 1/r⁷ and beyond, which leaves float32's range unless lengths are of moderate size.
-    if state.dtype == np.float32:
-        unit = length_unit(position, radius, state.count)
-        if (rescaled := core.rescaled(unit)) is not None:
-            core, domain = rescaled, domain.rescaled(unit)
-            points, position, strength, radius = (x * (1 / unit) for x in (points, position, strength, radius))
-            factors = [unit ** (1 - falloff) / (4 * np.pi) for falloff in falloffs]
+    points, radius = position if points is None else points, state.core_radius
+    (core, domain, _), unit = rescaled(inputs.cast_floats(induction, state.dtype), position, radius, state.count)
+    points, position, strength, radius = unit.scaled((points, position, strength, radius))
 
     def function(target: tuple[Vector, Any], source: tuple[Vector, tuple[Vector, Scalar]]) -> tuple[Any, ...]:
         return law(Pair(core, domain.separation(target[0], source[0]), *source[1], target[1]))
@@ -84,7 +107,7 @@ def build_pair_sum(
     sources = with_images(domain, Side(position, (strength, radius), state.count))
     if is_own and sources.count is state.count:
         points = sources.points  # The same array, so that a fast sum sorts it only once.
-    return kernel, Side(points, carried, len(points) if count is None else count), sources, factors
+    return kernel, Side(points, carried, len(points) if count is None else count), sources, unit
 
 
 def with_images(domain: Domain, sources: Side) -> Side:
@@ -99,10 +122,66 @@ def with_images(domain: Domain, sources: Side) -> Side:
     return Side(position, (strength, jnp.repeat(radius, len(images))), sources.count * len(images))
 
 
-def length_unit(position: Array, radius: Array, count: ArrayLike) -> Array:
+def rescaled(induction: Induction, position: Array, radius: Array, count: ArrayLike) -> tuple[Induction, LengthUnit]:
+    """The induction in a unit of length that suits these sources, and that unit.
+
+    Derivatives hold 1/r⁷ and beyond, which leaves float32's range unless lengths are of moderate size.
+    """
+    if position.dtype == np.float32:
+        size = _unit_size(position, radius, count)
+        if (core := induction.core.rescaled(size)) is not None:
+            return induction._replace(core=core, domain=induction.domain.rescaled(size)), LengthUnit(size)
+    return induction, LengthUnit()
+
+
+def _unit_size(position: Array, radius: Array, count: ArrayLike) -> Array:
     """A power of two, so that rescaling is exact, in which the elements lie some tens of units from the origin."""
     reach = sum(map(jnp.abs, jnp.unstack(position, axis=1)), radius)
     total = jnp.where(jnp.arange(len(reach), dtype=jnp.int32) < count, reach, 0).sum()
     extent = lax.stop_gradient(total / jnp.maximum(count, 1).astype(reach.dtype))
     leading_bit = lax.bitcast_convert_type(lax.bitcast_convert_type(extent, jnp.int32) & 0x7F800000, jnp.float32)
     return save_for_backward(jnp.where(leading_bit > 0, leading_bit / 32, 1))
+
+
+@dataclass
+class LawAfar(FarField):
+    """The far field of a law, for the tree: far from its source, every core acts like the singular one."""
+
+    law: Callable[[Pair], tuple[Any, ...]]
+    falloffs: tuple[int, ...]
+    core: Core
+    """The core, with its gradients stopped."""
+    domain: Domain
+
+    def is_smooth(self, near: Array, far: Array, least: Array, most: Array, tolerance: float) -> Array:
+        return self.core.can_interpolate(near, far, least, most, tolerance)
+
+    def is_singular(self, near: Array, far: Array, least: Array, most: Array, tolerance: float) -> Array:
+        # Two distances near the source, since a core whose q oscillates about 1 may pass through 1 at one of them.
+        r, radius = jnp.stack([near, 1.15 * near, far]), jnp.stack([most, most, least])
+        errors = jnp.abs(jax.vmap(jax.vmap(self.core.velocity_factor))(r**2, radius) * r**3 - 1)
+        return (errors <= tolerance / 8).all(axis=0) & ((near > most) | isinstance(self.core, Singular))
+
+    def singular(self, unit: Scalar, dtype: np.dtype) -> Callable[[Vector, tuple[Vector, Vector]], Any]:
+        box = None if self.domain.period is None else inputs.cast_floats(self.domain.rescaled(unit), dtype)
+
+        def function(target: Vector, source: tuple[Vector, Vector]) -> Any:
+            separation = target - source[0] if box is None else box.separation(target, source[0])
+            return self.law(Pair(Singular(), separation, source[1], jnp.zeros((), dtype), None))
+
+        return function
+
+    def reference_field(self) -> Callable[[Any, Any], tuple[Vector, Vector]]:
+        # Outside the pair function, which would otherwise take all of a body's arrays as its parameters.
+        domain = jax.lax.stop_gradient(self.domain)
+
+        def function(target: Any, source: Any) -> tuple[Vector, Vector]:
+            def velocity(separation: Vector) -> Vector:
+                return velocity_law(Pair(self.core, separation, source[1][0], source[1][1], None))[0]
+
+            separation = domain.separation(target[0], source[0])
+            return jax.jvp(
+                velocity, (separation,), (Vector(*(jnp.full_like(separation.x, x) for x in SAMPLED_DIRECTION)),)
+            )
+
+        return function

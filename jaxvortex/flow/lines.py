@@ -1,39 +1,179 @@
-"""Straight lines as a source, for the vortex lattices of wings and for `cores.Straight`."""
+"""Straight lines as a source, for wings and `cores.Straight`: the exact law of one line, and its sum over many."""
 
 from collections.abc import Callable
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 from numpy.polynomial.legendre import leggauss
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
-from jaxvortex.flow import straight
+from jaxvortex.base.geometry import dot, norm
 from jaxvortex.flow.cores import RosenheadMoore
 from jaxvortex.flow.discretisation import Discretisation
-from jaxvortex.flow.induction import induced
-from jaxvortex.flow.laws import curl_law, gradient_law, potential_law, velocity_law
-from jaxvortex.flow.pairs import Law
+from jaxvortex.flow.domains import Domain
+from jaxvortex.flow.induction import Induction, rescaled, with_images
+from jaxvortex.flow.laws import Law, curl_law, gradient_law, potential_law, velocity_law
 from jaxvortex.flow.sources import FALLOFF, Points, Source
-from jaxvortex.flow.straight import Line, Lines, induced_by_lines, line_velocity
 from jaxvortex.state.conversion import gauss_vortons
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import Side, Vector, rsqrt_or_zero, sqrt_or_zero
-
-if TYPE_CHECKING:
-    from jaxvortex.flow.flow import Flow
+from jaxvortex.summation import Kernel, Side, Vector, nearby_sum, rsqrt_or_zero, sqrt_or_zero
 
 GAUSS_POINTS = 4
 """The number of points that stand for a line in a fast sum. It is even, so none is at the middle, where users probe."""
-MEASURES = {potential_law: straight.speed, velocity_law: straight.speed}
-MEASURES |= {gradient_law: straight.gradient, curl_law: straight.curl}  # type: ignore[dict-item]
+
+
+class Line(NamedTuple):
+    """One segment as a pair function sees it, or many in arrays."""
+
+    side: Any
+    circulation: Any
+    radius: Any
+    blur: Any
+    """The segment's length, times the distance within which round-off hides whether a point lies on it."""
+
+
+class Lines(NamedTuple):
+    base: Float[Array, "n 3"]
+    top: Float[Array, "n 3"]
+    circulation: Float[Array, " n"]
+    radius: Float[Array, " n"]
+    count: ArrayLike  # type: ignore[assignment]
+
+    def with_images(self, domain: Domain) -> "Lines":
+        """Each segment is followed by its images, so that the live segments still come first."""
+        rest = self.top - self.base, self.radius
+        bases, tops = (with_images(domain, Side(end, rest, self.count)) for end in (self.base, self.top))
+        if len(bases.points) == len(self.base):
+            return self
+        (strength, radius), copies = bases.rest, len(bases.points) // len(self.base)
+        sense = jnp.sign(lax.stop_gradient(dot(strength, tops.points - bases.points)))
+        return Lines(bases.points, tops.points, jnp.repeat(self.circulation, copies) * sense, radius, bases.count)
+
+    def as_sources(self) -> Side:
+        side, size = self.top - self.base, jnp.maximum(jnp.abs(self.base), jnp.abs(self.top)).max(axis=1)
+        blur = lax.stop_gradient(16 * float(jnp.finfo(side.dtype).eps) * size * norm(side))
+        return Side(self.base, Line(side, self.circulation, self.radius, blur), self.count)
+
+
+def line_velocity(start: Vector, line: Line) -> Vector:
+    """4π times the velocity at `start` from the segment's base."""
+    end, swirl, core = start - line.side, line.side.cross(start), line.radius**2
+    first, second = rsqrt_or_zero(start.dot(start) + core), rsqrt_or_zero(end.dot(end) + core)
+    along, across = start.dot(end) + core, swirl.dot(swirl) + core * line.side.dot(line.side)
+    both = first * second
+    is_beside, is_on = along < 0, (across <= line.blur**2) & (along <= line.blur)
+    # The factor is (first + second) · both / (1 + cos). Beside the segment 1 + cos cancels, and sin² takes its place.
+    widening = 1 + jnp.where(is_beside, -along, along) * both
+    above, below = jnp.where(is_beside, widening, both), jnp.where(is_beside, across * both, widening)
+    return swirl * (line.circulation * (first + second) * above * _reciprocal(jnp.where(is_on, jnp.inf, below)))
+
+
+def elbow_velocity(start: Vector, elbow: tuple[Line, Line]) -> Vector:
+    """`line_velocity` for two segments in a row, and faster, for a core that is not far thinner than they are long.
+
+    In a sum by this law, every second line must go on from the one before.
+    """
+    (first, second), middle = elbow, start - elbow[0].side
+    before, between, after = (jnp.sqrt(r.dot(r) + first.radius**2) for r in (start, middle, middle - second.side))
+    paths = before + between, between + after
+    below = [
+        end * (path * path - line.side.dot(line.side))
+        for end, path, line in zip((before, after), paths, elbow, strict=True)
+    ]
+    if between.dtype == np.float64:  # One division serves both. In float32 its derivative would leave the range.
+        shared = _reciprocal(between * below[0] * below[1])
+        inverses = shared * below[1], shared * below[0]
+    else:
+        inverses = _reciprocal(between * below[0]), _reciprocal(between * below[1])
+    one, other = (
+        line.side * (2 * line.circulation) * (p * i) for line, p, i in zip(elbow, paths, inverses, strict=True)
+    )
+    return (one + other).cross(middle)
+
+
+def _as_elbows(lines: Lines, domain: Domain) -> Side:
+    first, second = (
+        Lines._make((*(rows[k::2] for rows in lines[:4]), jnp.asarray(lines.count) // 2))
+        .with_images(domain)
+        .as_sources()
+        for k in (0, 1)
+    )
+    return first._replace(rest=(first.rest, second.rest))
+
+
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+@_reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _reciprocal(*primals)  # In terms of the value, so that no derivative divides again.
+    return value, -(value * value) * tangents[0]
+
+
+Velocity = Callable[[Vector], Vector]
+Summand = Callable[[Velocity, Vector, Any], tuple[Any, ...]]
+"""What is summed. It is given one segment's velocity as a function of position, a target, and what that carries."""
+
+
+def speed(velocity: Velocity, point: Vector, _: None) -> tuple[Vector]:
+    return (velocity(point),)
+
+
+def speed_and_stretching(velocity: Velocity, point: Vector, strength: Vector) -> tuple[Vector, Vector]:
+    return jax.jvp(velocity, (point,), (strength,))
+
+
+def gradient(velocity: Velocity, point: Vector, _: None) -> tuple[tuple[Vector, ...]]:
+    axes = (Vector(*(jnp.full_like(point.x, i == k) for i in range(3))) for k in range(3))
+    return (tuple(jax.jvp(velocity, (point,), (axis,))[1] for axis in axes),)
+
+
+def curl(velocity: Velocity, point: Vector, _: None) -> tuple[Vector]:
+    ((dx, dy, dz),) = gradient(velocity, point, None)
+    return (Vector(dy.z - dz.y, dz.x - dx.z, dx.y - dy.x),)
+
+
+SUMMANDS: dict[Law, Summand] = {potential_law: speed, velocity_law: speed, gradient_law: gradient, curl_law: curl}
+
+
+def induced_by_lines(
+    summand: Summand,
+    falloffs: tuple[int, ...],
+    lines: Lines,
+    induction: Induction,
+    targets: Side,
+    *,
+    law: Callable[[Vector, Any], Vector] = line_velocity,
+    reach: Scalar | None = None,
+) -> tuple[Any, ...]:
+    """The exact sum over all pairs, or over the pairs within `reach` of a segment's base."""
+    (_, domain, summation), unit = rescaled(
+        induction._replace(core=RosenheadMoore()), lines.base, lines.radius, lines.count
+    )
+    base, top, radius, points, limit = unit.scaled((lines.base, lines.top, lines.radius, targets.points, reach))
+    lines, targets = Lines(base, top, lines.circulation, radius, lines.count), targets._replace(points=points)
+
+    def function(target: tuple[Vector, Any], source: tuple[Vector, Line]) -> tuple[Any, ...]:
+        start = domain.separation(target[0], source[0])
+        values = summand(lambda at: law(at, source[1]), start, target[1])
+        if limit is None:
+            return values
+        return jax.tree.map(lambda value: jnp.where(start.dot(start) > limit**2, 0, value), values)
+
+    kernel = Kernel(function, jnp.array(jnp.inf) if limit is None else limit, domain.period)
+    sources = _as_elbows(lines, domain) if law is elbow_velocity else lines.with_images(domain).as_sources()
+    sums = nearby_sum(summation.exact() if limit is None else summation, kernel, targets, sources)
+    return unit.totals(sums, falloffs)
 
 
 class StraightLines(Source):
@@ -46,28 +186,23 @@ class StraightLines(Source):
     def as_points(self) -> Vortons:
         return gauss_vortons(*self.lines, GAUSS_POINTS)
 
-    def field(self, law: Law, flow: "Flow", points: Array, count: ArrayLike | None = None) -> Summed:
+    def field(self, law: Law, induction: Induction, points: Array, count: ArrayLike | None = None) -> Summed:
         lines, exact = self.lines, _line_potential if law is potential_law else line_velocity
         if law is potential_law and self.energy_radius is not None:
             lines = lines._replace(radius=jnp.maximum(lines.radius, self.energy_radius))
-        flow = inputs.cast_floats(flow, lines.base.dtype).for_sizes(len(points), len(lines.base))
-        flow = eqx.tree_at(lambda old: old.core, flow, RosenheadMoore())
-        summed = (
-            MEASURES[law],
-            (FALLOFF[law],),
-            lines,
-            flow,
-            Side(points, None, len(points) if count is None else count),
-        )
-        if not flow.summation.interpolates:
+        induction = inputs.cast_floats(induction._replace(core=RosenheadMoore()), lines.base.dtype)
+        induction = induction.for_sizes(len(points), len(lines.base))
+        targets = Side(points, None, len(points) if count is None else count)
+        summed = SUMMANDS[law], (FALLOFF[law],), lines, induction, targets
+        if not induction.summation.interpolates:
             return Summed(induced_by_lines(*summed, law=exact)[0], ())
 
         # A fast sum knows only points. Near a line, the exact law takes their place.
-        far, demands = induced(law, (FALLOFF[law],), gauss_vortons(*lines, GAUSS_POINTS), flow, points, count=count)
-        lengths = 1 + flow.summation.tolerance ** (-1 / (2 * GAUSS_POINTS)) / 2  # type: ignore[attr-defined]
+        far, demands = Points(gauss_vortons(*lines, GAUSS_POINTS)).field(law, induction, points, count)
+        lengths = 1 + induction.summation.tolerance ** (-1 / (2 * GAUSS_POINTS)) / 2  # type: ignore[attr-defined]
         of_point = _point_potential if law is potential_law else _point_velocity
         near = induced_by_lines(*summed, law=_beyond_points(exact, of_point), reach=lengths * _longest(lines))
-        return Summed(jax.tree.map(jnp.add, far, near)[0], demands)
+        return Summed(jax.tree.map(jnp.add, far, near[0]), demands)
 
 
 class Straight(RosenheadMoore, Discretisation):
@@ -77,8 +212,8 @@ class Straight(RosenheadMoore, Discretisation):
     does not act on a point that lies on it. Integrals such as `energy` still go by the flow's `gauss_points`.
     """
 
-    def sources(self, state: Elements, flow: "Flow") -> tuple[Source, ...]:
-        points = Points(self.quadrature_sources(state, flow))
+    def sources(self, state: Elements, gauss_points: int) -> tuple[Source, ...]:
+        points = Points(self.quadrature_sources(state, gauss_points))
         if not isinstance(state, Segments):
             return (points,)
         lines = Lines(state.base, state.top, state.circulation, state.core_radius, state.count)
@@ -90,9 +225,9 @@ class _Polygon(Points):
 
     exact: StraightLines
 
-    def field(self, law: Law, flow: "Flow", points: Array, count: ArrayLike | None = None) -> Summed:
+    def field(self, law: Law, induction: Induction, points: Array, count: ArrayLike | None = None) -> Summed:
         source = Points(self.elements) if law is potential_law else self.exact
-        return source.field(law, flow, points, count)
+        return source.field(law, induction, points, count)
 
 
 def _longest(lines: Lines) -> Scalar:

@@ -96,9 +96,9 @@ def _induced_rates(state: Vortons, flow: Flow) -> Summed:
     """The velocity and the stretching that the vortons cause each other."""
     flow = flow.for_sizes(state.capacity, state.capacity)
     if not flow.summation.interpolates:
-        return induced(partial(vorton_law, flow.stretching), (2, 3), state, flow, carried=state.strength)
+        return induced(partial(vorton_law, flow.stretching), (2, 3), state, flow.induction, carried=state.strength)
     # A proxy has no strength of its own, so the whole gradient is interpolated and then applied.
-    (speed, columns), demands = induced(velocity_law + gradient_law, (2, 3), state, flow)
+    (speed, columns), demands = induced(velocity_law + gradient_law, (2, 3), state, flow.induction)
     return Summed((speed, stretched(flow.stretching, columns, state.masked(state.strength))), demands)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.flow.cores import Core, Gaussian, Singular
 from jaxvortex.flow.domains import Domain
-from jaxvortex.flow.pairs import Law, Pair
+from jaxvortex.flow.laws import Law, Pair
 from jaxvortex.summation import Vector
 from jaxvortex.summation.mesh import Potential, Splitting
 from jaxvortex.summation.mesh.remainder import MOST_IMAGES, images_within

@@ -1,5 +1,6 @@
 """The velocity and its derivatives at any points: a state's sources, the given flow, the domain, and thin layers."""
 
+import abc
 from functools import reduce
 from typing import Any
 
@@ -13,12 +14,32 @@ from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.flow.flow import Flow, flow_for
-from jaxvortex.flow.laws import curl_law, gradient_law, velocity_law
-from jaxvortex.flow.pairs import Law
+from jaxvortex.flow.laws import Law, curl_law, gradient_law, velocity_law
 from jaxvortex.flow.probes import at_probes
 from jaxvortex.flow.sources import Source
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
+from jaxvortex.state.elements import Elements
+
+
+class ThinLayer(eqx.Module):
+    """Vorticity in a thin layer on a wall. It changes the velocity inside that layer, and induces none outside."""
+
+    @abc.abstractmethod
+    def as_points(self) -> Elements:
+        """A quadrature of the vorticity, as for a `Source`."""
+
+    @abc.abstractmethod
+    def velocity(self, outer: Array, flow: Flow, points: Array) -> Array:
+        """The velocity at the points, where that without the layer is `outer`."""
+
+    @abc.abstractmethod
+    def gradient(self, outer: Array, flow: Flow, points: Array) -> Array:
+        """The velocity gradient at the points, where that without the layer is `outer`."""
+
+    @abc.abstractmethod
+    def cells(self) -> tuple[Array, Array]:
+        """Points that fill the layer, and the volume that each stands for."""
 
 
 def velocity(state: State, flow: Flow, points: Numbers) -> Float[Array, "*points 3"]:
@@ -67,7 +88,7 @@ def _fixed_sources(flow: Flow, dtype: np.dtype) -> tuple[Source, ...]:
 
 
 def _sum_over(sources: tuple[Source, ...], law: Law, flow: Flow, points: Array, count: ArrayLike | None) -> Summed:
-    fields, demands = zip(*(source.field(law, flow, points, count) for source in sources), strict=True)
+    fields, demands = zip(*(source.field(law, flow.induction, points, count) for source in sources), strict=True)
     return Summed(reduce(lambda a, b: jax.tree.map(jnp.add, a, b), fields), sum(demands, ()))
 
 

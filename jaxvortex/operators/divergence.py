@@ -84,7 +84,7 @@ class RemoveDivergence(Scheduled):
     def act(self, state: Vortons, step: Step) -> Outcome:
         if self.shape is not None:
             return Outcome(state.replace(strength=_projected(state, self.spacing, self.shape)))
-        (closing,), demands = induced(closing_law, (3,), state, step.flow)
+        (closing,), demands = induced(closing_law, (3,), state, step.flow.induction)
         change = closing * self.spacing * self.spacing * self.spacing
         return Outcome(state.replace(strength=state.masked(state.strength + change)), demands)
 

@@ -49,7 +49,7 @@ class Relax(Scheduled):
         require_finite_vorticity("Relax", state, flow)
 
     def act(self, state: Vortons, step: Step) -> Outcome:
-        (vorticity,), demands = induced(curl_law, (3,), state, step.flow)
+        (vorticity,), demands = induced(curl_law, (3,), state, step.flow.induction)
         strength = state.masked(state.strength)
         own, wanted = unit(strength), unit(vorticity)
         turned = own + self.fraction * (_unless_zero(wanted, own) - own)

@@ -104,7 +104,7 @@ class Subfilter(Operator):
 def _resolved(state: Vortons, flow: Flow) -> Summed:
     """`Resolved` for all vortons."""
     strength, radius = state.masked(state.strength), state.masked(state.core_radius)
-    (columns, vorticity), demands = induced(gradient_law + blob_law, (3, 3), state, flow)
+    (columns, vorticity), demands = induced(gradient_law + blob_law, (3, 3), state, flow.induction)
     around, more = _smoothed(state, flow, stretched(flow.stretching, columns, strength))
     peak = jax.vmap(flow.core.velocity_factor)(jnp.zeros_like(radius), state.masked(radius, radius[0])) * (0.75 / np.pi)
     model = ratio(around - stretched(flow.stretching, columns, vorticity), peak[:, None])
@@ -113,7 +113,7 @@ def _resolved(state: Vortons, flow: Flow) -> Summed:
 
 def _smoothed(state: Vortons, flow: Flow, values: Array) -> Summed:
     """Σ ζ(xₚ − x_q) values_q at each vorton."""
-    (total,), demands = induced(blob_law, (3,), state.replace(strength=values), flow)
+    (total,), demands = induced(blob_law, (3,), state.replace(strength=values), flow.induction)
     return Summed(total, demands)
 
 
@@ -122,7 +122,7 @@ def _damp_small_scales(state: Vortons, flow: Flow, dt: Scalar) -> Outcome:
     strength = state.masked(state.strength)
     # A wall's image keeps the z component, so the images count as neighbours.
     ones = state.masked(jnp.zeros_like(strength).at[:, 2].set(1))
-    (columns, vorticity), demands = induced(gradient_law + blob_law, (3, 3), state, flow)
+    (columns, vorticity), demands = induced(gradient_law + blob_law, (3, 3), state, flow.induction)
     density, more = _smoothed(state, flow, ones)
     # Between scattered vortons the negative shells of a higher-order core can leave no density, and so no mean.
     unseen = strength - ratio(vorticity, jnp.maximum(density[:, 2:], 0))

@@ -109,7 +109,7 @@ class State(Module):
 
     def sources(self, flow: Any) -> tuple[Any, ...]:
         """All that induces velocity, as `Source` objects. Every field and every integral is a sum over these."""
-        return flow.discretisation.sources(self.elements, flow)
+        return flow.discretisation.sources(self.elements, flow.gauss_points)
 
     def thin_layer(self) -> Any:
         """The `ThinLayer` of vorticity that lies on a wall, if there is one."""

@@ -12,10 +12,10 @@ from jaxvortex.base.buffer import Buffer
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.flow.flow import Flow, flow_for
+from jaxvortex.flow.induction import Induction
+from jaxvortex.flow.laws import Law
 from jaxvortex.flow.lines import StraightLines
-from jaxvortex.flow.pairs import Law
 from jaxvortex.flow.sources import Source
-from jaxvortex.flow.velocity import directly
 from jaxvortex.state.base import Backdrop
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh
@@ -97,9 +97,9 @@ class _EndlessLines(StraightLines):
             "they follow from .force and .induced_drag. For a finite wake, run jv.launch(wings, flow)."
         )
 
-    def field(self, law: Law, flow: Flow, points: Array, count: ArrayLike | None = None) -> Summed:
+    def field(self, law: Law, induction: Induction, points: Array, count: ArrayLike | None = None) -> Summed:
         # Every point is near lines of such a length, so a fast sum would save nothing.
-        return super().field(law, directly(flow), points, count)
+        return super().field(law, induction._replace(summation=induction.summation.exact()), points, count)
 
 
 def no_vortons(dtype: np.dtype) -> Vortons:

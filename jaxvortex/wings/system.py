@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxvortex.base.geometry import dot
 from jaxvortex.flow.flow import Flow
-from jaxvortex.flow.straight import Line, Lines, induced_by_lines, line_velocity, speed
+from jaxvortex.flow.lines import Line, Lines, induced_by_lines, line_velocity, speed
 from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.summation import Side, Vector
 from jaxvortex.surfaces.panels import by_components
@@ -20,7 +20,7 @@ from jaxvortex.wings.wake import Lattice
 
 def velocity_of(lines: Lines, flow: Flow, points: Array) -> Float[Array, "n 3"]:
     """The velocity at points on the wings. These are few, and their loads need it exactly, so the sum is direct."""
-    return induced_by_lines(speed, (2,), lines, flow, Side(points, None, len(points)))[0]
+    return induced_by_lines(speed, (2,), lines, flow.induction, Side(points, None, len(points)))[0]
 
 
 def circulations(lattice_with: Callable[[Array], Lattice], flow: Flow, wind: Float[Array, "n 3"]) -> Array:

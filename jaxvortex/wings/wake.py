@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.base.buffer import SCALAR, VECTOR, Buffer
 from jaxvortex.base.geometry import norm, ratio
-from jaxvortex.flow.straight import Lines
+from jaxvortex.flow.lines import Lines
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.wings.panels import Panels, TrailingEdge
 

@@ -11,8 +11,7 @@ import jaxvortex as jv
 from jaxvortex.boundary_layers.hull import SurfaceTiles
 from jaxvortex.boundary_layers.tiles import Tiles
 from jaxvortex.flow.laws import potential_law
-from jaxvortex.flow.lines import StraightLines
-from jaxvortex.flow.straight import Lines
+from jaxvortex.flow.lines import Lines, StraightLines
 
 
 def test_the_vector_potential_of_a_line_is_the_integral_of_its_core():
@@ -20,7 +19,7 @@ def test_the_vector_potential_of_a_line_is_the_integral_of_its_core():
     lines = Lines(*map(jnp.array, ([base], [top], [2.0], [0.01])), 1)
     source, flow = StraightLines(lines, jnp.array(0.05)), jv.Flow(jv.cores.Gaussian())
     along = quad(lambda s: (np.sum((point - base - s * (top - base)) ** 2) + 0.05**2) ** -0.5, 0, 1)[0]
-    found = source.field(potential_law, flow, jnp.array([point])).value[0]
+    found = source.field(potential_law, flow.induction, jnp.array([point])).value[0]
     assert_close(found, 2 * along * (top - base) / (4 * np.pi), 1e-9)
 
 

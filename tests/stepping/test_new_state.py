@@ -1,6 +1,7 @@
 """A kind of state that the library knows nothing of runs, grows, resumes, and is exported and drawn."""
 
 import ast
+import graphlib
 from pathlib import Path
 from typing import ClassVar
 
@@ -155,3 +156,20 @@ def test_imports_run_downward():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxvortex."):
                 assert height[node.module.split(".")[1]] <= height[own], f"{path} imports {node.module}"
+
+
+def test_the_package_has_no_circle_of_imports():
+    """Imports inside functions, and those for the type checker alone, count too."""
+    package = Path(jv.__file__).parent
+    paths = {path: path.relative_to(package.parent).with_suffix("").parts for path in package.rglob("*.py")}
+    modules = {".".join(parts).removesuffix(".__init__"): path for path, parts in paths.items()}
+
+    def imported_by(path):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                yield from (name if name in modules else node.module for name in names)
+
+    graphlib.TopologicalSorter({name: set(imported_by(path)) for name, path in modules.items()}).prepare()
