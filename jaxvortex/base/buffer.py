@@ -185,12 +185,13 @@ def _masked(count: Array, array: Array, fill: ArrayLike) -> Array:
 def frame_of(stack: Any, index: ArrayLike) -> Any:
     if isinstance(jax.tree.leaves(stack)[0], np.ndarray) and not inputs.is_traced(index):
         return jax.tree.map(lambda field: field[index], stack)
-    return _frame(stack, inputs.namespace(index).asarray(index))
+    fields, structure = jax.tree.flatten(stack)
+    return jax.tree.unflatten(structure, _frame(fields, inputs.namespace(index).asarray(index)))
 
 
 @compiled
-def _frame(stack: Any, index: Array) -> Any:
-    return jax.tree.map(lambda field: field[index], stack)
+def _frame(fields: list[Array], index: Array) -> list[Array]:
+    return [field[index] for field in fields]
 
 
 def fields_of(module: eqx.Module) -> dict[str, Any]:

@@ -23,7 +23,7 @@ class Demand(eqx.Module):
     needed: Int[Array, ""]
     capacity: int = eqx.field(static=True)
     argument: str = eqx.field(static=True, default="capacity")
-    """What enlarges the buffer: an argument of the state's `resize`, or the name of the flow's summation."""
+    """The argument of the state's `resize` that enlarges the buffer."""
 
     status: ClassVar[Status] = Status.FULL
     """How a run ends if the demand is unmet."""
@@ -34,7 +34,18 @@ class Demand(eqx.Module):
 
     @property
     def is_for_a_sum(self) -> bool:
-        return not self.argument.endswith("capacity")
+        return isinstance(self, SumDemand)
+
+    def advice(self, capacity: int) -> str:
+        keyword = "" if self.argument == "capacity" else f"{self.argument}="
+        return f"Start from state.resize({keyword}{capacity})"
+
+
+class SumDemand(Demand):
+    """The room that a fast sum needed in its interaction list. `argument` is the name of the summation."""
+
+    def advice(self, capacity: int) -> str:
+        return f"Give jv.{self.argument}(capacity={capacity})"
 
 
 class Condition(Demand):
@@ -88,13 +99,7 @@ def first_unmet(demands: tuple[Demand, ...]) -> Demand:
 def capacity_error(demands: tuple[Demand, ...], when: str = "") -> CapacityError:
     """`when` is empty outside a run."""
     demand = first_unmet(demands)
-    size = 1 << int(demand.needed).bit_length()
-    keyword = "" if demand.argument == "capacity" else f"{demand.argument}="
-    fix = (
-        f"Give jv.{demand.argument}(capacity={size})"
-        if demand.is_for_a_sum
-        else f"Start from state.resize({keyword}{size})"
-    )
+    fix = demand.advice(1 << int(demand.needed).bit_length())
     otherwise = ", or use jv.run, which grows the buffer by itself" if when else ""
     return CapacityError(f"{shortage(demands, when)}. {fix} or larger{otherwise}.")
 

@@ -10,12 +10,12 @@ from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxvortex.jax_tools import compiled, on_any_mesh
+from jaxvortex.jax_tools.functions import is_traced_function, trace_state
 
 Numbers = ArrayLike | Sequence[Any]
 """A number, an array, or lists of them."""
@@ -27,15 +27,13 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-# JAX has moved this function since 0.7.2.
-_trace_state = vars(jax.extend.core).get("get_opaque_trace_state") or vars(jax.core)["get_opaque_trace_state"]
 with jax.core.eval_context():
-    _OUTSIDE = _trace_state()
+    _OUTSIDE = trace_state()
 
 
 def is_outside_traces() -> bool:
     """Whether no transformation is at work, so that not even a function's closure can hold a traced value."""
-    return _trace_state() == _OUTSIDE
+    return trace_state() == _OUTSIDE
 
 
 def namespace(*values: Any) -> Any:
@@ -79,7 +77,11 @@ def float_dtype(*values: Any) -> np.dtype:
 
 def cast_floats(tree: T, dtype: np.dtype) -> T:
     """Make every float an array of `dtype`, so that it is traced and follows the state's precision."""
-    return jax.tree.map(lambda x: _cast(x, dtype) if isinstance(x, float) or eqx.is_inexact_array(x) else x, tree)
+
+    def cast(leaf: Any) -> Any:
+        return _cast(leaf, dtype) if isinstance(leaf, float) or eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(cast, tree, is_leaf=is_traced_function)  # Its numbers have the types that its program needs.
 
 
 def _cast(value: Any, dtype: np.dtype) -> Array:

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxvortex.base.inputs import is_traced
-from jaxvortex.jax_tools import any_member, on_any_mesh
+from jaxvortex.jax_tools import any_member, compiled
 from jaxvortex.summation import backend, simd
 
 T = TypeVar("T")
@@ -30,28 +30,28 @@ def raise_if(
 
     In traced code the host is called only upon failure, and JAX wraps the error in one of its own.
     """
-
-    def explain(failed: Any, evidence: PyTree[Any]) -> Exception:
-        member = tuple(np.argwhere(np.asarray(failed))[0])
-        raised = error(jax.tree.map(lambda x: np.asarray(x)[member], evidence))
-        if member:
-            raised.args = (f"Member {', '.join(map(str, member))} of the batch: {raised}",)
-        return raised
-
     if not is_traced(failed) and not np.asarray(failed).any():
         return result
     evidence = lax.stop_gradient(evidence) if is_traced(evidence) else evidence
     if not is_traced((failed, evidence)):
-        raise explain(failed, evidence)
-
-    @on_any_mesh
-    def raise_it(failed: Array, evidence: PyTree[Array]) -> Array:
-        branches = partial(fail, explain, error.__qualname__, failed, evidence), lambda: jnp.array(True)
-        return lax.cond(any_member(jnp.any(failed)), *branches)
-
+        raise _explained(error, failed, evidence)
     # Every output depends on the branch, so that it is not dropped as dead code.
-    passed = raise_it(jnp.asarray(failed), evidence)
+    passed = _passed(error, jnp.asarray(failed), evidence)
     return jax.tree.map(lambda x: _depending_on(passed, x) if eqx.is_array(x) else x, result)
+
+
+def _explained(error: Callable[[Any], Exception], failed: Any, evidence: PyTree[Any]) -> Exception:
+    member = tuple(np.argwhere(np.asarray(failed))[0])
+    raised = error(jax.tree.map(lambda x: np.asarray(x)[member], evidence))
+    if member:
+        raised.args = (f"Member {', '.join(map(str, member))} of the batch: {raised}",)
+    return raised
+
+
+@compiled
+def _passed(error: Callable[[Any], Exception], failed: Array, evidence: PyTree[Array]) -> Array:
+    failing = partial(fail, partial(_explained, error), error.__qualname__, failed, evidence)
+    return lax.cond(any_member(jnp.any(failed)), failing, lambda: jnp.array(True))
 
 
 def _depending_on(passed: Array, array: Array) -> Array:

@@ -43,8 +43,8 @@ class ResolutionWarning(UserWarning):
     """A time step or a surface mesh is too coarse for its flow, so results may be wrong although they are finite."""
 
 
-def warn_caller(message: str) -> None:
-    """Give a `ResolutionWarning` at the user's own line, whose depth in the stack is not fixed."""
+def warn_caller(message: str, category: type[Warning] = ResolutionWarning) -> None:
+    """Give a warning at the user's own line, whose depth in the stack is not fixed."""
     names = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
     depth = sum(1 for _ in takewhile(lambda name: name.startswith(("jaxvortex.", "equinox.")), names))
-    warnings.warn(message, ResolutionWarning, stacklevel=1 + depth)
+    warnings.warn(message, category, stacklevel=1 + depth)

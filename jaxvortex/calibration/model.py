@@ -1,10 +1,9 @@
 """`predict` and its derivatives as compiled programs of one vector, whose failures come back as errors."""
 
-import hashlib
 import logging
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxvortex.calibration.parameters import Parameters
+from jaxvortex.jax_tools import Traced
 
 FORWARD_COLUMNS = 8
 """Forward mode carries this many derivatives at once. For so few, it runs and compiles faster than reverse mode."""
 MODELS_KEPT = 4
-T = TypeVar("T")
-
-_models: dict[tuple[Any, int, str], Any] = {}
+"""The number of models whose compiled programs stay in memory, for later fits."""
 
 
 class TrialError(Exception):
@@ -31,57 +29,41 @@ class Model:
     Each is compiled when it is first needed. It is None if JAX cannot differentiate `predict` in that mode.
     """
 
-    def __init__(self, function: Callable[[Array], PyTree[Array]], start: np.ndarray) -> None:
+    def __init__(self, function: Traced, start: np.ndarray) -> None:
         self._function, self._start = function, start
-        self.predicted = jax.eval_shape(function, start)
+        self.predicted = jax.eval_shape(Traced.__call__, function, start)
         self.dtype, self.eps = precision_of(self.predicted, start.dtype)
         self.width = min(len(start), FORWARD_COLUMNS)
         self.compile_error: Exception | None = None
 
-    def _flat(self, x: Array) -> Array:
-        return jnp.concatenate([leaf.astype(self.dtype).ravel() for leaf in jax.tree.leaves(self._function(x))])
-
     @cached_property
     def forward(self) -> Callable[..., list[np.ndarray]] | None:
         """(x, directions) ↦ the prediction, and its derivative along each direction."""
-
-        def program(x: Array, directions: Array) -> tuple[Array, Array]:
-            return jax.vmap(lambda direction: jax.jvp(self._flat, (x,), (direction,)), out_axes=(None, 0))(directions)
-
-        return self._compiled(program, self._start, np.eye(self.width, len(self._start), dtype=self._start.dtype))
+        return self._compiled(_forward, self._start, np.eye(self.width, len(self._start), dtype=self._start.dtype))
 
     @cached_property
     def reverse(self) -> Callable[..., list[np.ndarray]] | None:
         """(x, weight, data, row) ↦ the prediction p, and the gradient of ½ |weight (p − data)|² + row · p."""
-
-        def program(x: Array, weight: Array, data: Array, row: Array) -> tuple[Array, Array]:
-            prediction, pull_back = jax.vjp(self._flat, x)
-            return prediction, pull_back(jnp.where(weight > 0, weight * (weight * (prediction - data)), 0) + row)[0]
-
         like = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(self.predicted)), self.dtype)
-        return self._compiled(program, self._start, like, like, like)
+        return self._compiled(_reverse, self._start, like, like, like)
 
     def _compiled(self, program: Callable[..., Any], *like: np.ndarray) -> Callable[..., list[np.ndarray]] | None:
         try:
-            executable = jax.jit(program).lower(*like).compile()
+            compiled = executable(program, self.dtype, self._function, *like)
         except (TypeError, ValueError, NotImplementedError) as error:  # As for a custom_vjp, or a while_loop.
             self.compile_error = error
             return None
 
         def run(*arguments: np.ndarray) -> list[np.ndarray]:
             cast = [np.asarray(argument, example.dtype) for argument, example in zip(arguments, like, strict=True)]
-            return run_trial(executable, *cast)
+            return run_trial(compiled, *cast)
 
         return run
 
 
-def compiled_model(kind: Callable[..., T], predict: Callable[..., Any], parameters: Parameters, *others: Any) -> T:
-    """Make `kind(function, start, *others)`, where `function` is `predict` with a vector for its parameters.
+def read_model(predict: Callable[..., Any], parameters: Parameters, *others: Any) -> tuple[Traced, np.ndarray]:
+    """`predict` as it is now, with a vector for its parameters; and that vector at the start."""
 
-    An earlier call's model is reused, unless `predict` now traces differently, as when a global has changed.
-    """
-
-    @jax.jit
     def function(x: Array, *others: Any) -> PyTree[Array]:
         return jax.tree.map(_as_array, predict(parameters.tree(x), *others))
 
@@ -89,17 +71,40 @@ def compiled_model(kind: Callable[..., T], predict: Callable[..., Any], paramete
     known = parameters.tree(start)
     try:
         # Values are checked only where they are known, so this is what refuses a start such as a negative radius.
-        jax.eval_shape(lambda: jax.tree.map(_as_array, predict(known, *others)))
-        traced = function.trace(start, *others)
+        Traced.of(lambda: jax.tree.map(_as_array, predict(known, *others)))
+        return jax.device_put(Traced.of(function, start, *others)), start
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         error.add_note("The fit compiles predict. Write it with jax.numpy, and no float() or if on a parameter.")
         raise
-    text = traced.lower().as_text() + str((jax.tree.structure(traced.out_info), traced.jaxpr.in_avals))
-    key = kind, id(predict), hashlib.sha256(text.encode()).hexdigest()
-    _models[key] = model = _models.pop(key, None) or kind(function, start, *others)
-    while len(_models) > MODELS_KEPT:
-        del _models[next(iter(_models))]
-    return model
+
+
+def executable(task: Callable[..., Any], options: Any, function: Traced, *like: Any) -> Callable[..., Any]:
+    """`task(options, function, ...)`, compiled for arguments like these. A function with other numbers reuses it."""
+    programs, key = _programs_of(function.program), (task, options, *map(jax.typeof, jax.tree.leaves(like)))
+    if key not in programs:
+        programs[key] = jax.jit(partial(task, options))
+    return partial(programs[key].lower(function, *like).compile(), function)
+
+
+@lru_cache(maxsize=MODELS_KEPT)
+def _programs_of(_program: Any) -> dict[Any, Any]:
+    return {}
+
+
+def flat_prediction(dtype: np.dtype, function: Traced, *arguments: Any) -> Array:
+    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in jax.tree.leaves(function(*arguments))])
+
+
+def _forward(dtype: np.dtype, function: Traced, x: Array, directions: Array) -> tuple[Array, Array]:
+    flat = partial(flat_prediction, dtype, function)
+    return jax.vmap(lambda direction: jax.jvp(flat, (x,), (direction,)), out_axes=(None, 0))(directions)
+
+
+def _reverse(
+    dtype: np.dtype, function: Traced, x: Array, weight: Array, data: Array, row: Array
+) -> tuple[Array, Array]:
+    prediction, pull_back = jax.vjp(partial(flat_prediction, dtype, function), x)
+    return prediction, pull_back(jnp.where(weight > 0, weight * (weight * (prediction - data)), 0) + row)[0]
 
 
 def precision_of(predicted: PyTree[jax.ShapeDtypeStruct], parameter_dtype: np.dtype) -> tuple[np.dtype, float]:

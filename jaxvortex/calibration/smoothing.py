@@ -1,6 +1,7 @@
 """`smoothed`: the mean of a function over scattered parameters, with a derivative that comes from regression."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,12 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from jaxvortex.base import inputs
 from jaxvortex.calibration.parameters import MISSING_SPREAD, is_module
 from jaxvortex.calibration.paths import label, plain_path, value_for_leaf
+from jaxvortex.jax_tools import Traced, replaced, require_memory
 
+COPIES_OF_A_MEMBER = 4
+"""About how often the regression holds each member's parameters and results."""
 SPARE_PAIRS = 2
 """The standard error needs this many more pairs of members than there are parameters."""
 
@@ -71,14 +76,13 @@ class Smoothed:
 
     def __init__(self, function: Callable[..., Any], spread: Any, members: int, batch_size: int) -> None:
         self._function, self._spread, self._members, self._batch_size = function, spread, members, batch_size
-        self._compiled: Callable[..., Any] = eqx.filter_jit(self._evaluate)
 
     def __call__(self, params: PyTree, key: PRNGKeyArray) -> PyTree[Array]:
-        return self._compiled(*self._arguments(params, key), with_slope=False)
+        return _evaluated(*self._arguments(params, key), with_slope=False)
 
     def estimate(self, params: PyTree, key: PRNGKeyArray) -> Estimate:
         """Give the `.value`, its `.slope`, the slope's `.standard_error`, and the number of members `.rejected`."""
-        return self._compiled(*self._arguments(params, key), with_slope=True)
+        return _evaluated(*self._arguments(params, key), with_slope=True)
 
     def _arguments(self, params: PyTree, key: PRNGKeyArray) -> tuple[Any, ...]:
         inputs.require_key(key)
@@ -102,40 +106,48 @@ class Smoothed:
             raise ValueError(
                 f"members is {self._members}, too few for {len(varied)} parameters. Give at least {needed}."
             )
-        return scattered, held, spreads, varied, key
+        widest = max((leaf.dtype for _, leaf in leaves), key=lambda dtype: dtype.itemsize)
 
-    def _evaluate(
-        self, scattered: PyTree, held: PyTree, spreads: list[Array], varied: tuple[int, ...], key: Any, with_slope: bool
-    ) -> Any:
-        leaves = jax.tree.leaves(scattered)
-        dtype = max((leaf.dtype for leaf in leaves), key=lambda dtype: dtype.itemsize)
-        x = _flat(leaves, dtype)
-        spread = _flat([jnp.broadcast_to(s, leaf.shape) for s, leaf in zip(spreads, leaves, strict=True)], dtype)
+        def member(scattered: PyTree, key: PRNGKeyArray) -> PyTree[Array]:
+            result = self._function(eqx.combine(scattered, held), key)
+            if not jax.tree.leaves(result):
+                raise TypeError("function returns no array. Return an array, or a PyTree of arrays.")
+            return jax.tree.map(lambda leaf: _as_float(leaf, widest), result)
 
-        def member(x: Array, key: PRNGKeyArray) -> PyTree[Array]:
-            result = self._function(eqx.combine(_unflat(x, scattered), held), key)
-            return jax.tree.map(lambda leaf: _as_float(leaf, dtype), result)
+        run = Traced.of(member, scattered, key)
+        return scattered, spreads, _Ensemble(run, None, key, varied, self._members // 2, self._batch_size), widest
 
-        # The arrays that the function closes over become arguments, so that the derivative's rule can see them.
-        run = eqx.filter_closure_convert(member, x, key)
-        like = jax.eval_shape(run, x, key)
-        if not jax.tree.leaves(like):
-            raise TypeError("function returns no array. Return an array, or a PyTree of arrays.")
-        ensemble = _Ensemble(run, spread, key, varied, self._members // 2, self._batch_size)
-        if not with_slope:
-            return _unflat(_mean(x, ensemble), like)
-        mean, slope, error, rejected = _regress(x, ensemble)
 
-        def as_jacobian(matrix: Array) -> PyTree[Array]:
-            by_output = jax.vmap(lambda row: _unflat(row, like), out_axes=-1)(matrix)
-            return jax.tree.map(lambda rows: _unflat(rows, scattered), by_output)
+@eqx.filter_jit
+def _evaluated(
+    scattered: PyTree, spreads: list[Array], ensemble: "_Ensemble", dtype: np.dtype, with_slope: bool
+) -> Any:
+    leaves, like = jax.tree.leaves(scattered), jax.eval_shape(Traced.__call__, ensemble.run, scattered, ensemble.key)
+    values = sum(leaf.size for leaf in (*leaves, *jax.tree.leaves(like)))
+    size = COPIES_OF_A_MEMBER * 2 * ensemble.pairs * (values + 1) * dtype.itemsize
+    require_memory(f"members is {2 * ensemble.pairs:,}", size, "Give fewer members", on_host=False)
+    x = _flat(leaves, dtype)
+    spread = _flat([jnp.broadcast_to(s, leaf.shape) for s, leaf in zip(spreads, leaves, strict=True)], dtype)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    ensemble = replaced(ensemble, spread=spread, run=Partial(partial(_member, shapes), ensemble.run))
+    if not with_slope:
+        return _unflat(_mean(x, ensemble), like)
+    mean, slope, error, rejected = _regress(x, ensemble)
 
-        return Estimate(_unflat(mean, like), as_jacobian(slope), as_jacobian(error), rejected)
+    def as_jacobian(matrix: Array) -> PyTree[Array]:
+        by_output = jax.vmap(lambda row: _unflat(row, like), out_axes=-1)(matrix)
+        return jax.tree.map(lambda rows: _unflat(rows, scattered), by_output)
+
+    return Estimate(_unflat(mean, like), as_jacobian(slope), as_jacobian(error), rejected)
+
+
+def _member(shapes: list[Any], run: Traced, x: Array, key: PRNGKeyArray) -> PyTree[Array]:
+    return run(_unflat(x, shapes), key)
 
 
 class _Ensemble(eqx.Module):
     run: Callable[..., Any]
-    spread: Array
+    spread: Any
     key: PRNGKeyArray
     varied: tuple[int, ...] = eqx.field(static=True)
     """The indices of the parameters that have a spread."""

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import dot, norm
+from jaxvortex.flow.background import FixedInTime
 from jaxvortex.flow.domains import FreeSpace
-from jaxvortex.flow.fixed import FixedInTime
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import Pair, summing_to

@@ -1,8 +1,7 @@
-"""A velocity that is given as a function of position, and perhaps of time, not induced."""
+"""What a user gives a flow as a function: a velocity that is not induced, and fixed elements that change in time."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,10 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.base import inputs
+from jaxvortex.base.functions import UserFunction, at_live_rows, takes
 from jaxvortex.flow.clock import Clock
-from jaxvortex.jax_tools import any_member
+from jaxvortex.jax_tools import Traced, replaced
+from jaxvortex.state.elements import Elements, require_state
 
-LEAST_PART, MOST_PARTS = 512, 16
+Fixed = Elements | Callable[[Scalar], Elements]
 
 
 class Unsteady(eqx.Module):
@@ -35,27 +36,20 @@ class Unsteady(eqx.Module):
             )
 
 
-class UserFunction(eqx.Module):
-    """A user's function as a PyTree: any arrays that it holds are leaves, and all else about it is static."""
+class ClockedFunction(UserFunction):
+    clock: Clock | None
+    """None if the function is steady."""
 
-    arrays: Any
-    rest: Any = eqx.field(static=True)
+    def _as(self, traced: Traced | None) -> Self:
+        return replaced(super()._as(traced), clock=self.clock and self.clock.stopped())
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.arrays, rest = eqx.partition(inputs.cast_floats(function, inputs.float_dtype()), eqx.is_array)
-        leaves, structure = jax.tree.flatten(rest)
-        self.rest = tuple(leaves), structure
-
-    def in_precision(self, dtype: np.dtype) -> Callable[..., Any]:
-        leaves, structure = self.rest
-        return eqx.combine(inputs.cast_floats(self.arrays, dtype), jax.tree.unflatten(structure, leaves))
+    def _time_in(self, dtype: np.dtype) -> tuple[Scalar, ...]:
+        return () if self.clock is None else (self.clock.time.astype(dtype),)
 
 
-class Background(UserFunction):
+class Background(ClockedFunction):
     """A user's velocity field."""
 
-    clock: Clock | None
-    """None for a steady field."""
     argument: str = eqx.field(static=True)
     """The name of the argument that gave the field, for error messages."""
 
@@ -79,8 +73,14 @@ class Background(UserFunction):
     def time(self) -> Scalar | None:
         return None if self.clock is None else self.clock.time
 
+    @property
+    def _shapes(self) -> tuple[tuple[int, ...], ...]:
+        return ((3,),) if self.clock is None else ((3,), ())
+
     def __call__(self, point: Float[Array, "3"]) -> Float[Array, "3"]:
-        time = () if self.clock is None else (self.clock.time.astype(point.dtype),)
+        return self.evaluate(point, *self._time_in(point.dtype)).astype(point.dtype)
+
+    def _evaluate(self, point: Float[Array, "3"], *time: Scalar) -> Float[Array, "3"]:  # type: ignore[override]
         speed = jnp.asarray(self.in_precision(point.dtype)(point, *time), point.dtype)
         if speed.shape != (3,):
             raise ValueError(
@@ -90,44 +90,36 @@ class Background(UserFunction):
         return speed
 
     def velocity(self, points: Float[Array, "n 3"], count: ArrayLike | None = None) -> Float[Array, "n 3"]:
-        return _at_live_rows(self, count, points)
+        return at_live_rows(self, count, points)
 
-    def gradient(self, points: Float[Array, "n 3"]) -> Float[Array, "n 3 3"]:
-        return jax.vmap(jax.jacfwd(self))(points)
+    def gradient(self, points: Float[Array, "n 3"], count: ArrayLike | None = None) -> Float[Array, "n 3 3"]:
+        return at_live_rows(jax.jacfwd(self), count, points)
 
     def velocity_and_stretching(self, points: Array, strengths: Array, count: ArrayLike) -> tuple[Array, Array]:
         """U and (a·∇)U."""
-        return _at_live_rows(lambda point, strength: jax.jvp(self, (point,), (strength,)), count, points, strengths)
+        return at_live_rows(lambda point, strength: jax.jvp(self, (point,), (strength,)), count, points, strengths)
 
 
-def takes(function: Callable[..., Any], arguments: int) -> bool:
-    try:
-        inspect.signature(function, follow_wrapped=False).bind(*[None] * arguments)
-    except TypeError:
-        return False
-    except ValueError:  # It has no signature to go by.
-        pass
-    return True
+class FixedInTime(ClockedFunction):
+    """A user's function from the time to the fixed elements."""
+
+    def __init__(self, function: Callable[[Scalar], Elements]) -> None:
+        self.clock = Clock.unset()
+        super().__init__(function)
+
+    def __call__(self, dtype: np.dtype) -> Elements:
+        return inputs.cast_floats(self.evaluate(*self._time_in(dtype)), dtype)
+
+    def _evaluate(self, time: Scalar) -> Elements:  # type: ignore[override]
+        elements = self.in_precision(time.dtype)(time)
+        require_state(elements, "what fixed returned")
+        return inputs.cast_floats(elements, time.dtype)
 
 
-def _at_live_rows(function: Callable[..., Any], count: ArrayLike | None, *arrays: Array) -> Any:
-    """The function of each row, right for the first `count`. It may be costly, so empty parts are skipped."""
-    if count is None:
-        return jax.vmap(function)(*arrays)
-    rows = len(arrays[0])
-    parts = int(np.clip(rows // LEAST_PART, 1, MOST_PARTS))
-    size = -(-rows // parts)
-    # Padding lies at the origin, where the function may be singular, so the first row stands in for it.
-    is_live = (jnp.arange(parts * size, dtype=jnp.int32) < count).reshape(parts, size, 1)
-    padded = (jnp.pad(array, ((0, parts * size - rows), (0, 0))).reshape(parts, size, 3) for array in arrays)
-    filled = [jnp.where(is_live, part, array[None, :1]) for part, array in zip(padded, arrays, strict=True)]
-    of_part = jax.jit(jax.vmap(function))
-    if parts == 1:
-        return of_part(*(array[0] for array in filled))
-    shapes = jax.eval_shape(of_part, *(array[0] for array in filled))
-
-    def unless_empty(part: tuple[Array, list[Array]]) -> Any:
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return jax.lax.cond(any_member(part[0]), lambda: of_part(*part[1]), lambda: nothing)
-
-    return jax.tree.map(lambda x: x.reshape(-1, 3)[:rows], jax.lax.map(unless_empty, (is_live[:, 0, 0], filled)))
+def checked_fixed(fixed: Any) -> Elements | FixedInTime:
+    if not callable(fixed):
+        require_state(fixed, "fixed")
+        return fixed
+    if not takes(fixed, 1):
+        raise TypeError("fixed is a function, but not of the time alone. Give elements, or lambda time: elements.")
+    return FixedInTime(fixed)

@@ -12,10 +12,12 @@ from jaxtyping import Array, ArrayLike, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import ratio
 from jaxvortex.flow import gaussian
+from jaxvortex.flow.own_cores import read_core
+from jaxvortex.jax_tools.functions import UserCode
 from jaxvortex.summation import moderate, rsqrt_or_zero
 
 
-class Core(eqx.Module):
+class Core(UserCode):
     """Subclass this for a core of your own. Its methods are JAX functions of scalars, and its fields get gradients.
 
     The methods must stay finite at r = 0, where an element meets itself; `rsqrt_or_zero` helps with that.
@@ -51,6 +53,13 @@ class Core(eqx.Module):
         With it, float32 sums are done in units that suit the state, where high powers of 1/r stay in range.
         """
         return None
+
+    @property
+    def _is_unread(self) -> bool:
+        return not _is_built_in(self)
+
+    def _read(self, dtype: np.dtype) -> "Core":
+        return read_core(self, dtype)
 
 
 def _is_built_in(core: Core) -> bool:

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from typing import Any, Literal, Self, get_args
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Scalar
@@ -12,16 +13,15 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Condition
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.flow.background import Background, Unsteady
-from jaxvortex.flow.clock import Clock, running_at
+from jaxvortex.flow.background import Background, ClockedFunction, Fixed, FixedInTime, Unsteady, checked_fixed
+from jaxvortex.flow.clock import Clock
 from jaxvortex.flow.cores import Chorin, Core, Singular
 from jaxvortex.flow.discretisation import Discretisation
 from jaxvortex.flow.domains import Domain, FreeSpace, Periodic
-from jaxvortex.flow.fixed import Fixed, FixedInTime, checked_fixed
 from jaxvortex.flow.induction import Induction
 from jaxvortex.flow.laws import Stretching
 from jaxvortex.flow.splitting import require_within_images
-from jaxvortex.jax_tools import Module
+from jaxvortex.jax_tools import Module, replaced
 from jaxvortex.state.base import State
 from jaxvortex.state.conversion import checked_gauss_points
 from jaxvortex.state.elements import Elements, elements_of, require_state
@@ -124,31 +124,29 @@ class Flow(Module):
 
     def at(self, time: ArrayLike) -> Self:
         """The flow at another time: for `velocity` and the like to read it there, or for a run to start there."""
+        clock = self._clock.at(time)
 
-        def clocks(flow: Flow) -> list[Clock | None]:
-            return [flow._clock, *(field.clock for field in flow._unsteady_fields())]
+        def set_to_time(node: Any) -> Any:
+            return replaced(node, clock=clock) if _is_clocked(node) and node.clock is not None else node
 
-        return eqx.tree_at(clocks, self, replace_fn=lambda clock: clock.at(time))
+        given = {"background": self.background, "friction": self.friction, "fixed": self.fixed}
+        return replaced(self, _clock=clock, **jax.tree.map(set_to_time, given, is_leaf=_is_clocked))
 
     def following(self, time: Scalar) -> AbstractContextManager:
-        """While a run traces a user's function, this flow reads `time` even if the function closes over it."""
-        return running_at(time if self.is_unsteady else None, self._clock)
-
-    @property
-    def is_unsteady(self) -> bool:
-        return bool(self._unsteady_fields()) or isinstance(self.fixed, FixedInTime)
+        """While a run reads a user's function, this flow reads `time` even if the function closes over it."""
+        return self._clock.running_at(time)
 
     def fixed_elements(self, dtype: np.dtype) -> Elements | None:
         """The fixed elements at the flow's time."""
         if isinstance(self.fixed, FixedInTime):
-            return self.fixed(self.time, dtype)
+            return self.fixed(dtype)
         return inputs.cast_floats(self.fixed, dtype)
 
     def conditions(self, dtype: np.dtype) -> tuple[Condition, ...]:
         """What must hold at the flow's time, and could not be checked for all times when the flow was made."""
         if not isinstance(self.fixed, FixedInTime):
             return ()
-        elements, domain = lax.stop_gradient((self.fixed(self.time, dtype), self.domain))
+        elements, domain = lax.stop_gradient((self.fixed(dtype), self.domain))
         problem = "fixed has put elements behind a wall or inside a body"
         return (Condition.fails_if(elements.has_strays(domain), problem, "Keep them in the fluid"),)
 
@@ -167,15 +165,16 @@ class Flow(Module):
     def for_sizes(self, targets: int, sources: int) -> Self:
         """The flow with the simplest summation that its own amounts to, for buffers of these sizes."""
         simpler = self.induction.for_sizes(targets, sources).summation
-        return self if simpler is self.summation else eqx.tree_at(lambda flow: flow.summation, self, simpler)
+        return self if simpler is self.summation else replaced(self, summation=simpler)
 
     def given_fields(self) -> dict[str, Background]:
         """The velocities that are a user's functions."""
         fields = {"background": self.background, "normal fluid": self.friction and self.friction.field}
         return {name: field for name, field in fields.items() if isinstance(field, Background)}
 
-    def _unsteady_fields(self) -> list[Background]:
-        return [field for field in self.given_fields().values() if field.clock is not None]
+
+def _is_clocked(node: Any) -> bool:
+    return isinstance(node, ClockedFunction)
 
 
 def _require_fixable(elements: Elements, flow: Flow) -> None:
@@ -225,8 +224,6 @@ def require_flow(flow: Any) -> None:
     inputs.require_instance("flow", flow, Flow, "jv.Flow(jv.cores.RosenheadMoore())")
     if flow.freestream.ndim > 1:
         raise ValueError(f"flow is a stack of flows, of shape {flow.freestream.shape[:-1]}. Use jax.vmap.")
-    if flow.is_unsteady:
-        flow._clock.require_running()
 
 
 def flow_for(state: State, flow: Any) -> Flow:

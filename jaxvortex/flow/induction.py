@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from jaxvortex.base import inputs
-from jaxvortex.base.demands import Demand, Summed
+from jaxvortex.base.demands import SumDemand, Summed
 from jaxvortex.flow.cores import Core, Singular
 from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.laws import Law, Pair, velocity_law
@@ -77,7 +77,7 @@ def induced(
         return Summed(values, ())
     name = type(induction.summation).__name__
     return Summed(
-        values, (Demand("the fast sum", "entries in its interaction list", room.needed, room.capacity, name),)
+        values, (SumDemand("the fast sum", "entries in its interaction list", room.needed, room.capacity, name),)
     )
 
 

@@ -12,7 +12,8 @@ from jaxtyping import Array
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
 from jaxvortex.flow.flow import Flow
-from jaxvortex.jax_tools import replicated
+from jaxvortex.jax_tools import read, replicated
+from jaxvortex.jax_tools.functions import providing
 from jaxvortex.state.base import State
 
 Field = Callable[[Any, Flow, Array], Summed]
@@ -23,7 +24,9 @@ def at_probes(field: Field, state: State, flow: Flow, points: Any) -> Array:
     dtype, sharding = state.elements.dtype, _sharding(points)
     if sharding is None or flow.summation.devices is not None:
         return _shaped(field, state, flow, inputs.points("points", points, dtype))
-    return _on_each_device(field, sharding, state, flow, points.astype(dtype))
+    state, flow = read((state, flow), dtype, for_measuring=True)
+    with providing(None):
+        return _on_each_device(field, sharding, state, flow, points.astype(dtype))
 
 
 def _shaped(field: Field, state: State, flow: Flow, points: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxvortex.base import inputs
 from jaxvortex.flow.cores import Core, Gaussian, Singular
 from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.laws import Law, Pair
+from jaxvortex.jax_tools import read
 from jaxvortex.summation import Vector
 from jaxvortex.summation.mesh import Potential, Splitting
 from jaxvortex.summation.mesh.remainder import MOST_IMAGES, images_within
@@ -91,7 +92,9 @@ def require_within_images(core: Core, box: Domain, radii: np.ndarray | None, tol
     if isinstance(core, Singular) or widest == 0 or (type(core) is Gaussian and widest < sides.min() / 2):
         return
     with jax.ensure_compile_time_eval():
-        reach = float(_reach_in(box, core, jnp.asarray([radii.min(), widest], radii.dtype), tolerance))
+        reach = float(
+            _reach_in(box, read(core, radii.dtype), jnp.asarray([radii.min(), widest], radii.dtype), tolerance)
+        )
     if images_within(reach, sides).prod() > MOST_IMAGES:
         raise ValueError(
             f"a {type(core).__name__} core of radius {widest:.3g} reaches more than {MOST_IMAGES} images of this "

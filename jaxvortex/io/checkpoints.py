@@ -24,6 +24,10 @@ class Checkpoint(NamedTuple):
     """The arguments of the run, as text. They must not change when the run is resumed."""
     worst: dict[str, float]
     """The result's `resolution` so far. Earlier releases kept none."""
+    start: dict[str, np.ndarray]
+    """The arrays among the settings, of which the text has only a fingerprint. Earlier releases kept none."""
+    functions: dict[str, Any]
+    """What the user's functions were when the run started. Earlier releases kept none."""
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, snapshots: Path | None) -> None:
@@ -34,11 +38,17 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, snapshots: Path | None)
         write_state(file, checkpoint.state)
         run = file.create_group("run")
         run.attrs.update(origin_step=checkpoint.origin[0], origin_time=checkpoint.origin[1])
+        names = {"tallies": list(checkpoint.tallies), "start": list(checkpoint.start)}
         text = json.dumps(
-            {"settings": checkpoint.settings, "tallies": list(checkpoint.tallies), "resolution": checkpoint.worst}
+            {"settings": checkpoint.settings, "resolution": checkpoint.worst, "functions": checkpoint.functions} | names
         )
         write_array(run, "description", np.frombuffer(text.encode(), np.uint8))
-        for name, arrays in (("tallies", checkpoint.tallies.values()), ("history", checkpoint.history)):
+        lists = {
+            "tallies": checkpoint.tallies.values(),
+            "history": checkpoint.history,
+            "start": checkpoint.start.values(),
+        }
+        for name, arrays in lists.items():
             group = run.create_group(name)
             for i, array in enumerate(arrays):
                 write_array(group, str(i), array)
@@ -51,10 +61,8 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
             return None
         run = member(file, "run")
         description = json.loads(read_array(run, "description", kinds="u").tobytes())
-        tallies, history = (
-            [read_array(group, str(i)) for i in range(len(group))]
-            for group in (member(run, "tallies"), member(run, "history"))
-        )
+        groups = member(run, "tallies"), member(run, "history"), member(run, "start") if "start" in description else ()
+        tallies, history, start = ([read_array(group, str(i)) for i in range(len(group))] for group in groups)
         if not history or any(array.shape[:1] != history[0].shape for array in history):
             raise DamagedError("its observations are of unequal length")
         return Checkpoint(
@@ -66,4 +74,6 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
             history,
             dict(description["settings"]),
             {name: float(value) for name, value in dict(description.get("resolution", {})).items()},
+            dict(zip(description.get("start", ()), start, strict=True)),
+            dict(description.get("functions", {})),
         )

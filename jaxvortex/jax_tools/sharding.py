@@ -25,11 +25,6 @@ CLOSURE = (
 )
 
 
-def compiled(function: Function) -> Function:
-    """`equinox.filter_jit`, for a function that must work on any mesh."""
-    return cast(Function, on_any_mesh(eqx.filter_jit(function)))
-
-
 def on_any_mesh(function: Function) -> Function:
     """The function, whose results on an explicit mesh are replicated."""
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool
 
@@ -35,3 +36,20 @@ def any_member(conditions: Bool[Array, "*n"]) -> Bool[Array, "*n"]:
 
 
 any_member.def_vmap(lambda _size, _batched, conditions: (any_member(conditions.any(axis=0)), False))
+
+
+@jax.custom_batching.custom_vmap
+def own_or_borrowed(has_own: Bool[Array, ""], values: T) -> T:
+    """The values, which carry no derivative. Under `vmap`, a member that has none gets those of one that has."""
+    return values
+
+
+@own_or_borrowed.def_vmap
+def _borrowed(size: int, is_batched: Any, has_own: Array, values: Any) -> tuple[Any, Any]:
+    has_own = jnp.broadcast_to(has_own, size)
+
+    def lent(rows: Array, has_rows: bool) -> Array:
+        is_own = has_own.reshape(size, *[1] * (rows.ndim - 1))
+        return jnp.where(is_own, rows, rows[jnp.argmax(has_own)][None]) if has_rows else rows
+
+    return own_or_borrowed(has_own.any(), jax.tree.map(lent, values, is_batched[1])), is_batched[1]

@@ -52,3 +52,10 @@ class Module(eqx.Module):
             method = Partial(found.__func__, self)
             method.__name__, method.__doc__ = name, found.__doc__
             return method
+
+
+def replaced(module: T, **fields: Any) -> T:
+    """A module with other fields, without a call of its constructor. `equinox.tree_at` is much slower."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module) | fields)
+    return copy

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
@@ -14,7 +15,8 @@ from jaxvortex.base.demands import Demand, Outcome, Summed, unless_full
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.flow import Flow, require_state_and_flow
 from jaxvortex.flow.velocity import velocity_at
-from jaxvortex.jax_tools import compiled
+from jaxvortex.jax_tools import Traced, compiled, on_any_mesh, replaced
+from jaxvortex.jax_tools.functions import is_library_class
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.vortons import Vortons
 
@@ -58,8 +60,6 @@ class Operator(eqx.Module):
     """Subclass this and define `apply` for an operator of your own. Its fields get gradients."""
 
     acts_on: ClassVar[type] = Elements
-    runs_user_code: ClassVar[bool] = False
-    """Whether a built-in operator calls a function of the user's, which may close over the run's flow."""
 
     @abc.abstractmethod
     def apply(self, state: Any, step: Step) -> Elements | Outcome:
@@ -89,7 +89,7 @@ class Operator(eqx.Module):
         if key is not None:
             inputs.require_key(key)
         self.check(state, flow, interval)
-        outcome = _apply_once(self, state, flow, interval, key)
+        outcome = _apply_once(self, state, flow, flow.time, interval, key)
         return unless_full(outcome.state, outcome.demands)
 
     def check(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
@@ -112,11 +112,42 @@ class Operator(eqx.Module):
                 "Build it with state.replace(...)."
             )
         outcome = inputs.cast_floats(jax.tree.map(jnp.asarray, outcome), state.dtype)
-        return outcome if is_built_in(self) else _held_to_capacity(outcome, type(self).__name__)
+        return outcome if is_library_class(type(self)) else _held_to_capacity(outcome, type(self).__name__)
+
+    @property
+    def _has_user_code(self) -> bool:
+        return not is_library_class(type(self))
+
+    def _read(self, state: Elements, step: Step) -> "Operator":
+        """The operator with its user's code as it is now, for a state and a step like these."""
+        return _OwnOperator(StepFunction(self.outcome, state, step))
 
 
-def is_built_in(operator: Operator) -> bool:
-    return type(operator).__module__.startswith("jaxvortex.") and not operator.runs_user_code
+class StepFunction(eqx.Module):
+    """A user's function of some PyTree and a step, as it was read. It sees the user's own flow, at the step's time."""
+
+    traced: Traced
+
+    def __init__(self, function: Callable[[Any, Step], Any], like: Any, step: Step) -> None:
+        def in_step(given: Any, bare: Step) -> Any:
+            with step.flow.following(bare.time):
+                return function(given, replaced(bare, flow=step.flow.at(bare.time)))
+
+        self.traced = Traced.of(in_step, like, replaced(step, flow=None))
+
+    def __call__(self, given: Any, step: Step) -> Any:
+        return self.traced(given, replaced(step, flow=None))
+
+
+class _OwnOperator(Operator):
+    function: StepFunction
+
+    def apply(self, state: Elements, step: Step) -> Outcome:
+        return self.function(state, step)
+
+
+def read_operators(operators: Sequence[Operator], state: Elements, step: Step) -> tuple[Operator, ...]:
+    return tuple(inputs.cast_floats(o, state.dtype)._read(state, step) if o._has_user_code else o for o in operators)
 
 
 def _held_to_capacity(outcome: Outcome, name: str) -> Outcome:
@@ -131,9 +162,14 @@ def _shapes(state: Elements) -> list[tuple[int, ...]]:
     return [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
 
 
+@on_any_mesh
+def _apply_once(operator: Operator, state: Elements, flow: Flow, time: Scalar, dt: Any, key: Any) -> Outcome:
+    if operator._has_user_code:
+        step = inputs.cast_floats(Step(flow, inputs.known_count(0), time, dt, key), state.dtype)
+        (operator,) = read_operators([operator], state, step)
+    return _outcome(operator, state, flow, time, dt, key)
+
+
 @compiled
-def _apply_once(
-    operator: Operator, state: Elements, flow: Flow, dt: Scalar | None, key: PRNGKeyArray | None
-) -> Outcome:
-    flow = inputs.cast_floats(flow, state.dtype)
-    return operator.outcome(state, Step(flow, jnp.int32(0), flow.time, dt, key))
+def _outcome(operator: Operator, state: Elements, flow: Flow, time: Scalar, dt: Any, key: Any) -> Outcome:
+    return operator.outcome(state, inputs.cast_floats(Step(flow.at(time), jnp.int32(0), time, dt, key), state.dtype))

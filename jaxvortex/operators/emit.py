@@ -1,16 +1,17 @@
 """`Emit`: new elements in the course of a run."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Condition, Demand, Outcome
-from jaxvortex.flow.background import UserFunction, takes
+from jaxvortex.base.functions import UserFunction, takes
 from jaxvortex.flow.flow import Flow
-from jaxvortex.operators.base import Operator, Step
+from jaxvortex.jax_tools import replaced
+from jaxvortex.operators.base import Operator, Step, StepFunction
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.shapes import join
@@ -25,9 +26,7 @@ class Emit(Operator):
             or none in some steps, use their `select`. Any arrays that the function holds get gradients.
     """
 
-    source: UserFunction
-
-    runs_user_code: ClassVar[bool] = True
+    source: UserFunction | StepFunction
 
     def __init__(self, source: Callable[[Any, Step], Elements]) -> None:
         if not callable(source) or not takes(source, 2):
@@ -43,7 +42,18 @@ class Emit(Operator):
                 "number, or start with some elements."
             )
 
-    def apply(self, state: Elements, step: Step) -> Outcome:
+    @property
+    def _has_user_code(self) -> bool:
+        return isinstance(self.source, UserFunction)
+
+    def _read(self, state: Elements, step: Step) -> Operator:
+        if super()._has_user_code:
+            return super()._read(state, step)
+        return replaced(self, source=StepFunction(self._emitted, state, step))
+
+    def _emitted(self, state: Elements, step: Step) -> Elements:
+        if isinstance(self.source, StepFunction):
+            return self.source(state, step)
         new = self.source.in_precision(state.dtype)(state, step)
         if type(new) is not type(state):
             conversion = ", as by jv.to_vortons" if isinstance(new, Elements) else ""
@@ -51,7 +61,10 @@ class Emit(Operator):
                 f"the source of Emit returned {type(new).__name__}, but the state is {type(state).__name__}. Return "
                 f"elements of the state's kind{conversion}."
             )
-        new = inputs.cast_floats(new, state.dtype)
+        return inputs.cast_floats(new, state.dtype)
+
+    def apply(self, state: Elements, step: Step) -> Outcome:
+        new = self._emitted(state, step)
         both, needed = join(state, new), state.count + new.count
         is_outside = new.active & ~jnp.stack([step.flow.domain.holds(x) for x in new.coordinates.points]).all(axis=0)
         demands: tuple[Demand, ...] = (

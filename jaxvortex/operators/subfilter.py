@@ -12,13 +12,15 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Outcome, Summed
+from jaxvortex.base.functions import at_live_rows
 from jaxvortex.base.geometry import dot, norm, ratio
 from jaxvortex.flow.cores import Gaussian
 from jaxvortex.flow.flow import Flow, require_finite_vorticity
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import blob_law, gradient_law
 from jaxvortex.flow.motion import stretched
-from jaxvortex.operators.base import Operator, Step
+from jaxvortex.jax_tools import replaced
+from jaxvortex.operators.base import Operator, Step, StepFunction
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation import sqrt_or_zero
@@ -85,8 +87,7 @@ class Subfilter(Operator):
         if self.closure is None:
             rate = self.coefficient * resolved.model
         else:
-            # The first vorton stands in for the padding, at which a closure may be singular.
-            rate = jax.vmap(self._own_rate)(jax.tree.map(lambda rows: state.masked(rows, rows[:1]), resolved))
+            rate = at_live_rows(lambda vorton: self._own_rate(vorton, step), state.count, resolved)
         change = state.masked(rate * step.dt)
         if self.clip:
             own, other = (ratio(rows, lax.stop_gradient(jnp.abs(strength).max())) for rows in (strength, change))
@@ -94,7 +95,19 @@ class Subfilter(Operator):
             change *= jnp.where(dot(own, other) > 0, 0, limit)[:, None]
         return Outcome(state.replace(strength=strength + change), demands)
 
-    def _own_rate(self, vorton: Resolved) -> Array:
+    @property
+    def _has_user_code(self) -> bool:
+        return super()._has_user_code or self.closure is not None
+
+    def _read(self, state: Elements, step: Step) -> Operator:
+        if super()._has_user_code:
+            return super()._read(state, step)
+        like = Resolved._make(jax.ShapeDtypeStruct(shape, state.dtype) for shape in ((3,), (), (3,), (3, 3), (3,)))
+        return replaced(self, closure=StepFunction(self._own_rate, like, step))
+
+    def _own_rate(self, vorton: Resolved, step: Step) -> Array:
+        if isinstance(self.closure, StepFunction):
+            return self.closure(vorton, step)
         rate = jnp.asarray(self.closure(vorton), vorton.strength.dtype)
         if rate.shape != (3,):
             raise ValueError(f"closure returned shape {rate.shape}. It must return da/dt of one vorton, of shape (3,).")

@@ -1,9 +1,9 @@
-"""`run` itself."""
+"""`run`: the host's loop, with callbacks for its pace, the growth of buffers, files and progress."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+import inspect
+from collections.abc import Sequence
 from time import monotonic
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,21 +14,23 @@ from jaxvortex.base.demands import first_unmet, shortage
 from jaxvortex.base.status import CapacityError, Status
 from jaxvortex.flow.flow import Flow
 from jaxvortex.io.atomic import AnyPath
-from jaxvortex.jax_tools import Packed
+from jaxvortex.jax_tools import replaced
 from jaxvortex.operators.base import Operator
-from jaxvortex.running.growth import enlarged, next_capacity
-from jaxvortex.running.history import History
-from jaxvortex.running.settings import described
+from jaxvortex.running.settings import Settings, described
 from jaxvortex.running.storage import Storage
 from jaxvortex.running.watching import progress_bar, stop_requests
 from jaxvortex.state.base import State
-from jaxvortex.stepping.arguments import Times, checked_observing, checked_scheme
-from jaxvortex.stepping.chunks import MOST_STEPS, MOST_TIMES, Stepper
+from jaxvortex.stepping.arguments import checked_observing, checked_scheme
+from jaxvortex.stepping.chunks import Stepper
 from jaxvortex.stepping.controls import StepControl
+from jaxvortex.stepping.host_loop import Course, drive, result_on_host
 from jaxvortex.stepping.integrators import RK4, Integrator
-from jaxvortex.stepping.result import Result, unless_failed
-from jaxvortex.stepping.step import Observe, Progress, Scheme
+from jaxvortex.stepping.reading import Observe
+from jaxvortex.stepping.result import Result, finish
 
+ENTRIES_PER_SLOT = 256
+"""An interaction list may be this many times `max_capacity`. Its entries are small, and there are many."""
+LAST_GOOD_STATE = "The error's .result.final is the last good state."
 CHUNK_SECONDS = 0.25
 """How long the host should wait for a chunk: briefly enough to answer Ctrl-C, and long enough to cost nothing."""
 
@@ -73,93 +75,86 @@ def run(
         raise TypeError("run is a loop on the host, so it cannot be under jit, vmap or grad. Use jv.simulate there.")
     max_capacity = inputs.whole_number("max_capacity", max_capacity, 1)
     interval = float(inputs.scalar("checkpoint_seconds", checkpoint_seconds, "non-negative", infinite=True))
-    steps, stepper = min(steps, MOST_STEPS), Stepper(scheme, observe, save_every)
+    stepper = Stepper(state, scheme, observe, save_every)
+    drive(course := Course(stepper, stepper.start, most_steps=1), 0)
+    span = float(course.now.time), float(np.asarray(scheme.stops)[-1])
 
-    first = stepper.started(state)[0].unpacked()
-    history = History(*_rows_at(first, stepper))
     physics = {"key": key, "dt": scheme.control, "integrator": integrator, "operators": scheme.operators}
-    looking = {"observe": ", ".join(history.names) if observe else None, "save_every": save_every, "observe_at": times}
-    settings = described(state, scheme.flow.at(first.time), **physics, **looking) if checkpoint else {}
-    storage = Storage(checkpoint, snapshots, settings, flow.summation.devices)
-    end_time = float(np.asarray(scheme.stops)[-1])
-    now = storage.begin(first, history, steps, end_time)
-    now = _restarted(now, now.state, scheme)
+    course.history.fetch()
+    names = ", ".join(course.history.names) if observe else None
+    looking = {"observe": names, "save_every": save_every, "observe_at": times}
+    settings = (
+        described(state, scheme.flow.at(span[0]), stepper.reading, **physics, **looking) if checkpoint else Settings()
+    )
+    storage = Storage(checkpoint, snapshots, settings, flow.summation.devices, interval)
+    storage.begin(course, steps, span[1])
 
+    growth, warning = _Growth(max_capacity), _EarlyWarning()
     with (
         stop_requests(is_heeded=checkpoint is not None) as stop,
-        progress_bar(progress, now, steps, (float(first.time), end_time)) as show,
+        progress_bar(progress, course.now, steps, span) as show,
     ):
-        stride, saved_at, has_warned = 1, monotonic(), now.worst.warn()
-        while not stop and int(now.status) == 0 and int(now.steps) < steps and float(now.time) < end_time:
-            taken, began = int(now.steps), monotonic()
-            chunk = stepper.advanced(Packed.of(now), min(taken + stride, steps), rows=1 if snapshots else MOST_TIMES)
-            now, due = chunk.end.unpacked(), chunk.awaited().due
-            history.add(stepper.observed(chunk, due))
-            stride = _next_stride(stride, int(now.steps) - taken, monotonic() - began)
-            if due:
-                storage.snapshot(now)
-            if int(now.status) == Status.FULL:
-                now, scheme = _grown(now, scheme, max_capacity)
-                stepper = Stepper(scheme, observe, save_every)
-            if monotonic() - saved_at >= interval:
-                storage.save(now, history)
-                saved_at = monotonic()
-            has_warned = has_warned or now.worst.warn()
-            show(now)
-        storage.save(now, history)
-    if not stop:  # A signal may have reached this process alone.
-        storage.meet()
 
-    result = _result(now, scheme, history, stepper, times, steps)
-    if throw and int(result.status) == Status.FULL:
-        error = CapacityError(
-            f"{shortage(result.demands, f' at step {int(now.steps) + 1:,} (from t = {float(now.time):.6g})')}, and "
-            f"max_capacity is {max_capacity:,}. Raise it if there is the memory. The error's .result.final is the last "
-            "good state."
-        )
-        error.result = result
-        raise error
-    return unless_failed(result) if throw else result
+        def heed_stop(course: Course) -> None:
+            course.counts = course.counts._replace(is_running=course.counts.is_running and not stop)
+
+        drive(course, steps, (_Pace(course), storage.snapshot, growth, storage.save_if_due, warning, show, heed_stop))
+        storage.save(course)
+    storage.meet()
+
+    try:
+        return finish(result_on_host(course, steps, times), throw=throw, has_warned=warning.is_given)
+    except CapacityError as error:
+        when = f" at step {course.counts.steps + 1:,} (from t = {float(course.now.time):.6g})"
+        error.args = (f"{shortage(course.now.demands, when)}, and {growth.obstacle} {LAST_GOOD_STATE}",)
+        raise
 
 
-def _rows_at(now: Progress, stepper: Stepper) -> Iterator[Any]:
-    return stepper.observed(stepper.advanced(Packed.of(now), 0, first=True), 1)
+class _Pace:
+    """Sets the length of the next chunk by the time that the last one took."""
+
+    def __init__(self, course: Course) -> None:
+        self._steps, self._time = course.counts.steps, monotonic()
+
+    def __call__(self, course: Course) -> None:
+        rate = (course.counts.steps - self._steps) / max(monotonic() - self._time, 1e-9)
+        self._steps, self._time = course.counts.steps, monotonic()
+        if jax.process_count() == 1:  # Several must all make the same calls, whatever their clocks say.
+            course.most_steps = int(np.clip(CHUNK_SECONDS * rate, 1, 8 * course.most_steps))
 
 
-def _next_stride(stride: int, taken: int, seconds: float) -> int:
-    if jax.process_count() > 1:  # All must make the same calls, whatever their clocks say.
-        return 1
-    return int(np.clip(CHUNK_SECONDS * taken / max(seconds, 1e-9), 1, 8 * stride))
+class _EarlyWarning:
+    """Tells of a step that was too long while there is still time to stop the run."""
+
+    is_given = False
+
+    def __call__(self, course: Course) -> None:
+        self.is_given = self.is_given or course.now.worst.warn()
 
 
-def _restarted(now: Progress, state: State, scheme: Scheme) -> Progress:
-    """The run at the same step with other buffers, whose demands are of another form."""
-    fresh = Stepper(scheme, None, 1).started(state)[0].unpacked()
-    return dataclasses.replace(now, state=state, status=fresh.status, demands=fresh.demands)
+class _Growth:
+    """Makes room to try again a step that did not fit. If it cannot, `obstacle` says why."""
 
+    def __init__(self, max_capacity: int) -> None:
+        self._max_capacity, self.obstacle = max_capacity, ""
 
-def _grown(now: Progress, scheme: Scheme, max_capacity: int) -> tuple[Progress, Scheme]:
-    """The run with room to try the failed step again, or unchanged if it may not have that room."""
-    demand = first_unmet(now.demands)
-    if (capacity := next_capacity(demand, max_capacity)) is None:
-        return now, scheme
-    state, scheme = enlarged(now.state, scheme, demand, capacity)
-    larger = _restarted(now, state, scheme)
-    if [d.capacity for d in larger.demands] == [d.capacity for d in now.demands]:
-        raise CapacityError(
-            f"{shortage(now.demands)}, and a larger state does not change that. Give that operator more room."
-        )
-    return larger, scheme
-
-
-def _result(
-    end: Progress, scheme: Scheme, history: History, stepper: Stepper, times: Times | None, steps: int
-) -> Result:
-    end_time = float(np.asarray(scheme.stops)[-1])
-    if times is None and int(end.steps) < steps and int(end.steps) % stepper.save_every:
-        history.add(_rows_at(end, stepper))
-    arrays = history.arrays() if times is None else history.at(np.asarray(times))
-    times, observed = jax.tree.unflatten(history.structure, jax.device_put(arrays))
-    is_cut_short = int(end.steps) >= steps and int(end.status) == 0 and float(end.time) < end_time < np.inf
-    status = jax.device_put(np.int32(Status.STEP_LIMIT)) if is_cut_short else end.status
-    return Result(end.state, end.time, end.steps, times, observed, status, end.tallies, end.demands, end.worst)
+    def __call__(self, course: Course) -> None:
+        if course.counts.is_running or int((now := course.now).status) != Status.FULL:
+            return
+        demand, state, scheme = first_unmet(now.demands), now.state, course.stepper.scheme
+        most, needed = self._max_capacity * (ENTRIES_PER_SLOT if demand.is_for_a_sum else 1), int(demand.needed)
+        capacity = min(max(2 * demand.capacity, needed + needed // 4), most)
+        self.obstacle = "a larger state does not change that. Give that operator more room."
+        if needed > most:
+            self.obstacle = f"max_capacity is {self._max_capacity:,}. Raise it if there is the memory."
+            return
+        if demand.is_for_a_sum:
+            scheme = replaced(
+                scheme, flow=replaced(scheme.flow, summation=scheme.flow.summation.with_capacity(capacity))
+            )
+        elif demand.argument in inspect.signature(state.active_part().resize).parameters:
+            state = state.resize(**{demand.argument: max(capacity, state.buffers[demand.argument].capacity)})
+        larger = dataclasses.replace(course)
+        larger.go_on_from(now, state, scheme)
+        if [d.capacity for d in larger.now.demands] != [d.capacity for d in now.demands]:
+            vars(course).update(vars(larger))

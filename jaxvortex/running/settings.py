@@ -9,9 +9,11 @@ Every field of the state, the flow and the operators is a setting. The metadata 
 
 import dataclasses
 import hashlib
+import json
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import equinox as eqx
@@ -20,17 +22,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvortex.base.buffer import Buffer
-from jaxvortex.flow.background import UserFunction
+from jaxvortex.base.functions import UserFunction
+from jaxvortex.base.inputs import cast_floats, float_dtype
+from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools.functions import is_traced_function
 from jaxvortex.state.base import State
 from jaxvortex.stepping.controls import FixedStep
+from jaxvortex.stepping.reading import Reading
 
 FINGERPRINT = "an array with the fingerprint {} ± {}"
 LATER = 0.618
 """A time after the start at which functions are sampled too, as they may well vanish at every whole time."""
+ROUND_OFF = 32
+"""By how many units of round-off another machine may build the same start differently."""
 
 
-def described(state: State, flow: Flow, **others: Any) -> dict[str, str]:
+@dataclasses.dataclass
+class Settings:
+    texts: dict[str, str] = dataclasses.field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """The values of those settings whose text is a fingerprint."""
+    functions: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """For each of the user's functions: how it was traced, a checksum of its operations, and its numbers as text."""
+
+
+def described(state: State, flow: Flow, reading: Reading, **others: Any) -> Settings:
     """Capacities and devices are left out, as they may change. A background is known by its values at the start."""
     start = float(flow.time)
     settings = {"state": state, "flow": flow, **others} | state.sampled(flow, LATER)
@@ -44,26 +61,98 @@ def described(state: State, flow: Flow, **others: Any) -> dict[str, str]:
     if isinstance(flow.fixed, UserFunction):
         for time in (start, start + LATER):
             settings[f"the fixed elements at t = {time}"] = flow.at(time).fixed_elements(state.elements.dtype)
-    return dict(entry for name, value in settings.items() for entry in _entries(name, value))
+    entries = dict(entry for name, value in settings.items() for entry in _entries(name, value))
+    texts = {name: value if isinstance(value, str) else _summary(value) for name, value in entries.items()}
+    arrays = {name: entries[name] for name, text in texts.items() if _fingerprint(text)}
+    return Settings(texts, arrays, dict(_functions(reading)))
 
 
-def difference(saved: dict[str, str], given: dict[str, str]) -> str | None:
-    later_fields = (field for field in dataclasses.fields(Flow) if "if_absent" in field.metadata)
-    saved = {f"flow.{field.name}": repr(field.metadata["if_absent"]) for field in later_fields} | saved
+def _functions(reading: Reading) -> Iterator[tuple[str, dict[str, Any]]]:
+    flow, operators = reading.scheme.flow, {f"operators[{i}]": o for i, o in enumerate(reading.scheme.operators)}
+    holders = {"the core": flow.core, "fixed": flow.fixed, "the motion": reading.state, "observe": reading.observe}
+    for name, holder in (holders | operators | {f"the {n}": field for n, field in flow.given_fields().items()}).items():
+        if found := list(filter(is_traced_function, jax.tree.leaves(holder, is_leaf=is_traced_function))):
+            # Another JAX or other capacities give other traces, which say nothing about the function.
+            context = repr((jax.__version__, [[like.shape for like in each.program.input_types] for each in found]))
+            code = hashlib.sha256(repr([each.program.body.outline() for each in found]).encode()).hexdigest()[:16]
+            values = (value for each in found for value in each.program.each_number(each.numbers))
+            numbers = [_summary(array) for value in values for _, array in _entries(name, value)]
+            yield name, {"context": context, "code": code, "numbers": numbers}
+
+
+def _comparable(saved: Settings, given: Settings) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+    for name, now in given.functions.items():
+        if (then := saved.functions.get(name)) is not None and then["context"] == now["context"]:
+            yield name, then, now
+
+
+def warn_of_other_code(saved: Settings, given: Settings, path: Any) -> None:
+    if names := [name for name, then, now in _comparable(saved, given) if then["code"] != now["code"]]:
+        warn_caller(
+            f"the code of {' and '.join(names)} is not what it was when the run in {path} started. The run goes on "
+            "with the new code. If that changes the physics, give another checkpoint.",
+            UserWarning,
+        )
+
+
+def difference(earlier: Settings, later: Settings, excused: tuple[str, ...]) -> str | None:
+    """What differs by more than round-off, but for the settings whose names start with an `excused` word."""
+    newer_fields = (field for field in dataclasses.fields(Flow) if "if_absent" in field.metadata)
+    saved = {f"flow.{field.name}": repr(field.metadata["if_absent"]) for field in newer_fields} | earlier.texts
+    given = dict(later.texts)
     differing = [name for name in {**given, **saved} if not _agree(saved.get(name), given.get(name))]
+    for name in (name for name in later.arrays if name in earlier.arrays):
+        if (change := _first_change(earlier.arrays[name], later.arrays[name])) is not None:
+            saved[name], given[name] = change
+            differing += [name] * (name not in differing)
+    for name, then, now in _comparable(earlier, later):
+        changes = (pair for pair in zip(then["numbers"], now["numbers"], strict=False) if not _agree_as_numbers(*pair))
+        if then["code"] == now["code"] and (change := next(changes, None)) is not None:
+            differing.append(label := f"a number in {name}")
+            saved[label], given[label] = change
+    differing = [name for name in differing if not name.startswith(excused)]
     # Where a whole object is of another class, its fields need no mention.
     outermost = [name for name in differing if not name.startswith(tuple(f"{n}{c}" for n in differing for c in ".["))]
     phrases = [f"{name} was {saved.get(name, 'absent')} and is now {given.get(name, 'absent')}" for name in outermost]
     return "; ".join(phrases[:4]) + (f"; and {len(phrases) - 4} more" if len(phrases) > 4 else "") or None
 
 
-def identity(settings: dict[str, str]) -> str:
+def identity(settings: Settings) -> str:
     """A short name for the run, by which its snapshots are known."""
-    return hashlib.sha256(repr(sorted(settings.items())).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr(sorted(settings.texts.items())).encode()).hexdigest()[:16]
+
+
+def _first_change(old: np.ndarray, new: np.ndarray) -> tuple[str, str] | None:
+    """The first entry that differs by more than the round-off of its own value and of the array's spread."""
+    if old.shape != new.shape:
+        return f"of shape {old.shape}", f"of shape {new.shape}"
+    spread = np.ptp(old, axis=0).max() or np.abs(old).max()
+    if not (
+        changed := np.argwhere(np.abs(new - old) > ROUND_OFF * np.finfo(new.dtype).eps * (np.abs(old) + spread))
+    ).size:
+        return None
+    return f"{old[*changed[0]]!s} at {changed[0].tolist()}", str(new[*changed[0]])
+
+
+def _fingerprint(text: str | None) -> re.Match | None:
+    return re.fullmatch(FINGERPRINT.format("(.+)", "(.+)"), text or "")
+
+
+def _agree_as_numbers(first: str, second: str) -> bool:
+    """A function may work out its numbers as it is read, which another machine rounds differently."""
+    with suppress(ValueError):
+        old, new = (np.array(json.loads(text), float) for text in (first, second))
+        eps = np.finfo(
+            np.float32 if (old.astype(np.float32) == old).all() and (new.astype(np.float32) == new).all() else float
+        ).eps
+        return old.shape == new.shape and bool(
+            (np.abs(new - old) <= ROUND_OFF * eps * np.abs(old).max(initial=0)).all()
+        )
+    return _agree(first, second)
 
 
 def _agree(first: str | None, second: str | None) -> bool:
-    one, other = (re.fullmatch(FINGERPRINT.format("(.+)", "(.+)"), text or "") for text in (first, second))
+    one, other = map(_fingerprint, (first, second))
     return first == second or bool(one and other and abs(float(one[1]) - float(other[1])) <= float(one[2]))
 
 
@@ -84,12 +173,16 @@ def _is_setting(field: dataclasses.Field, value: Any) -> bool:
     return field.metadata.get("is_setting", True) and not is_at_default
 
 
-def _entries(name: str, value: Any) -> Iterator[tuple[str, str]]:
+def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Each setting within the value, as text or as an array."""
     if isinstance(value, FixedStep):
         value = value.dt
     if isinstance(value, UserFunction):
         yield name, "a function"
-        yield from _entries(f"{name}.parameters", jax.tree.leaves(value.arrays))
+        held = jax.tree.leaves(value.arrays)
+        yield from _entries(
+            f"{name}.parameters", [a if isinstance(a, jax.Array) else cast_floats(a, float_dtype()) for a in held]
+        )
     elif isinstance(value, Buffer):
         yield name, f"{int(value.count)} {type(value).__name__} of {value.dtype}"
         for field, rows in value.rows().items():
@@ -104,7 +197,7 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, str]]:
             yield from _entries(f"{name}[{key!r}]", entry)
     elif eqx.is_array(value):
         is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        yield name, _summary(np.asarray(jax.random.key_data(value) if is_key else value))
+        yield name, np.asarray(jax.random.key_data(value) if is_key else value)
     else:
         # The repr of a function or of a plain object holds its address, which is new in every process.
         is_plain = isinstance(value, str | int | float | None)

@@ -1,6 +1,7 @@
 """A run's files: when it may start or resume with them, and what it writes."""
 
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import jax
@@ -12,19 +13,25 @@ from jaxvortex.base.buffer import fields_of
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from jaxvortex.io.snapshots import run_of, snapshot_files, write_snapshot
-from jaxvortex.running.history import History
-from jaxvortex.running.settings import difference, identity
+from jaxvortex.running.settings import Settings, difference, identity, warn_of_other_code
+from jaxvortex.stepping.history import History
+from jaxvortex.stepping.host_loop import Course
 from jaxvortex.stepping.resolution import ResolutionRecord
 from jaxvortex.stepping.step import Origin, Progress
 
 
 class Storage:
     def __init__(
-        self, checkpoint: AnyPath | None, snapshots: AnyPath | None, settings: dict[str, str], devices: Mesh | None
+        self,
+        checkpoint: AnyPath | None,
+        snapshots: AnyPath | None,
+        settings: Settings,
+        devices: Mesh | None,
+        interval: float,
     ) -> None:
         self.checkpoint = None if checkpoint is None else Path(checkpoint).expanduser()
         self.snapshots = None if snapshots is None else Path(snapshots).expanduser()
-        self.settings = settings
+        self.settings, self.interval, self.saved_at = settings, interval, monotonic()
         self.writes = jax.process_index() == 0
         self.processes = 1 if devices is None else len({device.process_index for device in devices.devices.flat})
 
@@ -33,31 +40,33 @@ class Storage:
         if self.checkpoint is not None and self.processes == jax.process_count() > 1:
             multihost_utils.sync_global_devices("jaxvortex checkpoint")
 
-    def begin(self, start: Progress, history: History, steps: int, until: float) -> Progress:
-        """Where the run stands: at its start, or at its checkpoint, whose observations go into the history."""
-        now = start
+    def begin(self, course: Course, steps: int, until: float) -> None:
+        """Leave the run at its start, or take it to its checkpoint, whose observations go into the history."""
+        now = None
         if self.checkpoint is not None and self.checkpoint.exists():
-            now = self._resumed(self.checkpoint, start, history, steps, until)
+            now = self._resumed(self.checkpoint, course.now, course.history, steps, until)
+            course.go_on_from(now, now.state, course.stepper.scheme)
         self.meet()
-        if now is start and self.writes:
+        if now is None and self.writes:
             if self.snapshots is not None and snapshot_files(self.snapshots):
                 raise FileExistsError(
                     f"{self.snapshots} holds the snapshots of an earlier run. Delete them, give another directory, "
                     "or give that run's checkpoint to resume it."
                 )
-            self.save(now, history)  # First, so that a path that cannot be written costs no time.
-        if self.snapshots is not None and self.writes:
-            self.snapshots.mkdir(parents=True, exist_ok=True)
-        if int(now.steps) == 0:
-            self.snapshot(now)
-        return now
+            self.save(course)  # First, so that a path that cannot be written costs no time.
+        if self.snapshots is not None:
+            course.most_rows = 1
+            if self.writes:
+                self.snapshots.mkdir(parents=True, exist_ok=True)
+        if course.counts.steps == 0:
+            self._snapshot(course.now)
 
     def _resumed(self, path: Path, start: Progress, history: History, steps: int, until: float) -> Progress:
         if (saved := read_checkpoint(path)) is None:
             raise FileExistsError(f"{path} is a saved state, not a checkpoint. Give another name, so that it is kept.")
         excused = start.state.excused_settings(saved.state, saved.settings)
-        compared = ({k: v for k, v in s.items() if not k.startswith(excused)} for s in (saved.settings, self.settings))
-        if (change := difference(*compared)) is not None:
+        earlier = Settings(saved.settings, saved.start, saved.functions)
+        if (change := difference(earlier, self.settings, excused)) is not None:
             raise ValueError(
                 f"{path} is the checkpoint of a different run: {change}. Restore that, or give another checkpoint; "
                 "jv.load reads this one's state to start from."
@@ -72,7 +81,8 @@ class Storage:
                 f"the run in {path} is at step {saved.step:,} and t = {saved.time:g}, which is past the steps or the "
                 "until given. Raise them, or give another checkpoint; jv.load reads this one's state."
             )
-        self.settings = saved.settings
+        warn_of_other_code(earlier, self.settings, path)
+        self.settings = earlier
         if self.snapshots is not None and self.writes:
             self._claim(self.snapshots, saved.step)
         history.parts = [saved.history]
@@ -94,8 +104,13 @@ class Storage:
         for file in later:
             file.unlink()
 
-    def save(self, progress: Progress, history: History) -> None:
+    def save_if_due(self, course: Course) -> None:
+        if monotonic() - self.saved_at >= self.interval:
+            self.save(course)
+
+    def save(self, course: Course) -> None:
         if self.checkpoint is not None and self.writes:
+            progress = course.now
             origin = int(progress.origin.steps), float(progress.origin.time)
             tallies = {name: np.asarray(value) for name, value in progress.tallies.items()}
             record = Checkpoint(
@@ -104,13 +119,20 @@ class Storage:
                 float(progress.time),
                 origin,
                 tallies,
-                history.arrays(),
-                self.settings,
+                course.history.arrays(),
+                self.settings.texts,
                 {name: value.item() for name, value in fields_of(progress.worst).items()},
+                self.settings.arrays,
+                self.settings.functions,
             )
             write_checkpoint(self.checkpoint, record, self.snapshots)
+        self.saved_at = monotonic()
 
-    def snapshot(self, progress: Progress) -> None:
+    def snapshot(self, course: Course) -> None:
+        if course.counts.due:
+            self._snapshot(course.now)
+
+    def _snapshot(self, progress: Progress) -> None:
         if self.snapshots is not None and self.writes:
             write_snapshot(
                 self.snapshots, progress.state, int(progress.steps), float(progress.time), identity(self.settings)

@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from jaxvortex.stepping.host_loop import Course
 from jaxvortex.stepping.step import Progress
 
 
 @contextmanager
 def progress_bar(
     is_wanted: bool | None, start: Progress, steps: int, span: tuple[float, float]
-) -> Iterator[Callable[[Progress], None]]:
+) -> Iterator[Callable[[Course], None]]:
     """A function that shows how far the run has come."""
     if is_wanted is None:
         is_wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -27,7 +28,8 @@ def progress_bar(
         gone, duration = float(progress.time) - span[0], span[1] - span[0]
         return min(gone / duration if 0 < duration < math.inf else int(progress.steps) / max(steps, 1), 1)
 
-    def show(progress: Progress) -> None:
+    def show(course: Course) -> None:
+        progress = course.now
         counts = [f"{int(b.count):,} {type(b).__name__.lower()}" for b in progress.state.buffers.values()]
         bar.set_description_str(
             f"t = {float(progress.time):.5g}, step {int(progress.steps):,}, {', '.join(counts)}", False

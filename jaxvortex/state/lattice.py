@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.jax_tools import require_memory
+from jaxvortex.jax_tools import Traced, require_memory
 from jaxvortex.state.vortons import Vortons
 
 
@@ -45,6 +45,8 @@ def lattice_vortons(
     field = vorticity if callable(vorticity) else inputs.numbers("vorticity", vorticity, dtype)
     sides = _sides(field, shape)
     require_memory(f"shape is {sides}", 20 * math.prod(sides) * dtype.itemsize, "Give fewer cells")
+    if callable(field):
+        field = Traced.of(partial(_checked_value, field), jax.ShapeDtypeStruct((3,), dtype))
     position, strength = _sampled(field, sides, spacing, inputs.vector("low", low, dtype))
     radius = spacing if core_radius is None else inputs.scalar("core_radius", core_radius, "non-negative", dtype)
     if threshold is None:
@@ -111,14 +113,14 @@ def _sides(field: Any, shape: Any) -> tuple[int, ...]:
     return field.shape[:3]
 
 
-@eqx.filter_jit
+def _checked_value(function: Callable[[Array], Any], point: Float[Array, "3"]) -> Float[Array, "3"]:
+    value = jnp.asarray(function(point), point.dtype)
+    if value.shape != (3,):
+        raise ValueError(f"vorticity returned shape {value.shape}. It gets one point, and must return three numbers.")
+    return value
+
+
+@partial(jax.jit, static_argnums=1)
 def _sampled(field: Any, sides: tuple[int, ...], spacing: Array, low: Array) -> tuple[Array, Array]:
     position = low[None] + spacing * (jnp.indices(sides, spacing.dtype).reshape(3, -1).T + 0.5)
-    if not callable(field):
-        return position, field.reshape(-1, 3) * spacing**3
-    values = jax.vmap(lambda point: jnp.asarray(field(point), point.dtype))(position)
-    if values.shape != position.shape:
-        raise ValueError(
-            f"vorticity returned shape {values.shape[1:]}. It gets one point, and must return three numbers."
-        )
-    return position, values * spacing**3
+    return position, (jax.vmap(field)(position) if callable(field) else field.reshape(-1, 3)) * spacing**3

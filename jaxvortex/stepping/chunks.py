@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PyTree, Scalar
+from jaxtyping import Array, Int, PyTree
 
 from jaxvortex.jax_tools import Packed, on_any_mesh
 from jaxvortex.state.base import State
-from jaxvortex.stepping.loops import bytes_in
-from jaxvortex.stepping.step import Observe, Progress, Scheme
+from jaxvortex.stepping.loops import bytes_in, look
+from jaxvortex.stepping.reading import Observe, Reading, has_user_code, read_run
+from jaxvortex.stepping.step import Progress, Scheme
 
 MOST_ROWS, MOST_BYTES = 64, 2**22
 """The limits on the states that one chunk keeps for `observe`, and on the observations that one call returns."""
@@ -47,38 +48,41 @@ class Chunk(NamedTuple):
 
 
 class Stepper:
-    """The steps of one scheme. A row is due at the scheme's stops if it has any before its end, or else evenly."""
+    """The steps of one scheme. A row is due at the scheme's stops if it has any before its end, or else evenly.
 
-    def __init__(self, scheme: Scheme, observe: Observe | None, save_every: int) -> None:
-        self.scheme, self.save_every = Packed.of(scheme), min(save_every, MOST_STEPS)
-        self.observe = None if observe is None else Packed.of(observe)
+    Attributes:
+        state, scheme, observe: As they were given.
+        reading: The same, with the user's code as it was when the stepper was made. A faulty function raises then.
+        start: The run at step 0.
+        row_bytes: The size of one observation.
+    """
 
-    def started(self, state: State) -> tuple[Packed[Progress], int]:
-        """The run at step 0, and the bytes in an observation. A faulty `observe` raises here, before any step."""
-        progress, size = _started(Packed.of(state), self.scheme, self.observe)
-        return progress, size.unpacked()
+    def __init__(self, state: State, scheme: Scheme, observe: Observe | None, save_every: int) -> None:
+        self.state, self.scheme, self.observe, self.save_every = state, scheme, observe, min(save_every, MOST_STEPS)
+        given = state, scheme, observe
+        self.reading = on_any_mesh(read_run)(*given) if has_user_code(*given) else Reading(*given)
+        self._scheme, self._observe = Packed.of(self.reading.scheme), Packed.of(self.reading.observe)
+        self.start, size = _started(Packed.of(self.reading.state), self._scheme, self._observe)
+        self.row_bytes: int = size.unpacked()
 
-    def advanced(
-        self, start: Packed[Progress], last_step: int, *, rows: int = MOST_TIMES, first: bool = False
-    ) -> Chunk:
+    def advanced(self, start: Packed[Progress], last_step: int, rows: int, *, first: bool) -> Chunk:
         """Step until `last_step`, the end of the run, or `rows` rows. With `first`, the start itself is due."""
         plan = np.array([self.save_every, min(last_step, MOST_STEPS), rows, self.observe is not None, first], np.int32)
-        return Chunk(*_advanced(start, self.scheme, plan))
+        return Chunk(*_advanced(start, self._scheme, plan))
 
-    def observed(self, chunk: Chunk, rows: int) -> Iterator[tuple[np.ndarray, PyTree[Any]]]:
-        """The times and the observations of a chunk's first rows. The work starts at once, and iterating awaits it."""
-        parts, done = [], 0
-        while done < rows:
-            span, table = np.array([done, rows], np.int32), Packed.of(None)
+    def observed(self, chunk: Chunk, first: int, stop: int) -> Iterator[tuple[np.ndarray, PyTree[Any]]]:
+        """The times and the observations of some rows of a chunk. The work starts at once, and iterating awaits it."""
+        parts = []
+        while first < stop:
+            span, table = np.array([first, stop], np.int32), Packed.of(None)
             if self.observe is not None:
-                table = _observed(chunk.states, chunk.times, span, self.scheme, self.observe)
-            count = min([rows - done, *(len(array) for array in table.arrays)])
-            parts.append((done, count, table))
-            done += count
+                table = _observed(chunk.states, chunk.times, span, self._scheme, self._observe)
+            parts.append((first, count := min([stop - first, *map(len, table.arrays)]), table))
+            first += count
 
         def on_host(first: int, count: int, table: Packed) -> tuple[np.ndarray, PyTree[Any]]:
             seen: Any = Packed([_head(array, count) for array in table.arrays], table.form).unpacked()
-            return np.asarray(chunk.times)[first : first + count].copy(), seen
+            return np.asarray(chunk.times)[first : first + count].copy(), self.reading.whole(seen)
 
         return starmap(on_host, parts)
 
@@ -86,11 +90,6 @@ class Stepper:
 def _head(array: Array, count: int) -> Any:
     is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
     return array[:count] if is_key else np.asarray(array)[:count].copy()
-
-
-@eqx.filter_jit
-def _look(scheme: Scheme, observe: Observe, state: State, time: Scalar) -> PyTree[Array]:
-    return scheme.observed(observe, state, time)
 
 
 def _rows_for(row: PyTree[Any]) -> int:
@@ -108,9 +107,9 @@ def _with_row(table: PyTree[Array], row: PyTree[Array], index: Array) -> PyTree[
 
 @on_any_mesh
 @jax.jit
-def _started(state: Packed[State], packed: Packed[Scheme], observe: Packed[Observe] | None) -> tuple[Packed, Packed]:
+def _started(state: Packed[State], packed: Packed[Scheme], observe: Packed[Any]) -> tuple[Packed, Packed]:
     start = (scheme := packed.unpacked()).start(state.unpacked())
-    row = observe and eqx.filter_eval_shape(_look, scheme, observe.unpacked(), start.state, start.time)
+    row = eqx.filter_eval_shape(look, scheme, observe.unpacked(), start.state, start.time)
     return Packed.of(start), Packed.of(bytes_in(row))
 
 
@@ -146,13 +145,13 @@ def _advanced(start: Packed[Progress], packed: Packed[Scheme], plan: Int[Array, 
 def _observed(
     states: Packed[State], times: Array, span: Int[Array, "2"], scheme: Packed[Scheme], observe: Packed[Observe]
 ) -> Packed:
-    def look(row: Array) -> PyTree[Array]:
+    def observed(row: Array) -> PyTree[Array]:
         state: State = Packed(
             [lax.dynamic_index_in_dim(a, row, keepdims=False) for a in states.arrays], states.form
         ).unpacked()
-        return _look(scheme.unpacked(), observe.unpacked(), state, times[row])
+        return look(scheme.unpacked(), observe.unpacked(), state, times[row])
 
-    capacity = _rows_for(shapes := jax.eval_shape(look, first := span[0]))
+    capacity = _rows_for(shapes := jax.eval_shape(observed, first := span[0]))
     table = jax.tree.map(lambda row: jnp.zeros((capacity, *row.shape), row.dtype), shapes)
     stop = jnp.minimum(span[1], first + capacity)
-    return Packed.of(lax.fori_loop(first, stop, lambda row, table: _with_row(table, look(row), row - first), table))
+    return Packed.of(lax.fori_loop(first, stop, lambda row, table: _with_row(table, observed(row), row - first), table))

@@ -1,9 +1,10 @@
-"""The loops of `simulate`, nested so that reverse mode needs memory in proportion to √steps."""
+"""The loops of a traced `simulate`, nested so that reverse mode needs memory in proportion to √steps."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,20 +12,26 @@ from jaxtyping import Array, PyTree
 
 from jaxvortex.jax_tools import any_member, rematerialise, require_memory
 from jaxvortex.stepping.arguments import Times
+from jaxvortex.stepping.reading import Observe, observation
+from jaxvortex.stepping.result import at_times
 from jaxvortex.stepping.step import Progress, Scheme
 
-Look = Callable[[Any, Array], PyTree[Array]]
 Body = Callable[[Any, Any], tuple[Any, Any]]
 
 SHORT_RUN = 100
 """Up to this many steps, reverse mode keeps each step's state and sums, and does no sum twice."""
 
 
+@eqx.filter_jit
+def look(scheme: Scheme, observe: Observe | None, state: Any, time: Array) -> PyTree[Array]:
+    return observation(observe, state, scheme.flow, scheme.clock(time))
+
+
 def run_evenly(
-    save_every: int, start: Progress, scheme: Scheme, look: Look, steps: int
+    save_every: int, start: Progress, scheme: Scheme, observe: Observe | None, steps: int
 ) -> tuple[Progress, Times, PyTree[Array]]:
     """The end of the run, and the times and observations at every so many steps."""
-    seen = look(start.state, start.time)
+    seen = look(scheme, observe, start.state, start.time)
     saves = steps // save_every + 1
     require_room(steps, save_every, None, bytes_in(seen))
     interval = min(save_every, max(steps, 1))
@@ -42,7 +49,7 @@ def run_evenly(
 
         before, seen = carry
         progress, _ = _scan(take_part, before, None, parts, is_span=True)
-        seen = _looked(look, progress, progress.steps > before.steps, seen)
+        seen = _looked(scheme, observe, progress, progress.steps > before.steps, seen)
         return (progress, seen), (progress.time, seen)
 
     def take_group(carry: tuple[Progress, Any], last_steps: Array) -> tuple[tuple[Progress, Any], Any]:
@@ -60,14 +67,14 @@ def run_evenly(
 
 
 def run_through(
-    times: Times, start: Progress, scheme: Scheme, look: Look, steps: int
+    times: Times, start: Progress, scheme: Scheme, observe: Observe | None, steps: int
 ) -> tuple[Progress, Times, PyTree[Array]]:
     """The end of the run, and the times and observations in the order given. They are among the scheme's stops."""
 
     def take_step(carry: tuple[Progress, Any, Any], _: None) -> tuple[tuple[Progress, Any, Any], None]:
         before, seen, rows = carry
         progress, stop = _stepped(scheme, before, steps), scheme.next_stop(before.time)
-        seen = _looked(look, progress, progress.origin.steps > before.origin.steps, seen)
+        seen = _looked(scheme, observe, progress, progress.origin.steps > before.origin.steps, seen)
         # Each step writes the row of the stop that it heads for, so the one that lands there writes it last.
         rows = jax.tree.map(lambda table, row: lax.dynamic_update_index_in_dim(table, row, stop, 0), rows, seen)
         return (progress, seen, rows), None
@@ -75,19 +82,13 @@ def run_through(
     def take_span(carry: Any, _: None) -> tuple[Any, None]:
         return _scan(take_step, carry, None, span)
 
-    span, first = _span(steps), look(start.state, start.time)
+    span, first = _span(steps), look(scheme, observe, start.state, start.time)
     require_room(steps, 1, times, bytes_in(first))
     rows = jax.tree.map(lambda row: jnp.broadcast_to(row, (len(scheme.stops), *row.shape)), first)
     (end, _, rows), _ = _scan(take_span, (start, first, rows), None, math.ceil(steps / span), is_span=True)
 
-    row_of_time = jnp.searchsorted(scheme.stops[:-1], times, method="compare_all" if len(times) < 256 else "scan")
-    reached = (times >= start.time) & (times <= end.time)
-
-    def blanked(values: Array) -> Array:
-        blank = jnp.full_like(values, jnp.nan) if jnp.issubdtype(values.dtype, jnp.inexact) else jnp.zeros_like(values)
-        return jnp.where(reached.reshape(-1, *[1] * (values.ndim - 1)), values, blank)
-
-    return end, blanked(times), jax.tree.map(lambda table: blanked(table[row_of_time]), rows)
+    is_reached = (times >= start.time) & (times <= end.time)
+    return end, *at_times(jnp, times, scheme.stops[:-1], (scheme.stops, rows), is_reached)
 
 
 def require_room(steps: int, save_every: int, times: Times | None, row_bytes: int) -> None:
@@ -115,13 +116,13 @@ def _stepped(scheme: Scheme, progress: Progress, last_step: Array | int) -> Prog
     return rematerialise(step)(progress)
 
 
-def _looked(look: Look, progress: Progress, is_due: Array, seen: Any) -> Any:
+def _looked(scheme: Scheme, observe: Observe | None, progress: Progress, is_due: Array, seen: Any) -> Any:
     """A new observation if one is due, and otherwise the last."""
 
-    def observation(state: Any, time: Array, seen: Any) -> Any:
-        return lax.cond(any_member(is_due), lambda: look(state, time), lambda: seen)
+    def if_due(state: Any, time: Array, seen: Any) -> Any:
+        return lax.cond(any_member(is_due), lambda: look(scheme, observe, state, time), lambda: seen)
 
-    return seen if seen is None else rematerialise(observation)(progress.state, progress.time, seen)
+    return seen if seen is None else rematerialise(if_due)(progress.state, progress.time, seen)
 
 
 def _scan(body: Body, carry: Any, xs: Array | None, length: int, *, is_span: bool = False) -> tuple[Any, Any]:

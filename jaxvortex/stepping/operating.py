@@ -1,6 +1,5 @@
 """The part of a step that follows the integration: the state's own work, then the operators, each checked in turn."""
 
-from contextlib import nullcontext
 from functools import reduce
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxvortex.base.buffer import Buffer
 from jaxvortex.base.demands import Outcome
 from jaxvortex.base.status import Status
 from jaxvortex.flow.flow import Flow
-from jaxvortex.operators.base import Operator, Step, is_built_in
+from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state.base import State
 from jaxvortex.stepping.integrators import Interval
 
@@ -52,8 +51,7 @@ def operate(
     rest = None if whole is whole.elements else whole
     queue = [(operator, own_step) for operator in before.upkeep()]
     for operator, step in queue + [(operator, step_for(i, rest)) for i, operator in enumerate(operators)]:
-        with nullcontext() if is_built_in(operator) else flow.following(interval.end):
-            outcomes.append(operator.outcome(outcomes[-1].state.elements, step))
+        outcomes.append(operator.outcome(outcomes[-1].state.elements, step))
 
     status: Array = jnp.int32(0)
     tallies: dict[str, Array] = {}

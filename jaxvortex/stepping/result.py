@@ -1,8 +1,10 @@
-"""What a run returns, and the errors that its status stands for."""
+"""What a run returns, and how every driver finishes one: its rows, its status, its warnings and its errors."""
 
 from typing import Any, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
@@ -12,6 +14,7 @@ from jaxvortex.base.raising import raise_if
 from jaxvortex.base.status import NonFiniteError, SimulationError, Status, StepLimitError
 from jaxvortex.jax_tools import Module
 from jaxvortex.stepping.resolution import ResolutionRecord
+from jaxvortex.stepping.step import Progress, Scheme
 
 
 class Result(Module):
@@ -50,10 +53,7 @@ class Result(Module):
 
         It also gives a `ResolutionWarning` if a step was too long, unless the result is being traced.
         """
-        if self.resolution is not None:
-            self.resolution.warn()
-        self.final.warn_of(self.tallies)
-        return unless_failed(self)
+        return finish(self, throw=True)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or self.status.ndim or is_traced(self):
@@ -63,7 +63,36 @@ class Result(Module):
         return f"Result({status}, time={self.time:.6g}, steps={self.steps}{tallies}, final={self.final!r})"
 
 
-def unless_failed(result: Any) -> Any:
+def at_times(xp: Any, wanted: Any, times: Any, table: PyTree[Any], is_reached: Any) -> PyTree[Any]:
+    """The rows of a table with these `times` for the `wanted` ones. Those not reached are NaN, or zero if integers."""
+    method = {"method": "compare_all" if len(wanted) < 256 else "scan"} if xp is jnp else {}
+    rows = xp.minimum(xp.searchsorted(times, wanted, **method), len(times) - 1)
+
+    def picked(column: Any) -> Any:
+        values = column[rows]
+        blank = xp.full_like(values, np.nan) if jnp.issubdtype(values.dtype, jnp.inexact) else xp.zeros_like(values)
+        return xp.where(is_reached.reshape(-1, *[1] * (values.ndim - 1)), values, blank)
+
+    return jax.tree.map(picked, table)
+
+
+def result_of(end: Progress, is_running: Any, scheme: Scheme, times: Array, observed: PyTree[Array]) -> Result:
+    """The result of a run that has taken its last step. If it is still running, its steps may have been too few."""
+    status, limit = end.status, np.int32(Status.STEP_LIMIT)
+    if is_traced(is_running):
+        status = jnp.where(is_running & (scheme.stops[-1] < np.inf), limit, status)
+    elif is_running and np.asarray(scheme.stops)[-1] < np.inf:
+        status = jax.device_put(limit, status.sharding if status.committed else None)
+    return Result(end.state, end.time, end.steps, times, observed, status, end.tallies, end.demands, end.worst)
+
+
+def finish(result: Any, *, throw: bool, has_warned: bool = False) -> Any:
+    """Give the warnings that a result calls for, as far as its values are known, and with `throw` its error."""
+    if result.resolution is not None and not has_warned:
+        result.resolution.warn()
+    result.final.warn_of(result.tallies)
+    if not throw:
+        return result
     status = result.status if is_traced(result.status) else np.asarray(result.status)
     try:
         return raise_if(status != 0, _error, (result.status, result.steps, result.time, result.demands), result)

@@ -1,27 +1,28 @@
 """`simulate`: a whole run as one pure function."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxvortex.base import inputs
 from jaxvortex.base.status import Status
 from jaxvortex.flow.flow import Flow
-from jaxvortex.jax_tools import compiled
+from jaxvortex.jax_tools import compiled, on_any_mesh, replaced
+from jaxvortex.jax_tools.functions import reattached
 from jaxvortex.operators.base import Operator
 from jaxvortex.state.base import State
 from jaxvortex.stepping.arguments import Times, checked_observing, checked_scheme, conditions_at_start, left_unchecked
+from jaxvortex.stepping.chunks import Stepper
 from jaxvortex.stepping.controls import StepControl
+from jaxvortex.stepping.host_loop import Course, drive, result_on_host
 from jaxvortex.stepping.integrators import RK4, Integrator
-from jaxvortex.stepping.loops import run_evenly, run_through
-from jaxvortex.stepping.result import Result
-from jaxvortex.stepping.step import Observe, Scheme
-from jaxvortex.stepping.untraced import simulate_in_chunks
+from jaxvortex.stepping.loops import require_room, run_evenly, run_through
+from jaxvortex.stepping.reading import Observe, read_run
+from jaxvortex.stepping.result import Result, finish, result_of
+from jaxvortex.stepping.step import Scheme
 
 
 def simulate(
@@ -56,8 +57,8 @@ def simulate(
         integrator: `RK4()`, `Euler()`, or for thin filaments `Substeps(count)`.
         operators: For example `[Split(max_length=0.05)]`. Operators act on the loops of a `BoundaryLayer`, and
             on the vortons behind wings.
-        observe: A JAX function of a state, or of a state and the flow at that time. Its results at step 0 and every
-            `save_every` steps are stacked.
+        observe: A JAX function of a state, or of a state and the flow at that time. A parameter `flow=None` gets
+            that flow too. The results at step 0 and every `save_every` steps are stacked.
         save_every: The number of steps between observations.
         observe_at: The times to observe at instead, in any order. A step is shortened to land on each, so allow one
             more step for each. The run stops at the latest, unless `until` is later. Rows that a failed run did not
@@ -68,16 +69,24 @@ def simulate(
     """
     scheme, times = checked_scheme(state, flow, dt, start, until, integrator, operators, key, observe_at)
     steps, save_every = checked_observing(observe, steps, save_every, times)
-    arguments = state, scheme, observe, steps, save_every, times
-    if inputs.is_outside_traces():
-        result = simulate_in_chunks(*arguments)
-    else:
-        result = _simulate(*arguments, left_unchecked(state, scheme))
-    return result.check() if throw else result
+    if not inputs.is_outside_traces():
+        unchecked = left_unchecked(state, scheme)
+        return finish(_traced(state, scheme, observe, steps, save_every, times, unchecked), throw=throw)
+    stepper = Stepper(state, scheme, observe, save_every)
+    require_room(steps, save_every, times, stepper.row_bytes)
+    drive(course := Course(stepper, stepper.start), steps)
+    return finish(result_on_host(course, steps, times, rows=steps // save_every + 1), throw=throw)
+
+
+@on_any_mesh
+def _traced(state: State, scheme: Scheme, observe: Observe | None, *options: Any) -> Result:
+    reading = read_run(state, scheme, observe)
+    result = _whole_run(reading.state, reading.scheme, reading.observe, *options)
+    return replaced(result, final=reattached(result.final, state), observed=reading.whole(result.observed))
 
 
 @compiled
-def _simulate(
+def _whole_run(
     state: Any,
     scheme: Scheme,
     observe: Observe | None,
@@ -86,21 +95,13 @@ def _simulate(
     times: Times | None,
     unchecked: tuple[bool, bool],
 ) -> Result:
-    @eqx.filter_jit
-    def look(state: Any, time: Array) -> PyTree[Array]:
-        return scheme.observed(observe, state, time)
-
     start, conditions = scheme.start(state), conditions_at_start(state, scheme, unchecked)
     for condition in conditions:
-        start = dataclasses.replace(start, status=jnp.where(condition.unmet, int(Status.INVALID), start.status))
+        start = replaced(start, status=jnp.where(condition.unmet, int(Status.INVALID), start.status))
     if times is None:
-        end, times, observed = run_evenly(save_every, start, scheme, look, steps)
+        end, times, observed = run_evenly(save_every, start, scheme, observe, steps)
     else:
-        end, times, observed = run_through(times, start, scheme, look, steps)
+        end, times, observed = run_through(times, start, scheme, observe, steps)
     # By way of the status, so that in a batch on a mesh they lie on the devices as the other results do.
     conditions = jax.tree.map(lambda needed: jnp.where(end.status != 0, needed, 0), conditions)
-    is_cut_short = scheme.is_running(end) & (scheme.stops[-1] < jnp.inf)
-    status = jnp.where(is_cut_short, int(Status.STEP_LIMIT), end.status)
-    return Result(
-        end.state, end.time, end.steps, times, observed, status, end.tallies, conditions + end.demands, end.worst
-    )
+    return result_of(replaced(end, demands=conditions + end.demands), scheme.is_running(end), scheme, times, observed)

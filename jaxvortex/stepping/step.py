@@ -1,14 +1,12 @@
 """One step: choose dt, integrate, apply the operators, and keep the result only if it is sound."""
 
 import dataclasses
-import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxvortex.base.demands import Demand, Outcome
 from jaxvortex.flow.flow import Flow
@@ -20,8 +18,6 @@ from jaxvortex.stepping.controls import StepControl
 from jaxvortex.stepping.integrators import Integrator, Interval
 from jaxvortex.stepping.operating import finiteness, map_buffers, operate
 from jaxvortex.stepping.resolution import ResolutionRecord
-
-Observe = Callable[..., PyTree[ArrayLike]]
 
 
 class Origin(NamedTuple):
@@ -55,19 +51,12 @@ class Scheme(Module):
     operators: tuple[Operator, ...]
     key: PRNGKeyArray | None
     start_time: Scalar
-    lead: Scalar | None
+    state_time_offset: Scalar | None
     """How far a state that keeps a time is ahead of a run that counts from 0, as a run without a start does."""
 
     def clock(self, time: Scalar) -> Scalar:
         """What backgrounds, operators, wings and `observe` read at a time of the run."""
-        return time if self.lead is None else time + self.lead
-
-    def observed(self, observe: Observe | None, state: State, time: Scalar) -> PyTree[Array]:
-        if observe is None:
-            return None
-        with self.flow.following(now := self.clock(time)):
-            seen = observe(state, self.flow.at(now)) if _required_parameters(observe) == 2 else observe(state)
-        return jax.tree.map(jnp.asarray, seen)
+        return time if self.state_time_offset is None else time + self.state_time_offset
 
     def start(self, state: State) -> Progress:
         time, steps = self.start_time, jnp.int32(0)
@@ -130,17 +119,6 @@ def _attempt(scheme: Scheme, before: Progress) -> Progress:
     origin = _where(interval.end >= stop, Origin(number, interval.end), before.origin)
     worst = before.worst.after(state.elements, moved.state.elements, number)
     return Progress(outcome.state, interval.end, number, origin, status, outcome.demands, outcome.tallies, worst)
-
-
-def _required_parameters(function: Observe) -> int:
-    """The number of positional parameters without a default, looking through wrappers such as `jit`."""
-    try:
-        parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
-        if any(p.kind is p.VAR_POSITIONAL for p in parameters):
-            parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):  # The function has no signature to go by.
-        return 1
-    return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
 
 
 def _where(condition: Array, new: Any, old: Any) -> Any:

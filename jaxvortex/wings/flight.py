@@ -19,7 +19,7 @@ from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.lines import StraightLines
 from jaxvortex.flow.sources import Source
 from jaxvortex.flow.velocity import directly, velocity, velocity_at, with_given_flow
-from jaxvortex.jax_tools import compiled
+from jaxvortex.jax_tools import compiled, read
 from jaxvortex.operators.base import Step
 from jaxvortex.state.base import Backdrop, Measure, Motion, Record, State
 from jaxvortex.state.elements import Compound
@@ -38,6 +38,8 @@ from jaxvortex.wings.poses import Motions, Path, Poses, checked_motions
 from jaxvortex.wings.rotors import Hubs
 from jaxvortex.wings.system import velocity_of
 from jaxvortex.wings.wake import Lattice, Wake, row_share, with_new_line
+
+SAME_MOTION = "Give start=state.time, and a motion that goes on from where the wings are"
 
 
 @State.savable
@@ -190,7 +192,7 @@ class Flight(Compound):
         state = dataclasses.replace(moved, wake=wake, row_time=row_time, solved_placement=moved.poses.placement)
         has_jumped = self.poses.is_elsewhere(self.solved_placement, self.panels)
         demands: list[Demand] = [
-            Condition.fails_if(has_jumped, "the wings jump from where their wake starts", "Give start=state.time"),
+            Condition.fails_if(has_jumped, "the wings jump from where their wake starts", SAME_MOTION),
             *wall_conditions(after.panels, step.flow),
         ]
         if self.makes_vortons:
@@ -265,7 +267,7 @@ def _gathered(vortons: Vortons, new: Vortons, middle: Array, reach: Scalar) -> t
 
 
 def _would_jump(state: Flight, time: Any) -> bool:
-    is_elsewhere = _is_elsewhere(state, time)
+    is_elsewhere = _is_elsewhere(read(state, state.dtype), time)
     return not inputs.is_traced(is_elsewhere) and bool(is_elsewhere)
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxvortex.base import inputs
 from jaxvortex.flow.flow import Flow
-from jaxvortex.jax_tools import compiled, require_memory
+from jaxvortex.jax_tools import compiled, read, require_memory
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.wings.checks import checked_flow, require_apart, warn_of_sweep
 from jaxvortex.wings.flight import Flight
@@ -59,7 +59,7 @@ def launch(
     lines = inputs.whole_number("rows", rows, 1) + 1
     nodes = lines * sum((wing.panels[1] + 1) * (1 + wing.mirror) for wing in listed)
     require_memory(f"rows is {lines - 1:,}, so the wake has {nodes:,} nodes", BYTES_PER_NODE * nodes, "Give fewer rows")
-    started = _start(listed, motions, flow.time, viscosity, lone_blades(listed))
+    started = _start(listed, read(motions, dtype), flow.time, viscosity, lone_blades(listed))
     panels, edge, poses, wake, radius, placed, airfoils, hubs = started
     require_apart(placed)
     warn_of_sweep(placed, airfoils)

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from math import factorial
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from jaxvortex.base.functions import UserFunction, takes
 from jaxvortex.base.geometry import dot, norm
-from jaxvortex.flow.background import UserFunction, takes
 from jaxvortex.summation import polynomial
 from jaxvortex.wings.panels import PLACES, Panels
 
 Path = Callable[[Scalar], tuple[Any, Any]] | None
-Motions = tuple[UserFunction | None, ...]
+Motions = tuple["Trajectory | None", ...]
 """One function for each wing, or one for all."""
 
 EXAMPLE = "lambda t: ((0, 0, 10 * t), (0, 0, 0))"
@@ -37,7 +38,32 @@ def checked_motions(motion: Path | Sequence[Path], rotors: Sequence[int]) -> Mot
         given = [given[distinct.index(body)] for body in bodies]
     if not all(function is None or (callable(function) and takes(function, 1)) for function in given):
         raise TypeError(f"motion must be a function of the time alone, such as {EXAMPLE}.")
-    return tuple(None if function is None else UserFunction(function) for function in given)
+    wrapped = {id(function): Trajectory(function) for function in given if function is not None}
+    return tuple(wrapped.get(id(function)) for function in given)
+
+
+class Trajectory(UserFunction):
+    """A user's function from the time to a rotation vector and a shift."""
+
+    def __init__(self, function: Callable[[Scalar], Any]) -> None:
+        super().__init__(function)
+
+    def _evaluate(self, time: Scalar) -> list[list[Scalar]]:  # type: ignore[override]
+        returned = self.in_precision(time.dtype)(time)
+        try:
+            rotation, shift = ([_number(x, time.dtype) for x in part] for part in returned)
+            if len(rotation) == len(shift) == 3:
+                return [rotation, shift]
+        except (TypeError, ValueError):
+            pass
+        raise ValueError(f"motion must return a rotation vector and a shift, of three numbers each, as in {EXAMPLE}.")
+
+    def _for_measuring(self, dtype: np.dtype) -> Self:
+        return self._as(None)  # A measurement finds the wings where the run has put them.
+
+
+def _number(value: Any, dtype: np.dtype) -> Scalar:
+    return dtype.type(value) if isinstance(value, int | float) else jnp.asarray(value, dtype).reshape(())
 
 
 class Poses(eqx.Module):
@@ -77,16 +103,10 @@ def _applied(matrices: Array, points: Array) -> Array:
     return dot(matrices[..., :3], points[:, None]) + matrices[..., 3]
 
 
-def _placement(motion: UserFunction | None, time: Scalar) -> Float[Array, "3 4"]:
+def _placement(motion: Trajectory | None, time: Scalar) -> Float[Array, "3 4"]:
     if motion is None:
         return jnp.eye(3, 4, dtype=time.dtype)
-    returned = motion.in_precision(time.dtype)(time)
-    try:
-        rotation, shift = (jnp.stack([jnp.asarray(x, time.dtype) for x in part]).reshape(3) for part in returned)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"motion must return a rotation vector and a shift, of three numbers each, as in {EXAMPLE}."
-        ) from None
+    rotation, shift = map(jnp.stack, motion.evaluate(time))
     square, identity = dot(rotation, rotation), jnp.eye(3, dtype=time.dtype)
     small, angle = jnp.where(square < 1, square, 0), jnp.sqrt(jnp.where(square < 1, 1, square))
     sine = jnp.where(square < 1, polynomial(_SINE, small), jnp.sin(angle) / angle)

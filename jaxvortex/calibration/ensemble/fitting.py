@@ -14,12 +14,15 @@ from jaxvortex.calibration.ensemble.regression import members_needed
 from jaxvortex.calibration.ensemble.search import Search, Space
 from jaxvortex.calibration.ensemble.uncertainty import assess
 from jaxvortex.calibration.measurements import Measurements
-from jaxvortex.calibration.model import compiled_model
+from jaxvortex.calibration.model import read_model
 from jaxvortex.calibration.parameters import Parameters
 from jaxvortex.calibration.result import Calibration, CalibrationWarning
+from jaxvortex.jax_tools import require_memory
 from jaxvortex.summation.devices import Devices, as_mesh
 
 ACCELERATOR_BATCH = 32
+BYTES_PER_VALUE = 48
+"""About what the regression holds for each parameter and each prediction of a member: six copies in float64."""
 
 
 def calibrate_ensemble(
@@ -88,10 +91,12 @@ def calibrate_ensemble(
 
     layout = "calibrate_ensemble: {desc}, {n} runs [{elapsed}]"
     with tqdm(desc="compiling", bar_format=layout, leave=False, disable=not progress) as bar:
-        model = compiled_model(EnsembleModel, predict, parameters, run_key)
+        model = EnsembleModel(*read_model(predict, parameters, run_key), run_key)
         measurements = Measurements(data, noise, model.predicted, for_ensemble=True)
         space = Space(parameters, spreads, model.eps)
         _require_enough(space, members)
+        size = BYTES_PER_VALUE * members * (space.size + model.outputs)
+        require_memory(f"members is {members:,}, for {model.outputs:,} predictions", size, "Give fewer members")
         runner = Runner(model, run_key, batch_size, mesh, bar.update)
         random = np.random.default_rng(np.asarray(jax.random.key_data(draw_key)))
         search = Search(space, measurements, repeats, random)

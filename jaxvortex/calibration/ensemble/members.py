@@ -1,49 +1,43 @@
 """Running the members of an ensemble in batches, with NaN for each member that fails."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxvortex.calibration.model import TrialError, precision_of, run_trial
+from jaxvortex.calibration.model import TrialError, executable, flat_prediction, precision_of, run_trial
+from jaxvortex.jax_tools import Traced
 from jaxvortex.summation import spread_members
 
 
 class EnsembleModel:
     """`predict` as a function of a parameter vector and a key, with a compiled program for each size of batch."""
 
-    def __init__(self, function: Callable[..., PyTree[Array]], start: np.ndarray, key: PRNGKeyArray) -> None:
+    def __init__(self, function: Traced, start: np.ndarray, key: PRNGKeyArray) -> None:
         self._function, self._start = function, start
-        self.predicted = jax.eval_shape(function, start, key)
+        self.predicted = jax.eval_shape(Traced.__call__, function, start, key)
         self.dtype, self.eps = precision_of(self.predicted, start.dtype)
         self.outputs = sum(leaf.size for leaf in jax.tree.leaves(self.predicted))
-        self._programs: dict[tuple[int, Mesh | None], Callable[..., Any]] = {}
 
     def program(self, batch_size: int, mesh: Mesh | None, key: PRNGKeyArray) -> Callable[..., np.ndarray]:
         """Give (vectors, key, indices) ↦ a row of predictions for each member, whose key comes from its index."""
+        like = np.tile(self._start, (batch_size, 1)), key, np.zeros(batch_size, np.uint32)
+        compiled = executable(_batch, (self.dtype, mesh), self._function, *like)
 
-        def member(x: Array, key: PRNGKeyArray) -> Array:
-            return jnp.concatenate(
-                [leaf.astype(self.dtype).ravel() for leaf in jax.tree.leaves(self._function(x, key))]
-            )
+        def rows(x: np.ndarray, key: PRNGKeyArray, indices: np.ndarray) -> np.ndarray:
+            return run_trial(compiled, x.astype(self._start.dtype), key, indices.astype(np.uint32))[0]
 
-        def batch(x: Array, key: PRNGKeyArray, indices: Array) -> list[Array]:
-            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
-            if mesh is not None:
-                return [_shared(member, mesh)(x, keys)]
-            return [_batched(member)(x, keys)]
+        return rows
 
-        if (batch_size, mesh) not in self._programs:
-            like = np.tile(self._start, (batch_size, 1)), key, np.zeros(batch_size, np.uint32)
-            self._programs[batch_size, mesh] = jax.jit(batch).lower(*like).compile()
-        compiled = self._programs[batch_size, mesh]
-        return lambda x, key, indices: run_trial(compiled, x.astype(self._start.dtype), key, indices.astype(np.uint32))[
-            0
-        ]
+
+def _batch(options: Any, function: Traced, x: Array, key: PRNGKeyArray, indices: Array) -> list[Array]:
+    (dtype, mesh), keys = options, jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+    member = partial(flat_prediction, dtype, function)
+    return [(_batched(member) if mesh is None else _shared(member, mesh))(x, keys)]
 
 
 def _batched(member: Callable[..., Array]) -> Callable[..., Array]:

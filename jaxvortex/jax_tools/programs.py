@@ -1,0 +1,269 @@
+"""A jaxpr taken apart into its numbers and a `Program`, which all jaxprs share that differ only in those."""
+
+import dataclasses
+import hashlib
+from collections.abc import Hashable, Sequence
+from functools import partial
+from pathlib import Path
+from types import FunctionType
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+LIBRARIES = tuple(f"{folder}/" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
+"""Where the code lies that reads none of a user's variables."""
+CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
+DEEPEST_CLOSURE = 8
+
+Operand = tuple[str, Any]
+"""A "variable" or a "number" with its index, or a "fixed" value."""
+
+
+class _Operation(NamedTuple):
+    equation: JaxprEqn
+    operands: tuple[Operand, ...]
+    bodies: tuple["_Body", ...]
+    """The branches of a `cond` or the parts of a loop, whose numbers are taken out too."""
+
+
+class _Body(NamedTuple):
+    operations: tuple[_Operation, ...]
+    outputs: tuple[Operand, ...]
+
+    def __call__(self, numbers: Sequence[Any], *arguments: Any) -> list[Any]:
+        tables = {"variable": list(arguments), "number": numbers}
+
+        def values(operands: tuple[Operand, ...]) -> list[Any]:
+            return [entry if kind == "fixed" else tables[kind][entry] for kind, entry in operands]
+
+        for equation, operands, bodies in self.operations:
+            parts = [partial(body, numbers) for body in bodies]
+            found = _controlled(equation, parts, values(operands)) if parts else _bound(equation, values(operands))
+            tables["variable"] += found  # type: ignore[operator]
+        return values(self.outputs)
+
+    def outline(self) -> list[Any]:
+        """The operations, in a form that is the same in every process."""
+        return [(e.primitive.name, operands, [b.outline() for b in bodies]) for e, operands, bodies in self.operations]
+
+
+@dataclasses.dataclass(eq=False)
+class Program:
+    """The equations of a function. Equal programs are the same object, so `jit` compares them at no cost."""
+
+    body: _Body
+    places: tuple[tuple[int, int | None], ...]
+    """For each number, its array and its entry in that array, or None for the whole."""
+    input_types: tuple[Any, ...]
+    outputs: Any
+
+    def each_number(self, arrays: Sequence[Any]) -> list[Any]:
+        return [arrays[i] if j is None else arrays[i][j] for i, j in self.places]
+
+    def __call__(self, arrays: Sequence[Any], arguments: Sequence[Any]) -> Any:
+        packed = {i for i, j in self.places if j is not None}
+        numbers = self.each_number(
+            [jnp.unstack(lax.stop_gradient(a)) if i in packed else a for i, a in enumerate(arrays)]
+        )
+        inputs = zip(arguments, self.input_types, strict=True)
+        found = self.body(numbers, *(x if x.dtype == like.dtype else x.astype(like.dtype) for x, like in inputs))
+        return jax.tree.unflatten(self.outputs, [jnp.asarray(value) for value in found])
+
+
+_programs: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
+_sealed: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+def take_apart(jaxpr: ClosedJaxpr, outputs: Any, *, keeps_roots: bool = False) -> tuple[Program, list[Any]]:
+    """The program and its arrays. With `keeps_roots`, whole and half exponents stay in the program."""
+    walk = _Walk(is_sealed=False, keeps_roots=keeps_roots)
+    body, key = walk.through(jaxpr)
+    arrays = [value for value, is_scalar in walk.numbers if not is_scalar]
+    wholes, places = iter(range(len(arrays))), []
+    # Scalars share one array for each precision, since a call pays for each argument.
+    scalars: dict[np.dtype, list[Any]] = {}
+    for value, is_scalar in walk.numbers:
+        if is_scalar:
+            (group := scalars.setdefault(value.dtype, [])).append(value)
+        places.append(
+            (len(arrays) + [*scalars].index(value.dtype), len(group) - 1) if is_scalar else (next(wholes), None)
+        )
+    program = Program(body, tuple(places), tuple(jaxpr.in_avals), outputs)
+    return _programs.setdefault((key, program.places, outputs), program), arrays + list(map(np.array, scalars.values()))
+
+
+@dataclasses.dataclass
+class _Walk:
+    """Goes through a jaxpr, and collects its numbers by their position, whatever their values."""
+
+    is_sealed: bool
+    """Whether the jaxpr is one that JAX keeps as it first traced it, such as that of a `jit`."""
+    keeps_roots: bool = False
+    numbers: list[tuple[Any, bool]] = dataclasses.field(default_factory=list)
+
+    def through(self, closed: Any) -> tuple[_Body, Hashable]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        known: dict[Any, Operand] = {variable: ("variable", i) for i, variable in enumerate(jaxpr.invars)}
+        known |= {variable: ("variable", -1 - i) for i, variable in enumerate(jaxpr.constvars)}
+        constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False)
+        known |= {variable: self.number(value, variable.aval) for variable, value in constants}
+        keys: list[Hashable] = [variable.aval for variable in known]
+        operations, variables = [], len(jaxpr.invars)
+
+        def operand(atom: Any, is_exponent: bool = False) -> Operand:
+            if not isinstance(atom, Literal):
+                return known[atom]
+            keys.append(atom.aval)
+            is_whole = getattr(atom.aval.dtype, "kind", None) in ("b", "i", "u")
+            if not atom.aval.shape and (is_whole or (is_exponent and float(atom.val) % 0.5 == 0)):
+                return "fixed", np.asarray(atom.val, atom.aval.dtype)[()]
+            return self.number(atom.val, atom.aval)
+
+        for equation in jaxpr.eqns:
+            is_power = self.keeps_roots and equation.primitive.name == "pow"
+            operands = tuple(operand(atom, is_power and i == 1) for i, atom in enumerate(equation.invars))
+            parts, parameters = _parts(equation), equation.params
+            walked = [self.through(part) for name in parts for part in jax.tree.leaves(parameters[name])]
+            if equation.primitive.name in CUSTOM_RULES:
+                parameters = {"function": parameters["call_jaxpr"], "rule": self.rule(equation)}
+            settings = tuple((name, _key(value)) for name, value in parameters.items() if name not in parts)
+            keys.append((equation.primitive, operands, settings, *(key for _, key in walked)))
+            # Without its literals, for JAX gives out its old copy of a NumPy array for as long as that copy lives.
+            bare = equation.replace(invars=[], params=equation.params | dict.fromkeys(parts))
+            operations.append(_Operation(bare, operands, tuple(body for body, _ in walked)))
+            known |= {variable: ("variable", variables + i) for i, variable in enumerate(equation.outvars)}
+            variables += len(equation.outvars)
+        outputs = tuple(map(operand, jaxpr.outvars))
+        return _Body(tuple(operations), outputs), (*keys, outputs)
+
+    def number(self, value: Any, aval: Any) -> Operand:
+        # A copy, as the user may change a NumPy array while the call is under way.
+        own = value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
+        self.numbers.append((own, isinstance(own, np.ndarray) and not own.ndim and own.dtype.kind == "f"))
+        return "number", len(self.numbers) - 1
+
+    def rule(self, equation: JaxprEqn) -> Any:
+        """What stands for a custom derivative, which JAX would not trace until it is needed."""
+        is_forward, source = equation.primitive.name == CUSTOM_RULES[0], _source(equation.params["call_jaxpr"])
+        if self.is_sealed or (is_forward and source.rpartition(" at ")[2].startswith(LIBRARIES)):
+            return source
+        try:
+            return jax.make_jaxpr(partial(_derivative, equation, is_forward))(*(atom.aval for atom in equation.invars))
+        except Exception:  # A rule may refuse, and will do so again if it is ever needed.
+            return source
+
+
+def _source(jaxpr: Any) -> str:
+    return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info
+
+
+def _derivative(equation: JaxprEqn, is_forward: bool, *inputs: Any) -> Any:
+    def is_real(value: Any) -> bool:
+        return jnp.issubdtype(value.dtype, jnp.inexact)
+
+    def function(varied: dict[int, Any]) -> list[Any]:
+        return list(filter(is_real, _bound(equation, [varied.get(i, value) for i, value in enumerate(inputs)])))
+
+    varied = {i: value for i, value in enumerate(inputs) if i >= equation.params["num_consts"] and is_real(value)}
+    if is_forward:
+        return jax.jvp(function, (varied,), (varied,))
+    values, pull_back = jax.vjp(function, varied)
+    return pull_back(values)
+
+
+def _bound(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    primitive = equation.primitive
+    bound: Any = primitive.get_bind_params(equation.params)
+    functions, parameters = bound if isinstance(bound, tuple) else ((), bound)  # Older JAX gives a pair.
+    with equation.ctx.manager:
+        found = primitive.bind(*functions, *inputs, **parameters)
+    return list(found) if primitive.multiple_results else [found]
+
+
+def _parts(equation: JaxprEqn) -> tuple[str, ...]:
+    """The parameters that hold the bodies of a branch or a loop."""
+    if equation.params.get("branches_platforms"):
+        return ()
+    return {"cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}.get(
+        equation.primitive.name, ()
+    )
+
+
+def _controlled(equation: JaxprEqn, parts: list[Any], inputs: list[Any]) -> list[Any]:
+    """A branch or a loop, with these functions for its bodies."""
+    name, given = equation.primitive.name, equation.params
+    if name == "cond":
+        return lax.switch(inputs[0], parts, *inputs[1:])
+    if name == "while":
+        first, second = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
+        goes_on, turn = partial(parts[0], *inputs[:first]), partial(parts[1], *inputs[first:second])
+        return lax.while_loop(lambda carry: goes_on(*carry)[0], lambda carry: turn(*carry), inputs[second:])
+    if "ft_in" in given:  # Newer JAX.
+        constants, start, rows = map(list, given["ft_in"].update(inputs).unpack())
+    else:
+        first, second = given["num_consts"], given["num_consts"] + given["num_carry"]
+        constants, start, rows = inputs[:first], inputs[first:second], inputs[second:]
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        found = parts[0](*constants, *carry, *row)
+        return found[: len(start)], found[len(start) :]
+
+    end, stacked = lax.scan(step, start, rows, given["length"], given["reverse"], given["unroll"])
+    return [*end, *stacked]
+
+
+class _Itself:
+    """A key that equals only the key of the same object."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Itself) and other.value is self.value
+
+
+def _key(value: Any, depth: int = 0) -> Hashable:
+    """What a parameter of an equation amounts to. Tracing makes many of them anew, though they are the same."""
+    if value is None or isinstance(value, str | int | np.dtype):
+        return type(value), value
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        if value not in _sealed:
+            key = (walk := _Walk(is_sealed=True)).through(value)[1], _key(tuple(number for number, _ in walk.numbers))
+            _sealed[value] = _programs.setdefault(key, _Itself(object()))
+        return _sealed[value]
+    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        with jax.core.eval_context():
+            content = np.asarray(jax.random.key_data(value) if is_key else value).tobytes()  # type: ignore[arg-type]
+        return value.dtype, value.shape, hashlib.sha256(content).digest()
+    if depth < DEEPEST_CLOSURE and (parts := _contents(value)) is not None:
+        return type(value), *(_key(part, depth + 1) for part in parts)
+    try:
+        hash(value)
+    except TypeError:
+        return _Itself(value)
+    return _Itself(value) if isinstance(value, jax.core.Tracer) else (type(value), value)
+
+
+def _contents(value: Any) -> Sequence[Any] | None:
+    if isinstance(value, tuple):
+        return value
+    if isinstance(value, partial):
+        return value.func, value.args, *value.keywords.items()
+    if isinstance(value, FunctionType):
+        # A user's callback reads its variables only when it runs, so they count and their present values do not.
+        cells, is_ours = value.__closure__ or (), value.__code__.co_filename.startswith(LIBRARIES)
+        variables = [cell.cell_contents for cell in cells] if is_ours else map(_Itself, (value.__globals__, *cells))
+        return _Itself(value.__code__), value.__defaults__, *(value.__kwdefaults__ or {}).items(), *variables
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    is_wrapper = callable(value) and type(value).__module__.startswith("jax.") and type(value).__eq__ is object.__eq__
+    return list(vars(value).values()) if is_wrapper and hasattr(value, "__dict__") else None
