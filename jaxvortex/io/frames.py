@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from jaxvortex.base import inputs
-from jaxvortex.state.base import State
+from jaxvortex.state.base import Drawable
 
-States = State | Iterable[State]
+States = Drawable | Iterable[Drawable]
 
 _ACCEPTED = "Give a state, a list of states, or the .observed of a run with observe=lambda state: state."
 
 
-def timed_frames(states: States, times: inputs.Numbers | None) -> Iterator[tuple[float, State]]:
+def timed_frames(states: States, times: inputs.Numbers | None) -> Iterator[tuple[float, Any]]:
     """Yield each time with its state in NumPy arrays, without the entries that only pad the result of a run."""
     frames, total = _one_by_one(states)
     times = getattr(states, "times", None) if times is None else times
@@ -50,7 +50,7 @@ def timed_frames(states: States, times: inputs.Numbers | None) -> Iterator[tuple
 
 def _one_by_one(states: Any) -> tuple[Iterable[Any], int | None]:
     """The states, and their number if it is known beforehand."""
-    if not isinstance(states, State):
+    if not isinstance(states, Drawable):
         if not isinstance(states, Iterable) or isinstance(states, str | np.ndarray | jax.Array):
             raise TypeError(f"states is of type {type(states).__name__}. {_ACCEPTED}")
         return states, len(states) if isinstance(states, Sized) else None
@@ -65,7 +65,7 @@ def _one_by_one(states: Any) -> tuple[Iterable[Any], int | None]:
 
 
 def _checked_kind(state: Any, name: str) -> str:
-    if not isinstance(state, State):
+    if not isinstance(state, Drawable):
         raise TypeError(f"{name} is of type {type(state).__name__}. {_ACCEPTED}")
     _require_untraced(state, name)
     if np.ndim(state.elements.count):
@@ -73,7 +73,7 @@ def _checked_kind(state: Any, name: str) -> str:
     return f"{type(state).__name__} in {state.elements.dtype}"
 
 
-def _require_untraced(state: State, name: str) -> None:
+def _require_untraced(state: Drawable, name: str) -> None:
     if inputs.is_traced(state):
         raise TypeError(f"{name} is being traced, so it has no values to write. Export outside jit, grad and vmap.")
 

@@ -21,17 +21,17 @@ from jaxvortex.io.hdf5 import (
     write_array,
     writing,
 )
-from jaxvortex.state.base import State
+from jaxvortex.state.base import State, Storable
 from jaxvortex.surfaces.surface import Surface
 
 MOST_SPARE_SLOTS = 2**26
 """Spare slots take no room in a file, so without a limit a tiny one could ask for all the memory."""
 
 
-def save(path: AnyPath, state: State) -> Path:
+def save(path: AnyPath, state: Storable) -> Path:
     """Write a state, or a stack of them, as HDF5. An earlier file of that name is replaced only by a whole new one."""
-    if type(state) not in State.kinds.values():
-        fix = "Pass its .final." if hasattr(state, "final") else f"Give one of {', '.join(State.kinds)}."
+    if type(state) not in Storable.kinds.values():
+        fix = "Pass its .final." if hasattr(state, "final") else f"Give one of {', '.join(Storable.kinds)}."
         raise TypeError(f"state is of type {type(state).__name__}. {fix} The path comes first.")
     if inputs.is_traced(state):
         raise TypeError("state is being traced, so it has no values to save. Call save outside jit, vmap and grad.")
@@ -60,7 +60,7 @@ def load(path: AnyPath) -> Any:
     return on_device(state, path)
 
 
-def write_state(file: Any, state: State) -> None:
+def write_state(file: Any, state: Storable) -> None:
     group = file.create_group("state")
     group.attrs["kind"] = type(state).__name__
     _write_part(group, state.stored())
@@ -94,15 +94,15 @@ def _write_buffer(group: Any, buffer: Buffer) -> None:
 def read_state(file: Any) -> Any:
     """The state in an open file, with NumPy arrays in their stored precision."""
     group = member(file, "state")
-    if (kind := attribute(group, "kind", str)) not in State.kinds:
+    if (kind := attribute(group, "kind", str)) not in Storable.kinds:
         raise UnsuitableError(
             f"is damaged, or its kind of state, {kind!r}, is not defined here. If that class is your own, import it "
             "first. If it is from a later release, upgrade jaxvortex."
         )
-    if State.kinds[kind] is Surface:  # It has no buffer, whose count would give the shape of a stack.
+    if Storable.kinds[kind] is Surface:  # It has no buffer, whose count would give the shape of a stack.
         state: Any = Surface.restored(_Record(group), stored_dataset(group, "vertices").shape[:-2])
     else:
-        state = State.kinds[kind].restored(_Record(group))
+        state = Storable.kinds[kind].restored(_Record(group))
     precisions = {leaf.dtype.name for leaf in jax.tree.leaves(state) if leaf.dtype.kind == "f"}
     if precisions not in ({"float32"}, {"float64"}):
         raise DamagedError(f"its numbers are {' and '.join(sorted(precisions))}")

@@ -11,14 +11,14 @@ from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
 from jaxvortex.diagnostics.integrals import centroid
-from jaxvortex.plot.states import color_values, extent_of, state
+from jaxvortex.plot.states import color_values, drawn_elements, extent_of, state
 from jaxvortex.plot.views import fitted_bounds
-from jaxvortex.state.base import State
-from jaxvortex.state.elements import Elements, elements_of
+from jaxvortex.state.base import Drawable
+from jaxvortex.state.elements import Elements
 
 
 def animate(
-    states: State | Sequence[State],
+    states: Drawable | Sequence[Drawable],
     path: str | PathLike[str],
     *,
     times: Any = None,
@@ -51,9 +51,9 @@ def animate(
     # One pass for the scales, which keeps only extremes, so that snapshots need not all be in memory.
     color, centers, corners, values = options.setdefault("color", "strength"), [], [], []
     for frame in map(frame_at, shown.tolist()):
-        centers.append(np.asarray(centroid(elements_of(frame))) if follow else np.zeros(3))
+        centers.append(np.asarray(centroid(drawn_elements(frame))) if follow else np.zeros(3))
         corners += _extremes(extent_of(frame, options.get("surface")).reshape(-1, 3) - centers[-1])
-        values += _extremes(np.asarray(color_values(elements_of(frame), color))) if color else []
+        values += _extremes(np.asarray(color_values(drawn_elements(frame), color))) if color else []
     if (bounds := options.pop("bounds", None)) is None:
         bounds = fitted_bounds(np.array(corners))
     options.setdefault("color_range", (min(values), max(values)) if values else None)
@@ -74,7 +74,7 @@ def animate(
 def _frames(states: Any) -> tuple[int, Callable[[int], Any]]:
     if isinstance(states, Sequence) and len(states):
         return len(states), states.__getitem__
-    stack = elements_of(states)
+    stack = drawn_elements(states)
     if not isinstance(stack, Elements) or stack.count.ndim != 1:
         raise TypeError("states must be a stack of states. Run with observe=lambda state: state, and pass .observed.")
     return len(stack.count), jax.device_get(states).frame

@@ -13,12 +13,11 @@ from jaxvortex.flow.flow import Flow
 from jaxvortex.plot import states
 from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, view_on
 from jaxvortex.state.base import State
-from jaxvortex.state.elements import elements_of
 from jaxvortex.surfaces.surface import Surface
 
 
 def body(
-    state: State,
+    state: State | Surface,
     flow: Flow,
     ax: Axes | None = None,
     *,
@@ -27,8 +26,7 @@ def body(
     colorbar: bool = True,
 ) -> Axes:
     """Draw the flow's `Body`, coloured by `surface_pressure`, with the elements. The options are as for `state`."""
-    elements = elements_of(state)
-    whole: Any = elements if isinstance(state, Surface) else state
+    whole: Any = state.elements if isinstance(state, Surface) else state
     pressure, corners = np.asarray(surface_pressure(whole, flow)), np.asarray(flow.domain.surface.corners)  # type: ignore[attr-defined]
     if bounds is None:
         bounds = fitted_bounds(np.concatenate([corners[:, :2], states.extent_of(whole)]))

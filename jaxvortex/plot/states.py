@@ -12,8 +12,8 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from jaxvortex.filaments.curve import curve_through
 from jaxvortex.jax_tools import compiled
 from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes, view_on
-from jaxvortex.state.base import State
-from jaxvortex.state.elements import Elements, elements_of, require_state
+from jaxvortex.state.base import Drawable
+from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.segments import Segments
 from jaxvortex.surfaces.surface import Surface, require_surface
 
@@ -22,7 +22,7 @@ DYE = "#d6336c"
 
 
 def state(
-    state: State,
+    state: Drawable,
     ax: Axes | None = None,
     *,
     view: View | None = None,
@@ -48,7 +48,7 @@ def state(
         smooth: Whether to draw segments as the curve through their nodes. By default a curve is drawn for closed
             filaments whose segments are over 100 core radii long, since only `cores.Thin` can run such filaments.
     """
-    require_state(elements_of(state))
+    require_state(drawn_elements(state))
     if surface is not None:
         require_surface(surface)
     whole, state = state, state.elements
@@ -78,6 +78,11 @@ def state(
     return axes
 
 
+def drawn_elements(state: Any) -> Any:
+    """`elements_of` for all that can be drawn, a `Surface` too."""
+    return state.elements if isinstance(state, Drawable) else state
+
+
 def _are_thin(state: Segments) -> bool:
     radius, length, links = (np.asarray(x)[: int(state.count)] for x in (state.core_radius, state.length, state.next))
     return bool(len(links) and (links >= 0).all() and 0 < 100 * radius.max() < length.mean())
@@ -95,7 +100,7 @@ def _add_lines(axes: Any, lines: np.ndarray, shown: list[int], **style: Any) -> 
     return axes.add_collection(LineCollection(list(lines[..., shown]), **style))
 
 
-def extent_of(state: State, surface: Surface | None = None) -> np.ndarray:
+def extent_of(state: Drawable, surface: Surface | None = None) -> np.ndarray:
     """The ends of all the lines that are drawn for a state, which the view must contain."""
     backdrop = state.backdrop() + ([] if surface is None else surface.backdrop())
     dye = np.stack([state.markers()] * 2, axis=1)

@@ -1,4 +1,7 @@
-"""What a run, the files and the pictures ask of a state. A new kind answers these, and nothing else changes."""
+"""`State`, and what a step, a file and a picture ask of one. A new kind answers these, and nothing else changes.
+
+Below, `flow` is a `Flow` and `step` a `Step`, which this layer does not know.
+"""
 
 import abc
 from collections.abc import Callable
@@ -9,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
-from jaxvortex.base.buffer import Buffer
+from jaxvortex.base.buffer import Buffer, frame_of
 from jaxvortex.base.demands import Outcome, Summed
 from jaxvortex.jax_tools import Module
 from jaxvortex.state.meshes import Mesh
@@ -65,27 +68,114 @@ class Backdrop(NamedTuple):
     width: float
 
 
-class State(Module):
-    """The vorticity at one time. Below, `flow` is a `Flow` and `step` a `Step`, which this layer does not know."""
-
-    kinds: ClassVar[dict[str, type["State"]]] = {}
-    """The kinds of state that can be saved, by the name that files know them by."""
-
-    @classmethod
-    def savable(cls, kind: Any) -> Any:
-        """A decorator for a kind of state that has `stored` and `restored`."""
-        cls.kinds[kind.__name__] = kind
-        return kind
-
-    # Its parts
+class HasElements(Module):
+    """What the three interfaces below have in common."""
 
     @property
     @abc.abstractmethod
     def elements(self) -> Any:
-        """The `Elements` that the flow carries and the operators act on."""
+        """The `Elements` that the flow carries and the operators act on. Their `count` has the shape of a stack."""
+
+    def frame(self, index: ArrayLike) -> Self:
+        """One state of a stack, such as `result.observed` or the output of `vmap`."""
+        self.elements.require_frame(index)
+        return frame_of(self, index)
+
+
+class Steppable(HasElements):
+    """What a run asks, in the order of a step. By default the elements move, and nothing else happens."""
 
     @abc.abstractmethod
     def with_elements(self, elements: Any) -> Self: ...
+
+    def require_runnable(self, flow: Any, key: PRNGKeyArray | None) -> None:
+        """Raise if a run cannot start from this state, at the flow's time."""
+
+    def has_strays(self, domain: Any) -> Array:
+        """Whether anything that moves with the fluid is behind a wall or inside a body."""
+        elements = self.elements
+        is_held = domain.holds(jnp.concatenate(elements.coordinates.points)).reshape(-1, elements.capacity)
+        return (elements.active[None] & ~is_held).any()
+
+    def motion(self, of_elements: Motion, flow: Any) -> Motion:
+        """What is integrated. By default that is the elements alone."""
+        return of_elements._replace(state_at=lambda y: self.with_elements(of_elements.state_at(y)))
+
+    def step_limiters(self, flow: Any) -> Summed | None:
+        """Further elements and their rates, which a step control heeds too."""
+        return None
+
+    def at_time(self, time: Scalar) -> Self:
+        """The state with its own time set to that of the run."""
+        return self
+
+    def after_motion(self, moved: Self, step: Any) -> Outcome | None:
+        """The state's own work in a step, from its start and what the integration made of it."""
+        return None
+
+    def upkeep(self) -> tuple[Any, ...]:
+        """The operators that precede the user's."""
+        return ()
+
+    def warn_of(self, tallies: dict[str, Array]) -> None:
+        """Give any warning that the tallies of a finished run call for."""
+
+
+class Storable(HasElements):
+    """What a saved file and a checkpoint ask."""
+
+    kinds: ClassVar[dict[str, type["Storable"]]] = {}
+    """The kinds that can be saved, by the name that files know them by."""
+
+    @classmethod
+    def savable(cls, kind: Any) -> Any:
+        """A decorator for a kind that has `stored` and `restored`."""
+        cls.kinds[kind.__name__] = kind
+        return kind
+
+    def stored(self) -> Buffer | dict[str, Any]:
+        """What `save` writes: a buffer, or by name some buffers, arrays, strings and further dictionaries."""
+        raise TypeError(f"a {type(self).__name__} cannot be saved. Give it the methods stored and restored.")
+
+    @classmethod
+    def restored(cls, record: Record) -> Self:
+        """The inverse of `stored`. A `ValueError` marks the file as damaged."""
+        raise TypeError(f"a {cls.__name__} cannot be loaded. Give it the methods stored and restored.")
+
+    def sampled(self, flow: Any, time: float) -> dict[str, Array]:
+        """Values at a later time of any functions that it holds, by which a checkpoint notices a change in them."""
+        return {}
+
+    def excused_settings(self, saved: Self, settings: dict[str, str]) -> tuple[str, ...]:
+        """The first words of those settings of a checkpoint that may differ, because an older release wrote it."""
+        return ()
+
+    def resumed(self, saved: Self) -> Self:
+        """Reattach the functions that a checkpoint cannot store."""
+        return saved
+
+
+class Drawable(HasElements):
+    """What a picture shows beside the elements, in Matplotlib or in ParaView. The answers are in NumPy."""
+
+    @abc.abstractmethod
+    def mesh(self) -> Mesh:
+        """What `write_vtk` writes."""
+
+    def backdrop(self) -> list[Backdrop]:
+        return []
+
+    def markers(self) -> np.ndarray:
+        """Points that are drawn as dye."""
+        return np.zeros((0, 3))
+
+    def region(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The corners of the box that a picture of the velocity shows, and a point of its plane, if not the usual."""
+        return None
+
+
+class State(Steppable, Storable, Drawable):
+    """The vorticity at one time: its buffers, and what a measurement asks of it."""
 
     @property
     @abc.abstractmethod
@@ -95,14 +185,13 @@ class State(Module):
     @abc.abstractmethod
     def resize(self, capacity: int) -> Self: ...
 
-    @abc.abstractmethod
-    def frame(self, index: ArrayLike) -> Self: ...
-
     def active_part(self) -> "State":
         """The state without any part that the flow merely carries, such as tracers."""
         return self
 
-    # Measurements
+    def own_time(self) -> Scalar | None:
+        """The time of a state that keeps one, as moving wings must. Measurements read the flow at that time."""
+        return None
 
     def require_suitable(self, flow: Any) -> None:
         """Raise if the state has no meaning in this flow."""
@@ -123,84 +212,6 @@ class State(Module):
         """What `check_resolution` holds against its limits, beyond the measures of the elements."""
         return {}
 
-    # The clock
-
-    def own_time(self) -> Scalar | None:
-        """The time of a state that keeps one, as moving wings must. Measurements read the flow at that time."""
-        return None
-
-    def at_time(self, time: Scalar) -> Self:
-        """The state with its own time set to that of the run."""
-        return self
-
-    # A step, in order
-
-    def require_runnable(self, flow: Any, key: PRNGKeyArray | None) -> None:
-        """Raise if a run cannot start from this state, at the flow's time."""
-
-    def motion(self, of_elements: Motion, flow: Any) -> Motion:
-        """What is integrated. By default that is the elements alone."""
-        return of_elements._replace(state_at=lambda y: self.with_elements(of_elements.state_at(y)))
-
-    def step_limiters(self, flow: Any) -> Summed | None:
-        """Further elements and their rates, which a step control heeds too."""
-        return None
-
     def pacemakers(self, flow: Any) -> Summed | None:
-        """Another name for `step_limiters`."""
+        """The released name of `step_limiters`."""
         return self.step_limiters(flow)
-
-    def after_motion(self, moved: Self, step: Any) -> Outcome | None:
-        """The state's own work in a step, from its start and what the integration made of it."""
-        return None
-
-    def warn_of(self, tallies: dict[str, Array]) -> None:
-        """Give any warning that the tallies of a finished run call for."""
-
-    def upkeep(self) -> tuple[Any, ...]:
-        """The operators that precede the user's."""
-        return ()
-
-    # Files and pictures, in NumPy
-
-    def stored(self) -> Buffer | dict[str, Any]:
-        """What `save` writes: a buffer, or by name some buffers, arrays, strings and further dictionaries."""
-        raise TypeError(f"a {type(self).__name__} cannot be saved. Give it the methods stored and restored.")
-
-    @classmethod
-    def restored(cls, record: Record) -> Self:
-        """The inverse of `stored`. A `ValueError` marks the file as damaged."""
-        raise TypeError(f"a {cls.__name__} cannot be loaded. Give it the methods stored and restored.")
-
-    def sampled(self, flow: Any, time: float) -> dict[str, Array]:
-        """Values at a later time of any functions that it holds, by which a checkpoint notices a change in them."""
-        return {}
-
-    def excused_settings(self, saved: Self, settings: dict[str, str]) -> tuple[str, ...]:
-        """The first words of those settings of a checkpoint that may differ, because an older release wrote it."""
-        return ()
-
-    def resumed(self, saved: Self) -> Self:
-        """A checkpoint's state, with whatever this first state of the run holds that no file can."""
-        return saved
-
-    @abc.abstractmethod
-    def mesh(self) -> Mesh:
-        """What `write_vtk` writes."""
-
-    def backdrop(self) -> list[Backdrop]:
-        return []
-
-    def has_strays(self, domain: Any) -> Array:
-        """Whether anything that moves with the fluid is behind a wall or inside a body."""
-        elements = self.elements
-        is_held = domain.holds(jnp.concatenate(elements.coordinates.points)).reshape(-1, elements.capacity)
-        return (elements.active[None] & ~is_held).any()
-
-    def markers(self) -> np.ndarray:
-        """Points that are drawn as dye."""
-        return np.zeros((0, 3))
-
-    def region(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The corners of the box that a picture of the velocity shows, and a point of its plane, if not the usual."""
-        return None

@@ -9,9 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxvortex.base import inputs
-from jaxvortex.base.buffer import Buffer, fields_of, frame_of
+from jaxvortex.base.buffer import Buffer, fields_of
 from jaxvortex.jax_tools import compiled
-from jaxvortex.state.base import Coordinates, Record, State
+from jaxvortex.state.base import Coordinates, Drawable, Record, State
+
+NO_VORTICITY = (
+    "a {} holds no vorticity. Give it to the flow, as in jv.Flow(core, domain=jv.Body(surface)), and as the state give "
+    "elements, or none by jv.Vortons([], [])."
+)
 
 
 class Elements(Buffer, State):
@@ -91,28 +96,30 @@ class Compound(State):
     def with_elements(self, elements: Elements) -> Self:
         return eqx.tree_at(lambda state: state.elements, self, elements)
 
-    def frame(self, index: ArrayLike) -> Self:
-        """One state of a stack, such as `result.observed` or the output of `vmap`."""
-        self.elements.require_frame(index)
-        return frame_of(self, index)
-
     def loads(self, flow: Any, about: inputs.Numbers) -> Any:
         raise TypeError(f"a {type(self).__name__} has no loads. They are for a jv.Body, jv.NoSlip and wings.")
 
 
 def require_state(state: Any, name: str = "state") -> None:
+    if not isinstance(state, Elements):
+        _refuse(state, name)
+    if state.count.ndim:
+        raise ValueError(
+            f"{name} is a stack of states, of shape {state.count.shape}. Use jax.vmap, or pick one with "
+            f"{name}.frame(i)."
+        )
+
+
+def _refuse(state: Any, name: str) -> None:
     if isinstance(state, Compound):
         field = next((key for key, value in fields_of(state).items() if value is state.elements), "elements")
         raise TypeError(
             f"{name} is a {type(state).__name__}, but this takes plain elements. Pass {name}.{field}, if you mean "
             "that part of its vorticity alone."
         )
+    if isinstance(state, Drawable) and not isinstance(state, State):
+        raise TypeError(NO_VORTICITY.format(type(state).__name__))
     inputs.require_instance(name, state, Elements, "jv.Vortons(...), jv.Segments(...) or a result's .final")
-    if state.count.ndim:
-        raise ValueError(
-            f"{name} is a stack of states, of shape {state.count.shape}. Use jax.vmap, or pick one with "
-            f"{name}.frame(i)."
-        )
 
 
 def elements_of(state: Any) -> Any:

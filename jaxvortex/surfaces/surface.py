@@ -9,12 +9,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 
 from jaxvortex.base import inputs
-from jaxvortex.base.buffer import Buffer, rows_at
+from jaxvortex.base.buffer import rows_at
 from jaxvortex.base.geometry import cross, dot, ratio, unit
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.base.status import warn_caller
-from jaxvortex.state.base import Backdrop, Record, State
-from jaxvortex.state.elements import Compound
+from jaxvortex.state.base import Backdrop, Drawable, Record, Steppable, Storable
+from jaxvortex.state.elements import NO_VORTICITY, Compound
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.surfaces.measures import area_vectors, even_edge_length, place_text, side_lengths
@@ -28,8 +28,8 @@ COARSEST_ROUNDING = 0.003
 VOLUME_TOLERANCE = 0.01
 
 
-@State.savable
-class Surface(Compound):
+@Storable.savable
+class Surface(Storable, Drawable):
     """A closed surface of triangles, around one body or several. It is a PyTree, with gradients in its vertices.
 
     A sound surface is kept as it is given. Otherwise vertices are welded, faces without area dropped, and faces turned
@@ -137,7 +137,17 @@ class Surface(Compound):
         opposite = jnp.roll(corners, 1, axis=1) - jnp.roll(corners, -1, axis=1)
         return ratio(cross(self.normals[:, None], opposite), 2 * self.areas[:, None, None])
 
-    # As a state without elements, for files and pictures
+    @staticmethod
+    def joined(surfaces: "tuple[Surface, ...]") -> "Surface":
+        """What `jv.join` returns."""
+        require_few_faces(sum(len(surface.faces) for surface in surfaces), "the joined surface")
+        vertices = inputs.cast_floats([surface.vertices for surface in surfaces], inputs.float_dtype(surfaces))
+        starts = np.cumsum([0, *map(len, vertices)]).tolist()
+        with jax.ensure_compile_time_eval():
+            faces = jnp.concatenate([surface.faces + start for surface, start in zip(surfaces, starts, strict=False)])
+            return Surface(jnp.concatenate(vertices), faces)
+
+    # Files and pictures
 
     @property
     def dtype(self) -> np.dtype:
@@ -145,25 +155,9 @@ class Surface(Compound):
 
     @property
     def elements(self) -> Vortons:
+        """An empty buffer, since a surface holds no vorticity."""
         none, stack = Vortons(np.zeros((0, 3), self.dtype), np.zeros((0, 3), self.dtype)), self.vertices.shape[:-2]
         return jax.tree.map(lambda rows: jnp.broadcast_to(rows, stack + rows.shape), none) if stack else none
-
-    @property
-    def buffers(self) -> dict[str, Buffer]:
-        return {}
-
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError(
-            "a Surface holds no vorticity. Give it to the flow, as in jv.Flow(core, domain=jv.Body(surface)), and as "
-            "the state give elements, or none by jv.Vortons([], [])."
-        )
-
-    resize = velocity = require_runnable = require_suitable = sources = _refuse
-
-    @staticmethod
-    def joined(surfaces: "tuple[Surface, ...]") -> "Surface":
-        """What `jv.join` returns."""
-        return joined(surfaces)
 
     def stored(self) -> dict[str, Any]:
         sizes = np.array([self.vertices.shape[-2], self.faces.shape[-2]], np.int32)
@@ -196,6 +190,16 @@ class Surface(Compound):
     def __repr__(self) -> str:
         shapes = (getattr(rows, "shape", ("?", 3))[-2] for rows in (self.vertices, self.faces))
         return "Surface({} vertices, {} faces)".format(*shapes)
+
+    # Released names that only a state has a use for
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(NO_VORTICITY.format("Surface"))
+
+    resize = velocity = require_runnable = _refuse
+    motion, after_motion, upkeep = Steppable.motion, Steppable.after_motion, Steppable.upkeep
+    pacemakers, loads, with_elements = Steppable.step_limiters, Compound.loads, Compound.with_elements
+    buffers = property(lambda _: {})
 
 
 def require_surface(surface: Any) -> None:
@@ -251,12 +255,3 @@ def _cones(vertices: Array, faces: Any) -> Array:
 def _outward(vertices: Array, faces: np.ndarray, body: np.ndarray) -> Array:
     volumes = jax.ops.segment_sum(_cones(vertices, faces), body, body.max() + 1)
     return jnp.where(volumes[body][:, None] < 0, faces[:, ::-1], faces)
-
-
-def joined(surfaces: tuple[Surface, ...]) -> Surface:
-    require_few_faces(sum(len(surface.faces) for surface in surfaces), "the joined surface")
-    vertices = inputs.cast_floats([surface.vertices for surface in surfaces], inputs.float_dtype(surfaces))
-    starts = np.cumsum([0, *map(len, vertices)]).tolist()
-    with jax.ensure_compile_time_eval():
-        faces = jnp.concatenate([surface.faces + start for surface, start in zip(surfaces, starts, strict=False)])
-        return Surface(jnp.concatenate(vertices), faces)

@@ -1,8 +1,11 @@
 """`with_tracers`: any state, and points that its flow carries."""
 
 import dataclasses
+import inspect
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ClassVar, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +18,7 @@ from jaxvortex.base.demands import Outcome, Summed
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity_at
-from jaxvortex.state.base import Backdrop, Measure, Motion, Record, State
+from jaxvortex.state.base import Motion, Record, State
 from jaxvortex.state.elements import Compound, Elements, elements_of, require_state
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.surfaces.measures import place_text
@@ -48,7 +51,23 @@ class Tracers(Buffer):
         self._fill({"position": position}, None)
 
 
+def _forwarding(kind: Any) -> Any:
+    """A decorator that hands to `without_tracers` each method of `State` that the class does not define.
+
+    A method that takes or gives a state is left out, since the tracers must be taken off that state or put back.
+    """
+
+    def forwarded(name: str) -> Callable[..., Any]:
+        return wraps(getattr(kind, name))(lambda self, *args, **kw: getattr(self.without_tracers, name)(*args, **kw))
+
+    for name, method in inspect.getmembers(State, inspect.isfunction):
+        if not name.startswith("_") and name not in vars(kind) and Self not in method.__annotations__.values():
+            setattr(kind, name, forwarded(name))
+    return kind
+
+
 @State.savable
+@_forwarding
 class WithTracers(Compound):
     """A state and its tracers. `with_tracers` makes one. All but the tracers' own motion is left to that state."""
 
@@ -125,7 +144,7 @@ class WithTracers(Compound):
         is_whole = min(shape, default=1) > 0 and (tracers.count == math.prod(shape)).all()
         if not is_whole or tracers.capacity != math.prod(shape) or tracers.count.shape != state.elements.count.shape:
             raise ValueError(f"its tracers do not have the shape {shape}")
-        return cls(state, tracers, shape)
+        return cls(cast(State, state), tracers, shape)
 
     def mesh(self) -> Mesh:
         return self.without_tracers.mesh().with_vertices(self.markers(), "is_tracer")
@@ -136,7 +155,7 @@ class WithTracers(Compound):
     def __repr__(self) -> str:
         return f"WithTracers({self.without_tracers!r}, tracers of shape {(*self.shape, 3)})"
 
-    # What the state answers for both
+    # What the state answers, with the tracers put back
 
     @property
     def elements(self) -> Elements:
@@ -152,48 +171,12 @@ class WithTracers(Compound):
     def resize(self, *capacity: Any, **capacities: Any) -> Self:
         return self._with(self.without_tracers.resize(*capacity, **capacities))
 
-    def require_suitable(self, flow: Flow) -> None:
-        self.without_tracers.require_suitable(flow)
-
-    def sources(self, flow: Flow) -> tuple[Any, ...]:
-        return self.without_tracers.sources(flow)
-
-    def thin_layer(self) -> Any:
-        return self.without_tracers.thin_layer()
-
-    def loads(self, flow: Flow, about: Numbers) -> Any:
-        return self.without_tracers.loads(flow, about)
-
-    def resolution(self, flow: Flow, dt: float) -> dict[str, Measure]:
-        return self.without_tracers.resolution(flow, dt)
-
-    def own_time(self) -> Scalar | None:
-        return self.without_tracers.own_time()
-
     def at_time(self, time: Scalar) -> Self:
         return self._with(self.without_tracers.at_time(time))
-
-    def step_limiters(self, flow: Flow) -> Summed | None:
-        return self.without_tracers.step_limiters(flow)
 
     def after_motion(self, moved: Self, step: Any) -> Outcome | None:
         outcome = self.without_tracers.after_motion(moved.without_tracers, step)
         return outcome and dataclasses.replace(outcome, state=moved._with(outcome.state))
 
-    def warn_of(self, tallies: dict[str, Array]) -> None:
-        self.without_tracers.warn_of(tallies)
-
-    def upkeep(self) -> tuple[Any, ...]:
-        return self.without_tracers.upkeep()
-
-    def sampled(self, flow: Flow, time: float) -> dict[str, Array]:
-        return self.without_tracers.sampled(flow, time)
-
     def resumed(self, saved: Self) -> Self:
         return saved._with(self.without_tracers.resumed(saved.without_tracers))
-
-    def backdrop(self) -> list[Backdrop]:
-        return self.without_tracers.backdrop()
-
-    def region(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return self.without_tracers.region()

@@ -138,6 +138,9 @@ PROJECTIVE_PLANE = [
         (lambda: jv.sphere(subdivisions=10**9), "subdivisions is 1,000,000,000.*at most 6"),
         (lambda: jax.jit(lambda x: jv.Surface(x, FACES[1:]))(VERTICES), "from vertex 0 to vertex 1"),
         (lambda: jv.simulate(jv.sphere(), jv.Flow(jv.cores.Gaussian()), dt=1, steps=1), "jv.Body"),
+        (lambda: jv.velocity(jv.sphere(), jv.Flow(jv.cores.Gaussian()), [0, 0, 2]), "jv.Body"),
+        (lambda: jv.impulse(jv.sphere()), "jv.Body"),
+        (lambda: jv.with_tracers(jv.sphere(), [0, 0, 2]), "jv.Body"),
     ],
 )
 def test_a_mistake_is_refused_with_its_remedy(build, message):
