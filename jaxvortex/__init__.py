@@ -16,8 +16,7 @@ from jaxvortex.base.status import (
 from jaxvortex.bodies.body import Body
 from jaxvortex.bodies.no_slip import NoSlip
 from jaxvortex.bodies.pressure import loads, surface_pressure
-from jaxvortex.boundary_layers.cfl import CFL
-from jaxvortex.boundary_layers.layer import BoundaryLayer
+from jaxvortex.boundary_layers.layer import CFL, BoundaryLayer
 from jaxvortex.boundary_layers.setup import boundary_layer, flat_plate
 from jaxvortex.caching import enable_cache
 from jaxvortex.calibration import Calibration, CalibrationWarning, calibrate, calibrate_ensemble, smoothed
@@ -38,10 +37,9 @@ from jaxvortex.diagnostics.stretching import (
     stretch_moments,
     vorticity_norms,
 )
-from jaxvortex.filaments.approach import closest_approach
-from jaxvortex.filaments.friction import Friction
-from jaxvortex.filaments.geometry import curvature, length, linking_numbers, writhe
+from jaxvortex.filaments.geometry import closest_approach, curvature, length, linking_numbers, writhe
 from jaxvortex.filaments.refine import Refine
+from jaxvortex.filaments.thin import Friction
 from jaxvortex.filaments.time_steps import KelvinStep, Substeps
 from jaxvortex.flow.auto import Auto
 from jaxvortex.flow.background import Unsteady
@@ -76,8 +74,7 @@ from jaxvortex.state.conversion import to_vortons
 from jaxvortex.state.curves import filament, subdivide
 from jaxvortex.state.lattice import lattice_vortons
 from jaxvortex.state.segments import Segments
-from jaxvortex.state.shapes import join, ring_bundle, segment_ring, vorton_ring
-from jaxvortex.state.thick_ring import thick_ring
+from jaxvortex.state.shapes import join, ring_bundle, segment_ring, thick_ring, vorton_ring
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.stepping.controls import MaxDisplacement, MaxStretch
 from jaxvortex.stepping.integrators import RK4, Euler
@@ -94,8 +91,7 @@ from jaxvortex.summation import (
     rsqrt_or_zero,
     spread_members,
 )
-from jaxvortex.surfaces.spheres import sphere
-from jaxvortex.surfaces.surface import Surface
+from jaxvortex.surfaces.surface import Surface, sphere
 from jaxvortex.tracers.lyapunov import ftle
 from jaxvortex.tracers.state import with_tracers
 from jaxvortex.wings.launching import launch

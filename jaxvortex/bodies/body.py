@@ -18,8 +18,8 @@ from jaxvortex.bodies.self_test import require_sound
 from jaxvortex.bodies.sources import FaceSources
 from jaxvortex.flow.domains import AnyElements, Domain, FreeSpace, Wall
 from jaxvortex.jax_tools import compiled
+from jaxvortex.state.base import Loads
 from jaxvortex.state.elements import Elements
-from jaxvortex.state.loads import Loads
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import Summation, Vector
 from jaxvortex.surfaces.measures import place_text

@@ -19,10 +19,9 @@ from jaxvortex.flow.motion import motion_of
 from jaxvortex.jax_tools import compiled, require_memory
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.remesh import Remesh
-from jaxvortex.state.base import State
+from jaxvortex.state.base import Loads, State
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.lattice import above_threshold, checked_shape
-from jaxvortex.state.loads import Loads
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.stepping.integrators import RK4, Integrator, Interval
 from jaxvortex.stepping.operating import operate

@@ -14,9 +14,8 @@ from jaxvortex.diagnostics.total_head import lamb_vectors, outer_head, unless_un
 from jaxvortex.flow.flow import Flow, flow_for, require_state_and_flow
 from jaxvortex.flow.velocity import reaction_to
 from jaxvortex.jax_tools import compiled
-from jaxvortex.state.base import State
+from jaxvortex.state.base import Loads, State
 from jaxvortex.state.elements import Elements
-from jaxvortex.state.loads import Loads
 from jaxvortex.surfaces.proximity import footing, is_inside
 from jaxvortex.surfaces.surface import Surface
 

@@ -4,12 +4,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Bool, PRNGKeyArray, Scalar
 
-from jaxvortex.base.demands import Outcome, Summed
+from jaxvortex.base.buffer import MOST_ROWS, rows_needed
+from jaxvortex.base.demands import Demand, Outcome, Summed
+from jaxvortex.base.geometry import norm
+from jaxvortex.boundary_layers.partition import MOST_SIDES, Partition, next_vertex
 from jaxvortex.boundary_layers.plate import Lining
-from jaxvortex.boundary_layers.regrouping import regroup
-from jaxvortex.boundary_layers.shedding import shed
 from jaxvortex.boundary_layers.tiles import Tiles
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity_at
@@ -93,3 +95,72 @@ def loop_operators(plate: Lining) -> tuple[Operator, ...]:
         RemoveSmallLoops(plate.min_loop_length),
         _EndWake(plate),
     )
+
+
+@compiled
+def shed(tiles: Tiles, polygons: Partition, loop_strength: Scalar, key: PRNGKeyArray) -> Outcome:
+    """Step 3: the tiles, followed by a cluster for each of the whole number of unit loops that a polygon stands for.
+
+    Every loop runs along its vorticity, so all have one circulation.
+    """
+    # Rounding is at random, to have no bias, but by one draw for all, so that neighbours in a band still cancel.
+    copies = jnp.floor(lax.stop_gradient(polygons.strength / loop_strength) + jax.random.uniform(key, (), tiles.dtype))
+    loops = jnp.clip(jnp.nan_to_num(jnp.abs(copies)), 0, MOST_ROWS // MOST_SIDES).astype(jnp.int32)
+    loops = jnp.where(polygons.sides > 0, loops, 0)
+    sizes = loops * polygons.sides
+    made = rows_needed(sizes)
+
+    number = jnp.arange(tiles.capacity, dtype=jnp.int32) - tiles.count
+    polygon = jnp.minimum(jnp.searchsorted(jnp.cumsum(sizes, dtype=jnp.int32), number, side="right"), len(sizes) - 1)
+    sides, is_clockwise = jnp.maximum(polygons.sides[polygon], 1), copies[polygon] < 0
+    copy, place = jnp.divmod(number - _before(sizes)[polygon], sides)
+    place = jnp.where(is_clockwise, sides - 1 - place, place)
+    in_space = (0, 0), (0, 3 - polygons.vertices.shape[2])
+    start, end = (jnp.pad(polygons.vertices[polygon, k], in_space) for k in (place, next_vertex(place, sides)))
+    new = jax.tree.map(jnp.zeros_like, tiles.rows()) | {
+        "center": (start + end) / 2,
+        "side": jnp.where(is_clockwise[:, None], start - end, end - start),
+        "on_edge": polygons.on_edge[polygon, place],
+        "cluster": tiles.cluster_count + _before(loops)[polygon] + copy,
+    }
+    demand = Demand("shedding", "tiles", tiles.count + made, tiles.capacity, "tile_capacity")
+    tallies = {"clusters_created": loops.sum(dtype=jnp.int32), "tiles_created": made}
+    return Outcome(tiles.extended(new, made), (demand,), tallies)
+
+
+def _before(counts: Array) -> Array:
+    return jnp.cumsum(counts, dtype=jnp.int32) - counts
+
+
+@compiled
+def regroup(loops: Segments, tiles: Tiles, leaving: Bool[Array, " tiles"], plate: Lining) -> Outcome:
+    """Step 7: the loops, followed by a closed one for each cluster that is `leaving`.
+
+    Each tile gives its own side, at full strength even if it was on the plate's edge, and a segment from there to the
+    next tile's side.
+    """
+    leaving &= tiles.active
+    number = jnp.arange(loops.capacity, dtype=jnp.int32) - loops.count
+    (listed,) = jnp.nonzero(leaving, size=tiles.capacity)
+    tile, is_connector = listed.at[jnp.maximum(number // 2, 0)].get(mode="clip"), number % 2 == 1
+    reach = jnp.where(is_connector[:, None], 0.5, -0.5) * tiles.side[tile]
+    base = tiles.center[tile] + reach
+
+    slot, cluster = number + loops.count, tiles.cluster[tile]
+    made = 2 * leaving.sum(dtype=jnp.int32)
+    is_first = (number == 0) | (cluster != jnp.roll(cluster, 1))
+    is_last = (number == made - 1) | jnp.roll(is_first, -1)
+    links = jnp.where(is_last, lax.cummax(jnp.where(is_first, slot, 0)), jnp.minimum(slot + 1, loops.capacity - 1))
+    length = norm(base[links] - base)
+    new = {
+        "base": base,
+        "top": base[links],
+        "next": links,
+        "circulation": jnp.full_like(length, plate.loop_strength),
+        "core_radius": jnp.full_like(length, plate.core_radius),
+        "rest_length": length,
+        "core_length": length,
+    }
+    demand = Demand("regrouping", "segments", loops.count + made, loops.capacity)
+    tallies = {"loops_created": (is_first & (number >= 0) & (number < made)).sum(dtype=jnp.int32)}
+    return Outcome(loops.extended(new, made), (demand,), tallies | {"segments_created": made})

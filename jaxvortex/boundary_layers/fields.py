@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxvortex.base.geometry import norm, unit
-from jaxvortex.boundary_layers.hull import SAMPLES, Hull, OuterFlow, SurfaceTiles, layer_velocity
+from jaxvortex.boundary_layers.hull import Hull, OuterFlow, SurfaceTiles, layer_velocity
 from jaxvortex.boundary_layers.plate import Lining, Plate
 from jaxvortex.boundary_layers.tiles import Tiles, velocity_at_points
 from jaxvortex.flow.flow import Flow
@@ -127,5 +127,5 @@ class HullLayer(TileLayer):
 
     def wall_cells(self) -> tuple[Array, Array, Array]:
         surface = self.lining.surface
-        feet = (jnp.asarray(SAMPLES, surface.dtype)[None, :, :, None] * surface.corners[:, None]).sum(axis=2)
-        return feet.reshape(-1, 3), jnp.repeat(surface.normals, 3, axis=0), jnp.repeat(surface.areas / 3, 3)
+        feet = self.lining.at_samples(surface.vertices)
+        return feet, jnp.repeat(surface.normals, 3, axis=0), jnp.repeat(surface.areas / 3, 3)

@@ -39,6 +39,11 @@ class Hull(Lining):
     def interface(self) -> Float[Array, "n 3"]:
         return self.surface.centers + self.thickness * self.surface.normals
 
+    def at_samples(self, at_vertices: Float[Array, "n 3"]) -> Float[Array, "samples 3"]:
+        """A vector that is given at the vertices, interpolated to the `SAMPLES` of each face."""
+        weights = jnp.asarray(SAMPLES, at_vertices.dtype)[None, :, :, None]
+        return (weights * at_vertices[self.surface.faces][:, None]).sum(axis=2).reshape(-1, 3)
+
 
 class SurfaceTiles(Tiles):
     """Tiles beside a curved surface. `lift` is the vector from the surface to each."""
@@ -86,11 +91,8 @@ class OuterFlow:
 
 def slip_polygons(loops: Segments, tiles: SurfaceTiles, hull: Hull, flow: Flow) -> Partition:
     """Steps 1 and 2."""
-    surface, weights = hull.surface, jnp.asarray(SAMPLES, tiles.dtype)[None, :, :, None]
-    places = OuterFlow(loops, surface, flow).at(
-        lambda values: (weights * values[surface.faces][:, None]).sum(axis=2).reshape(-1, 3),
-        jnp.zeros(surface.faces.size, tiles.dtype),
-    )
+    surface, on_wall = hull.surface, jnp.zeros(hull.surface.faces.size, tiles.dtype)
+    places = OuterFlow(loops, surface, flow).at(hull.at_samples, on_wall)
     slip = layer_velocity(tiles, hull, flow.summation, places).reshape(-1, 3, 3).mean(axis=1)
     return triangle_partition(surface_potential(surface, slip)[surface.faces], surface.corners, hull.levels)
 

@@ -1,21 +1,30 @@
-"""`BoundaryLayer`: the state of the flow over a wall, and what is particular to a plate."""
+"""`BoundaryLayer`, the state of the flow over a plate; `SurfaceLayer`, for a body; and `CFL`, their time step."""
 
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.buffer import Buffer, fields_of
 from jaxvortex.base.demands import Outcome, Summed, unless_full
 from jaxvortex.base.geometry import norm
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.bodies.body import Body
 from jaxvortex.boundary_layers.advance import advance_layer, interface_probes, loop_operators, shed_tiles
-from jaxvortex.boundary_layers.export import layer_backdrop, layer_mesh, restored_parts
-from jaxvortex.boundary_layers.fields import PlateLayer, TileLayer
+from jaxvortex.boundary_layers.export import (
+    layer_backdrop,
+    layer_mesh,
+    restored_buffers,
+    restored_lining,
+    restored_parts,
+    tile_backdrop,
+)
+from jaxvortex.boundary_layers.fields import HullLayer, PlateLayer, TileLayer
+from jaxvortex.boundary_layers.hull import Hull, SurfaceTiles, moved, slip_polygons
 from jaxvortex.boundary_layers.partition import Partition
-from jaxvortex.boundary_layers.plate import Plate
+from jaxvortex.boundary_layers.plate import Lining, Plate
 from jaxvortex.boundary_layers.slip import slip_partition
 from jaxvortex.boundary_layers.tiles import Tiles, velocity_at_tiles
 from jaxvortex.flow.domains import Wall
@@ -27,6 +36,8 @@ from jaxvortex.state.base import Backdrop, Measure, Record, State
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.segments import Segments
+from jaxvortex.stepping.controls import MaxDisplacement
+from jaxvortex.surfaces.surface import Surface
 
 
 @State.savable
@@ -157,3 +168,69 @@ def checked_flow(layer: BoundaryLayer, flow: Flow) -> Flow:
 @compiled
 def _polygons(layer: BoundaryLayer, flow: Flow) -> Summed:
     return layer.polygons(flow)
+
+
+@State.savable
+class SurfaceLayer(BoundaryLayer):
+    """A `BoundaryLayer` on a body. Its `plate` has the parameters of `boundary_layer`, and the `.surface`."""
+
+    tiles: SurfaceTiles
+    plate: Hull  # type: ignore[assignment]
+
+    def require_domain(self, domain: Any) -> None:
+        if isinstance(domain, Body) and domain.has_wall:
+            raise ValueError(
+                "flow.domain is a Body within a Wall, but a boundary layer on a body knows of no wall. Use the flow "
+                "that jv.boundary_layer returns."
+            )
+        own = self.plate.surface.vertices
+        theirs = domain.surface.vertices if isinstance(domain, Body) else own[:0]
+        is_known = not inputs.is_traced((own, theirs))
+        if own.shape != theirs.shape or (is_known and not np.allclose(own, theirs, 1e-6, 0)):
+            raise ValueError(
+                "flow.domain is not the body that this layer lies on. Use the flow that jv.boundary_layer returns, or "
+                "one with domain=jv.Body(layer.plate.surface)."
+            )
+
+    def polygons(self, flow: Flow) -> Summed:
+        return Summed(slip_polygons(self.loops, self.tiles, self.plate, flow), ())
+
+    def moved_tiles(self, flow: Flow, dt: Scalar, walk: Array) -> Summed:
+        return Summed(moved(self.tiles, self.loops, self.plate, flow, dt, walk), ())
+
+    def thin_layer(self) -> HullLayer:
+        return HullLayer(self.tiles, self.plate, self.loops)
+
+    def stored(self) -> dict[str, Any]:
+        return super().stored() | {"plate": fields_of(self.plate) | {"surface": self.plate.surface.stored()}}
+
+    @classmethod
+    def restored(cls, record: Record) -> Self:
+        loops, tiles = restored_buffers(record, SurfaceTiles)
+        plate, stack = record.part("plate"), loops.count.shape
+        surface = Surface.restored(plate.part("surface"), stack)
+        return cls(loops, tiles, Hull(**restored_lining(plate, stack, 3, surface.faces.shape[-2]), surface=surface))
+
+    def backdrop(self) -> list[Backdrop]:
+        return [tile_backdrop(self.tiles), *self.plate.surface.backdrop()]
+
+    def region(self) -> tuple[np.ndarray, np.ndarray]:
+        middle = np.asarray(self.plate.surface.bounds).mean(axis=0)
+        return middle + np.max(self.plate.size) * np.array([[-1], [1]]), middle
+
+
+class CFL(MaxDisplacement):
+    """For a `BoundaryLayer`: steps of dt = number × tile width / the largest speed on top of the layer or at a node."""
+
+    def __init__(self, number: ArrayLike = 0.5) -> None:
+        self.distance = inputs.scalar("number", number, "positive")
+        if not inputs.is_traced(self.distance) and np.asarray(self.distance) > 1:
+            raise ValueError(f"number is {self.distance:g}, so tiles would jump over each other. Give at most 1.")
+
+    def suited_to(self, state: State) -> MaxDisplacement:
+        if not isinstance(state, BoundaryLayer):
+            raise TypeError("dt is CFL, which goes by the tiles of a BoundaryLayer. Give jv.MaxDisplacement(distance).")
+        return self.on(state.plate)
+
+    def on(self, plate: Lining) -> MaxDisplacement:
+        return MaxDisplacement(self.distance.astype(plate.tile_width.dtype) * plate.tile_width)

@@ -12,9 +12,8 @@ from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.bodies.body import Body
 from jaxvortex.boundary_layers.hull import Hull, SurfaceTiles
-from jaxvortex.boundary_layers.layer import BoundaryLayer, checked_flow
+from jaxvortex.boundary_layers.layer import BoundaryLayer, SurfaceLayer, checked_flow
 from jaxvortex.boundary_layers.plate import Plate
-from jaxvortex.boundary_layers.surface_layer import SurfaceLayer
 from jaxvortex.boundary_layers.tiles import PROFILES, Tiles
 from jaxvortex.flow.cores import Chorin
 from jaxvortex.flow.domains import Domain, Wall

@@ -5,6 +5,7 @@ Gauss points, the nearest too. What their rule makes of that 1/|distance| is kno
 again and puts in its exact integral, cut off at the core. Any summation therefore serves, with no pairs left out.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,9 +17,10 @@ from jaxvortex.base import inputs
 from jaxvortex.base.buffer import rows_at
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import dot
+from jaxvortex.base.inputs import Numbers
 from jaxvortex.filaments.curve import Curve, Neighbours, curve_through, gauss_rule
-from jaxvortex.filaments.friction import Friction
 from jaxvortex.filaments.geometry import curvature
+from jaxvortex.flow.background import Background, Unsteady
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.discretisation import Discretisation
 from jaxvortex.flow.flow import Flow
@@ -194,3 +196,39 @@ def _logarithm(curve: Curve, core: Any, behind: Array, ahead: Array) -> Float[Ar
     shares = (behind / rows_at(radius, curve.neighbours.behind[0]), ahead / radius)
     value = jnp.log(2 * curve.speed) + (jnp.log(shares[0]) + jnp.log(shares[1])) / 2 - core.delta.astype(state.dtype)
     return jnp.where(state.active & ~state.linked, jnp.nan, value)
+
+
+class Friction(eqx.Module):
+    """Mutual friction with a normal fluid, for `Flow(cores.Thin(), friction=...)`.
+
+    Friction adds α s′ × (vₙ − u) − α′ s′ × (s′ × (vₙ − u)) to a node's velocity u.
+    Here s′ is the direction of the vorticity. The filaments do not act back on the normal fluid.
+
+    Args:
+        alpha, alpha_prime: The coefficients α and α′. Both have gradients.
+        normal: The normal fluid's velocity vₙ: a vector, a JAX function of one point, or an `Unsteady` one.
+    """
+
+    alpha: Scalar
+    alpha_prime: Scalar
+    stream: Float[Array, "3"]
+    field: Background | None
+
+    def __init__(
+        self, alpha: ArrayLike, alpha_prime: ArrayLike = 0.0, normal: Numbers | Callable | Unsteady = (0, 0, 0)
+    ) -> None:
+        self.alpha = inputs.scalar("alpha", alpha, "non-negative")
+        self.alpha_prime = inputs.scalar("alpha_prime", alpha_prime)
+        given: Any = normal
+        is_field = callable(given) or isinstance(given, Unsteady)
+        self.stream = inputs.vector("normal", (0, 0, 0) if is_field else given)
+        self.field = Background(given, "normal") if is_field else None
+
+    def normal_velocity(self, points: Float[Array, "n 3"], count: ArrayLike) -> Float[Array, "n 3"]:
+        uniform = jnp.broadcast_to(self.stream.astype(points.dtype), points.shape)
+        return uniform if self.field is None else self.field.velocity(points, count)
+
+    def drift(self, direction: Float[Array, "n 3"], slip: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
+        """`slip` is the velocity of the normal fluid relative to the superfluid."""
+        across = jnp.cross(direction, slip)
+        return self.alpha * across - self.alpha_prime * jnp.cross(direction, across)

@@ -18,7 +18,7 @@ from jaxvortex.flow.cores import RosenheadMoore
 from jaxvortex.flow.discretisation import Discretisation
 from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.induction import Induction, rescaled, with_images
-from jaxvortex.flow.laws import Law, curl_law, gradient_law, potential_law, velocity_law
+from jaxvortex.flow.laws import Law, Pair, curl_law, gradient_law, potential_law, velocity_law
 from jaxvortex.flow.sources import FALLOFF, Points, Source
 from jaxvortex.state.conversion import gauss_vortons
 from jaxvortex.state.elements import Elements
@@ -200,7 +200,7 @@ class StraightLines(Source):
         # A fast sum knows only points. Near a line, the exact law takes their place.
         far, demands = Points(gauss_vortons(*lines, GAUSS_POINTS)).field(law, induction, points, count)
         lengths = 1 + induction.summation.tolerance ** (-1 / (2 * GAUSS_POINTS)) / 2  # type: ignore[attr-defined]
-        of_point = _point_potential if law is potential_law else _point_velocity
+        of_point = potential_law if law is potential_law else velocity_law
         near = induced_by_lines(*summed, law=_beyond_points(exact, of_point), reach=lengths * _longest(lines))
         return Summed(jax.tree.map(jnp.add, far, near[0]), demands)
 
@@ -243,22 +243,15 @@ def _line_potential(start: Vector, line: Line) -> Vector:
     return line.side * (line.circulation * rsqrt_or_zero(square) * jnp.log(1 + 2 * length / excess))
 
 
-def _point_potential(separation: Vector, strength: Vector, radius: Scalar) -> Vector:
-    return strength * RosenheadMoore().green(separation.dot(separation), radius)
-
-
-def _point_velocity(separation: Vector, strength: Vector, radius: Scalar) -> Vector:
-    return strength.cross(separation) * RosenheadMoore().velocity_factor(separation.dot(separation), radius)
-
-
-def _beyond_points(of_line: Callable[[Vector, Line], Vector], of_point: Any) -> Callable[[Vector, Line], Vector]:
+def _beyond_points(of_line: Callable[[Vector, Line], Vector], of_point: Law) -> Callable[[Vector, Line], Vector]:
     """The law for what a line induces beyond what its Gauss points do."""
 
     def law(start: Vector, line: Line) -> Vector:
-        points = (
-            of_point(start - line.side * ((1 + place) / 2), line.side * (line.circulation * (weight / 2)), line.radius)
-            for place, weight in zip(*(row.tolist() for row in leggauss(GAUSS_POINTS)), strict=True)
-        )
+        def of_gauss_point(place: float, weight: float) -> Vector:
+            separation, strength = start - line.side * ((1 + place) / 2), line.side * (line.circulation * (weight / 2))
+            return of_point(Pair(RosenheadMoore(), separation, strength, line.radius, None))[0]
+
+        points = map(of_gauss_point, *(row.tolist() for row in leggauss(GAUSS_POINTS)))
         return reduce(Vector.__sub__, points, of_line(start, line))
 
     return law

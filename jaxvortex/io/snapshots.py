@@ -32,16 +32,11 @@ class Snapshots(Sequence[State]):
 
     @cached_property
     def times(self) -> np.ndarray:
-        return np.array([self._read(path, "time", float) for path in self.paths])
+        return np.array([_attribute_of(path, "time", float) for path in self.paths])
 
     @cached_property
     def steps(self) -> np.ndarray:
-        return np.array([self._read(path, "step", int) for path in self.paths], int)
-
-    @staticmethod
-    def _read(path: Path, name: str, kind: type) -> Any:
-        with reading(path) as file:
-            return attribute(file, name, kind)
+        return np.array([_attribute_of(path, "step", int) for path in self.paths], int)
 
     def __repr__(self) -> str:
         return f"Snapshots({len(self)} states)"
@@ -70,8 +65,12 @@ def snapshot_files(directory: Path) -> dict[int, Path]:
 
 
 def run_of(snapshot: Path) -> str:
+    return _attribute_of(snapshot, "run", str)
+
+
+def _attribute_of(snapshot: Path, name: str, kind: type) -> Any:
     with reading(snapshot) as file:
-        return attribute(file, "run", str)
+        return attribute(file, name, kind)
 
 
 def write_snapshot(directory: Path, state: Any, step: int, time: float, run: str) -> None:

@@ -11,8 +11,7 @@ from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
 from jaxvortex.diagnostics.integrals import centroid
-from jaxvortex.plot.states import color_values, drawn_elements, extent_of, state
-from jaxvortex.plot.views import fitted_bounds
+from jaxvortex.plot.states import color_values, drawn_elements, extent_of, fitted_bounds, state
 from jaxvortex.state.base import Drawable
 from jaxvortex.state.elements import Elements
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -12,8 +11,7 @@ from jaxvortex.diagnostics.spectra import energy_spectrum
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity
 from jaxvortex.jax_tools import require_memory
-from jaxvortex.plot.states import extent_of
-from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes
+from jaxvortex.plot.states import VIEW_AXES, View, extent_of, fitted_bounds, flat_axes, frame_axes
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements, elements_of, require_state
 
@@ -53,7 +51,7 @@ def velocity_slice(
     speed = np.linalg.norm(field, axis=2)
 
     shown_level = level if abs(level) > 1e-6 * np.ptp(corners, axis=0).max() else 0  # A centroid has round-off.
-    axes = ax or plt.figure(layout="constrained").add_subplot()
+    axes = flat_axes(ax)
     # A sample beside a singular element would take up the whole colour scale.
     image = axes.pcolormesh(across, up, speed, shading="gouraud", vmin=0, vmax=np.percentile(speed, 99.5) or 1)
     axes.streamplot(across, up, field[..., shown[0]], field[..., shown[1]], color="white", linewidth=0.6, arrowsize=0.7)
@@ -81,7 +79,7 @@ def ftle(exponents: Any, points: Any, ax: Axes | None = None, *, colorbar: bool 
     if (values := np.asarray(exponents, float)).shape != places.shape[:-1]:
         raise ValueError(f"exponents has shape {values.shape}. Give one for each point, in shape {places.shape[:-1]}.")
     (across, up), names = _in_own_plane(places.reshape(-1, 3))
-    axes = ax or plt.figure(layout="constrained").add_subplot()
+    axes = flat_axes(ax)
     style = {"cmap": "magma", "shading": "gouraud", "vmin": 0, "vmax": np.nanpercentile(values, 99.5)} | style
     if (grid := values.squeeze()).ndim == 2:
         image: Any = axes.pcolormesh(across.reshape(grid.shape), up.reshape(grid.shape), grid, **style)
@@ -112,7 +110,7 @@ def spectrum(
     """
     k = np.ravel(inputs.numbers("k", k, None, "positive"))
     energy = np.asarray(energy_spectrum(state, flow, k))
-    axes = ax or plt.figure(layout="constrained").add_subplot()
+    axes = flat_axes(ax)
     axes.loglog(k, energy, **style)
     if fit is not None:
         inside = (fit[0] <= k) & (k <= fit[1])

@@ -1,17 +1,17 @@
-"""Pictures of the elements themselves."""
+"""Pictures of the elements themselves, and the projections and the axes of equal scale that other pictures share."""
 
-from typing import Any
+from typing import Any, Literal
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from jaxvortex.filaments.curve import curve_through
 from jaxvortex.jax_tools import compiled
-from jaxvortex.plot.views import VIEW_AXES, View, fitted_bounds, frame_axes, view_on
 from jaxvortex.state.base import Drawable
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.segments import Segments
@@ -19,6 +19,8 @@ from jaxvortex.surfaces.surface import Surface, require_surface
 
 COLORS = ("strength", "stretch", "core_radius")
 DYE = "#d6336c"
+View = Literal["3d", "plan", "elevation", "side"]
+VIEW_AXES = {"3d": [0, 1, 2], "plan": [0, 1], "elevation": [0, 2], "side": [1, 2]}
 
 
 def state(
@@ -72,8 +74,7 @@ def state(
     if color and colorbar and not isinstance(whole, Surface):
         is_log = isinstance(drawn.norm, LogNorm)
         ticks = LogFormatter(minor_thresholds=(2, 0.5)) if is_log and drawn.norm.vmin >= 0.1 else None
-        label, pad = color.replace("_", " "), 0.12 if view == "3d" else 0.04
-        axes.figure.colorbar(drawn, ax=axes, label=label, shrink=0.75, pad=pad, format=ticks)
+        add_colorbar(axes, drawn, color.replace("_", " "), format=ticks)
     frame_axes(axes, shown, fitted_bounds(extent_of(whole, surface)) if bounds is None else np.asarray(bounds))
     return axes
 
@@ -133,3 +134,44 @@ def _color_scale(values: np.ndarray, color_range: tuple[float, float] | None) ->
     if high - low <= 1e-4 * abs(high):  # Equal values should not show their round-off as colours.
         low, high = (0.5 * high, 1.5 * high) if high else (0, 1)
     return LogNorm(low, high) if 0 < 10 * low < high else Normalize(low, high)
+
+
+def view_on(ax: Any, view: View | None) -> tuple[Any, View]:
+    """Return the given or new axes, and the view. The default view is "3d", or "plan" on flat axes."""
+    view = view or ("3d" if ax is None or ax.name == "3d" else "plan")
+    if view not in VIEW_AXES:
+        raise ValueError(f"view is {view!r}. Choose one of {tuple(VIEW_AXES)}.")
+    axes = ax or plt.figure(layout="constrained").add_subplot(projection="3d" if view == "3d" else None)
+    if (axes.name == "3d") != (view == "3d"):
+        raise ValueError(f"view is {view!r}, which does not suit ax. Axes made with projection='3d' go with view='3d'.")
+    return axes, view
+
+
+def fitted_bounds(lines: np.ndarray) -> np.ndarray:
+    points = lines.reshape(-1, 3) if lines.size else np.zeros((1, 3))
+    low, high = points.min(axis=0), points.max(axis=0)
+    longest = (high - low).max() or 1.0
+    half = 0.55 * np.maximum(high - low, 0.4 * longest)
+    return np.stack([(low + high) / 2 - half, (low + high) / 2 + half])
+
+
+def frame_axes(axes: Any, shown: list[int], bounds: np.ndarray) -> None:
+    for name, k in zip("xyz", shown, strict=False):
+        axes.set(**{f"{name}lim": tuple(bounds[:, k]), f"{name}label": "xyz"[k]})
+        # Foreshortened sides have room for few labels, and those at the corners would collide.
+        is_short = len(shown) == 3 and np.ptp(bounds[:, k]) < 0.7 * np.ptp(bounds, axis=0).max()
+        ticks = MaxNLocator(3 if is_short else 4, steps=[1, 2, 5, 10], prune="upper" if len(shown) == 3 else None)
+        getattr(axes, f"{name}axis").set_major_locator(ticks)
+    if len(shown) == 3:
+        axes.set_box_aspect(bounds[1] - bounds[0], zoom=0.88)
+        axes.set_facecolor("none")  # A background would hide the labels of the axes beside it.
+    else:
+        axes.set_aspect("equal")
+
+
+def flat_axes(ax: Axes | None) -> Axes:
+    return ax or plt.figure(layout="constrained").add_subplot()
+
+
+def add_colorbar(axes: Any, drawn: Any, label: str, **style: Any) -> None:
+    axes.figure.colorbar(drawn, ax=axes, label=label, shrink=0.75, pad=0.12 if axes.name == "3d" else 0.04, **style)

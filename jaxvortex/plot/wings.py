@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -12,7 +11,7 @@ from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import compiled
 from jaxvortex.plot import states
 from jaxvortex.plot.bodies import filled
-from jaxvortex.plot.views import VIEW_AXES, View, view_on
+from jaxvortex.plot.states import VIEW_AXES, View, add_colorbar, flat_axes, view_on
 from jaxvortex.state.base import State
 from jaxvortex.wings.export import ON_WING, rings_of
 from jaxvortex.wings.flight import Flight
@@ -36,7 +35,7 @@ def wings(
     corners, circulation = rings_of(state.active_part().mesh(), ON_WING)
     drawn = filled(axes, corners, VIEW_AXES[view], circulation, edgecolors="k", linewidths=0.3, zorder=3)
     if colorbar:
-        axes.figure.colorbar(drawn, ax=axes, label="circulation", shrink=0.75, pad=0.12 if view == "3d" else 0.04)
+        add_colorbar(axes, drawn, "circulation")
     return axes
 
 
@@ -62,7 +61,7 @@ def span_load(loads: Any, ax: Axes | None = None, *, direction: inputs.Numbers =
     each = [wing == k for k in np.unique(wing)]
     lies_along_y = all(position[rows, 1][-1] > position[rows, 1][0] for rows in each)
     place = position[:, 1] if lies_along_y else np.linalg.norm(position - position.mean(axis=0), axis=1)
-    axes = ax or plt.figure(layout="constrained").add_subplot()
+    axes = flat_axes(ax)
     for k, rows in enumerate(each):
         own: dict[str, Any] = {"marker": ".", "label": f"wing {k}"} | style
         axes.plot(place[rows], force[rows] @ along / np.linalg.norm(along), **own)

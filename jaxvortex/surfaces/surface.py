@@ -1,5 +1,6 @@
-"""`Surface`: the closed triangle mesh around one or more bodies."""
+"""`Surface`, the closed triangle mesh around one or more bodies, and `sphere`."""
 
+import itertools
 from typing import Any, NoReturn, Self
 
 import jax
@@ -17,7 +18,7 @@ from jaxvortex.state.base import Backdrop, Drawable, Record, Steppable, Storable
 from jaxvortex.state.elements import NO_VORTICITY, Compound
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.surfaces.measures import area_vectors, even_edge_length, place_text, side_lengths
+from jaxvortex.surfaces.measures import area_vectors, even_edge_length, place_text, side_ends, side_lengths
 from jaxvortex.surfaces.remeshing import evenly_remeshed
 from jaxvortex.surfaces.repair import oriented, repaired
 
@@ -26,6 +27,7 @@ MOST_FACES = 100_000
 COARSEST_ROUNDING = 0.003
 """A warning is given if the spacing of floats at the vertices exceeds this share of a typical face's length."""
 VOLUME_TOLERANCE = 0.01
+MOST_SUBDIVISIONS = 6
 
 
 @Storable.savable
@@ -255,3 +257,37 @@ def _cones(vertices: Array, faces: Any) -> Array:
 def _outward(vertices: Array, faces: np.ndarray, body: np.ndarray) -> Array:
     volumes = jax.ops.segment_sum(_cones(vertices, faces), body, body.max() + 1)
     return jnp.where(volumes[body][:, None] < 0, faces[:, ::-1], faces)
+
+
+def sphere(radius: ArrayLike = 1.0, subdivisions: int = 3, center: Numbers = (0, 0, 0)) -> Surface:
+    """A sphere of 20 × 4^subdivisions nearly equal faces, from an icosahedron. Its vertices lie on the true sphere."""
+    dtype, subdivisions = inputs.float_dtype(radius, center), inputs.whole_number("subdivisions", subdivisions, 0)
+    if subdivisions > MOST_SUBDIVISIONS:
+        raise ValueError(
+            f"subdivisions is {subdivisions:,}, which makes at least {20 * 4 ** (MOST_SUBDIVISIONS + 1):,} faces, and "
+            f"the limit is {MOST_FACES:,}. Give at most {MOST_SUBDIVISIONS}: 3 or 4 are enough for most uses."
+        )
+    radius, center = inputs.scalar("radius", radius, "positive", dtype), inputs.vector("center", center, dtype)
+    points, faces = _icosahedron()
+    for _ in range(subdivisions):
+        points, faces = _subdivided(points, faces)
+    with jax.ensure_compile_time_eval():
+        xp = inputs.namespace(radius, center)
+        vertices = xp.asarray(center)[None] + xp.asarray(radius) * points.astype(dtype)
+        warn_if_rounded(vertices, faces)
+        return Surface.unchecked(inputs.on_device(vertices), inputs.on_device(faces.astype(np.int32)))
+
+
+def _icosahedron() -> tuple[np.ndarray, np.ndarray]:
+    golden = (1 + 5**0.5) / 2
+    points = np.array([np.roll([0, a, b], k) for k in range(3) for a in (-1, 1) for b in (-golden, golden)])
+    triples = np.array(list(itertools.combinations(range(12), 3)))
+    faces = triples[(np.linalg.norm(points[triples] - points[np.roll(triples, 1, axis=1)], axis=2) < 2.1).all(axis=1)]
+    return points / np.hypot(1, golden), np.where(np.linalg.det(points[faces])[:, None] < 0, faces[:, ::-1], faces)
+
+
+def _subdivided(points: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    edges, middle = np.unique(side_ends(faces), axis=0, return_inverse=True)
+    middle, new = len(points) + middle.reshape(-1, 3), points[edges].sum(axis=1)
+    outer = np.stack([faces, middle, np.roll(middle, 1, axis=1)], axis=2).reshape(-1, 3)
+    return np.concatenate([points, new / np.linalg.norm(new, axis=1, keepdims=True)]), np.concatenate([outer, middle])

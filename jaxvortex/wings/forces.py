@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.flow.flow import Flow
-from jaxvortex.state.loads import Loads, Unpackable
+from jaxvortex.state.base import Loads, Unpackable
 from jaxvortex.wings.polars.strips import Strips, Wind
 from jaxvortex.wings.rotors import RotorLoads
 from jaxvortex.wings.system import velocity_of

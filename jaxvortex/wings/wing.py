@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxvortex.base import inputs
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.jax_tools import require_memory
-from jaxvortex.state.polylines import turn_cosines
+from jaxvortex.state.curves import turn_cosines
 from jaxvortex.wings.camber import Camber, heights
 from jaxvortex.wings.polars.airfoils import SectionPolars
 from jaxvortex.wings.polars.polar import Polar

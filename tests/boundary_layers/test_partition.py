@@ -7,9 +7,9 @@ import pytest
 from matplotlib.path import Path
 from reference import approx, assert_close, live
 
+from jaxvortex.boundary_layers.advance import shed
 from jaxvortex.boundary_layers.partition import partition
-from jaxvortex.boundary_layers.potential import slip_potential
-from jaxvortex.boundary_layers.shedding import shed
+from jaxvortex.boundary_layers.slip import slip_potential
 from jaxvortex.boundary_layers.tiles import Tiles
 
 CELL, LEVELS = np.array([0.5, 0.25]), 6

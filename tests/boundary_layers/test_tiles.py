@@ -6,7 +6,7 @@ import pytest
 from reference import approx, assert_close, assert_links_hold, live
 
 import jaxvortex as jv
-from jaxvortex.boundary_layers.regrouping import regroup
+from jaxvortex.boundary_layers.advance import regroup
 from jaxvortex.boundary_layers.tiles import Tiles, velocity_at_tiles
 
 WIDTH, STRENGTH, STREAM = 0.2, 0.03, np.array([0.5, -1, 0])

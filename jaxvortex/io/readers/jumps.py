@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvortex.state.polylines import SAME_POINT, ends_on_start, goes_on_evenly, leg_lengths, turn_cosines
+from jaxvortex.state.curves import SAME_POINT, ends_on_start, goes_on_evenly, leg_lengths, turn_cosines
 
 _FAR = 4
 """A step is far if it is this many times as long as the two before it and the two after it."""

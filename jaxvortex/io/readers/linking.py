@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxvortex.io.readers.curves import Closed, Curves, starts_of
 from jaxvortex.io.text import TextError
-from jaxvortex.state.polylines import ends_on_start, first_repeat, is_straight
+from jaxvortex.state.curves import ends_on_start, first_repeat, is_straight
 from jaxvortex.state.segments import NO_LINK
 
 SOME_CLOSED = 'end each closed one on its first point, and pass closed="repeated"'

@@ -28,7 +28,7 @@ from jaxvortex.io.readers.curves import Curves, Options, starts_of
 from jaxvortex.io.readers.tables.headers import AXES, FILAMENTS, header_in
 from jaxvortex.io.readers.tables.layout import MOST_LINES_ABOVE, opening_lines, unnamed_columns
 from jaxvortex.io.text import CONVERT, Line, TextError, lines_of
-from jaxvortex.state.polylines import goes_on_evenly, leg_lengths
+from jaxvortex.state.curves import goes_on_evenly, leg_lengths
 
 _POINT_NAMES = re.compile(r"\W*+(?:x_?[\dn]*+\W++y_?[\dn]*+\W++z_?[\dn]*+\W*+){2,}+", re.IGNORECASE)
 _LINES_SAMPLED = 200

@@ -21,7 +21,7 @@ from jaxvortex.io.readers.cells import (
 )
 from jaxvortex.io.readers.curves import Curves, Options
 from jaxvortex.io.text import Line, TextError, quoted
-from jaxvortex.state.polylines import ends_on_start
+from jaxvortex.state.curves import ends_on_start
 
 _HEADER = re.compile(r"^[ \t]*+(?:periods\b.*+\s++begin +filament.*+(?:\s++mirror\b.*)?)", re.IGNORECASE | re.MULTILINE)
 _END = re.compile(r"\s*end\b", re.IGNORECASE)

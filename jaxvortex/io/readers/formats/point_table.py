@@ -11,7 +11,7 @@ from jaxvortex.io.readers.tables.headers import AXES, FILAMENTS
 from jaxvortex.io.readers.tables.layout import find_layout, table_lines
 from jaxvortex.io.readers.tables.rows import Runs, Table, read_table
 from jaxvortex.io.text import TextError, quoted
-from jaxvortex.state.polylines import ends_on_start, first_repeat, leg_lengths
+from jaxvortex.state.curves import ends_on_start, first_repeat, leg_lengths
 
 _NUMBERS_POINTS = "If that column numbers the points, rename it, and put a blank line after each filament."
 
