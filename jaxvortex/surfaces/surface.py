@@ -1,5 +1,6 @@
-"""`Surface`: the closed triangle mesh around one or more bodies."""
+"""`Surface`, the closed triangle mesh around one or more bodies, and `sphere`."""
 
+import itertools
 from typing import Any, NoReturn, Self
 
 import jax
@@ -9,15 +10,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 
 from jaxvortex.base import inputs
-from jaxvortex.base.buffer import Buffer, rows_at
+from jaxvortex.base.buffer import rows_at
 from jaxvortex.base.geometry import cross, dot, ratio, unit
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.base.status import warn_caller
-from jaxvortex.state.base import Backdrop, Record, State
-from jaxvortex.state.elements import Compound
+from jaxvortex.state.base import Backdrop, Drawable, Record, Steppable, Storable
+from jaxvortex.state.elements import NO_VORTICITY, Compound
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.surfaces.measures import area_vectors, even_edge_length, place_text, side_lengths
+from jaxvortex.surfaces.measures import area_vectors, even_edge_length, place_text, side_ends, side_lengths
 from jaxvortex.surfaces.remeshing import evenly_remeshed
 from jaxvortex.surfaces.repair import oriented, repaired
 
@@ -26,10 +27,11 @@ MOST_FACES = 100_000
 COARSEST_ROUNDING = 0.003
 """A warning is given if the spacing of floats at the vertices exceeds this share of a typical face's length."""
 VOLUME_TOLERANCE = 0.01
+MOST_SUBDIVISIONS = 6
 
 
-@State.savable
-class Surface(Compound):
+@Storable.savable
+class Surface(Storable, Drawable):
     """A closed surface of triangles, around one body or several. It is a PyTree, with gradients in its vertices.
 
     A sound surface is kept as it is given. Otherwise vertices are welded, faces without area dropped, and faces turned
@@ -137,7 +139,17 @@ class Surface(Compound):
         opposite = jnp.roll(corners, 1, axis=1) - jnp.roll(corners, -1, axis=1)
         return ratio(cross(self.normals[:, None], opposite), 2 * self.areas[:, None, None])
 
-    # As a state without elements, for files and pictures
+    @staticmethod
+    def joined(surfaces: "tuple[Surface, ...]") -> "Surface":
+        """What `jv.join` returns."""
+        require_few_faces(sum(len(surface.faces) for surface in surfaces), "the joined surface")
+        vertices = inputs.cast_floats([surface.vertices for surface in surfaces], inputs.float_dtype(surfaces))
+        starts = np.cumsum([0, *map(len, vertices)]).tolist()
+        with jax.ensure_compile_time_eval():
+            faces = jnp.concatenate([surface.faces + start for surface, start in zip(surfaces, starts, strict=False)])
+            return Surface(jnp.concatenate(vertices), faces)
+
+    # Files and pictures
 
     @property
     def dtype(self) -> np.dtype:
@@ -145,25 +157,9 @@ class Surface(Compound):
 
     @property
     def elements(self) -> Vortons:
+        """An empty buffer, since a surface holds no vorticity."""
         none, stack = Vortons(np.zeros((0, 3), self.dtype), np.zeros((0, 3), self.dtype)), self.vertices.shape[:-2]
         return jax.tree.map(lambda rows: jnp.broadcast_to(rows, stack + rows.shape), none) if stack else none
-
-    @property
-    def buffers(self) -> dict[str, Buffer]:
-        return {}
-
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError(
-            "a Surface holds no vorticity. Give it to the flow, as in jv.Flow(core, domain=jv.Body(surface)), and as "
-            "the state give elements, or none by jv.Vortons([], [])."
-        )
-
-    resize = velocity = require_runnable = require_suitable = sources = _refuse
-
-    @staticmethod
-    def joined(surfaces: "tuple[Surface, ...]") -> "Surface":
-        """What `jv.join` returns."""
-        return joined(surfaces)
 
     def stored(self) -> dict[str, Any]:
         sizes = np.array([self.vertices.shape[-2], self.faces.shape[-2]], np.int32)
@@ -196,6 +192,16 @@ class Surface(Compound):
     def __repr__(self) -> str:
         shapes = (getattr(rows, "shape", ("?", 3))[-2] for rows in (self.vertices, self.faces))
         return "Surface({} vertices, {} faces)".format(*shapes)
+
+    # Released names that only a state has a use for
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(NO_VORTICITY.format("Surface"))
+
+    resize = velocity = require_runnable = _refuse
+    motion, after_motion, upkeep = Steppable.motion, Steppable.after_motion, Steppable.upkeep
+    pacemakers, loads, with_elements = Steppable.step_limiters, Compound.loads, Compound.with_elements
+    buffers = property(lambda _: {})
 
 
 def require_surface(surface: Any) -> None:
@@ -253,10 +259,35 @@ def _outward(vertices: Array, faces: np.ndarray, body: np.ndarray) -> Array:
     return jnp.where(volumes[body][:, None] < 0, faces[:, ::-1], faces)
 
 
-def joined(surfaces: tuple[Surface, ...]) -> Surface:
-    require_few_faces(sum(len(surface.faces) for surface in surfaces), "the joined surface")
-    vertices = inputs.cast_floats([surface.vertices for surface in surfaces], inputs.float_dtype(surfaces))
-    starts = np.cumsum([0, *map(len, vertices)]).tolist()
+def sphere(radius: ArrayLike = 1.0, subdivisions: int = 3, center: Numbers = (0, 0, 0)) -> Surface:
+    """A sphere of 20 × 4^subdivisions nearly equal faces, from an icosahedron. Its vertices lie on the true sphere."""
+    dtype, subdivisions = inputs.float_dtype(radius, center), inputs.whole_number("subdivisions", subdivisions, 0)
+    if subdivisions > MOST_SUBDIVISIONS:
+        raise ValueError(
+            f"subdivisions is {subdivisions:,}, which makes at least {20 * 4 ** (MOST_SUBDIVISIONS + 1):,} faces, and "
+            f"the limit is {MOST_FACES:,}. Give at most {MOST_SUBDIVISIONS}: 3 or 4 are enough for most uses."
+        )
+    radius, center = inputs.scalar("radius", radius, "positive", dtype), inputs.vector("center", center, dtype)
+    points, faces = _icosahedron()
+    for _ in range(subdivisions):
+        points, faces = _subdivided(points, faces)
     with jax.ensure_compile_time_eval():
-        faces = jnp.concatenate([surface.faces + start for surface, start in zip(surfaces, starts, strict=False)])
-        return Surface(jnp.concatenate(vertices), faces)
+        xp = inputs.namespace(radius, center)
+        vertices = xp.asarray(center)[None] + xp.asarray(radius) * points.astype(dtype)
+        warn_if_rounded(vertices, faces)
+        return Surface.unchecked(inputs.on_device(vertices), inputs.on_device(faces.astype(np.int32)))
+
+
+def _icosahedron() -> tuple[np.ndarray, np.ndarray]:
+    golden = (1 + 5**0.5) / 2
+    points = np.array([np.roll([0, a, b], k) for k in range(3) for a in (-1, 1) for b in (-golden, golden)])
+    triples = np.array(list(itertools.combinations(range(12), 3)))
+    faces = triples[(np.linalg.norm(points[triples] - points[np.roll(triples, 1, axis=1)], axis=2) < 2.1).all(axis=1)]
+    return points / np.hypot(1, golden), np.where(np.linalg.det(points[faces])[:, None] < 0, faces[:, ::-1], faces)
+
+
+def _subdivided(points: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    edges, middle = np.unique(side_ends(faces), axis=0, return_inverse=True)
+    middle, new = len(points) + middle.reshape(-1, 3), points[edges].sum(axis=1)
+    outer = np.stack([faces, middle, np.roll(middle, 1, axis=1)], axis=2).reshape(-1, 3)
+    return np.concatenate([points, new / np.linalg.norm(new, axis=1, keepdims=True)]), np.concatenate([outer, middle])
