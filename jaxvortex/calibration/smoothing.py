@@ -120,7 +120,7 @@ class Smoothed:
 
 @eqx.filter_jit
 def _evaluated(
-    scattered: PyTree, spreads: list[Array], ensemble: "_Ensemble", dtype: np.dtype, with_slope: bool
+    scattered: PyTree, spreads: list[Array], ensemble: "_Ensemble", dtype: np.dtype, *, with_slope: bool
 ) -> Any:
     leaves, like = jax.tree.leaves(scattered), jax.eval_shape(Traced.__call__, ensemble.run, scattered, ensemble.key)
     values = sum(leaf.size for leaf in (*leaves, *jax.tree.leaves(like)))

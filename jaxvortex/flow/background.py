@@ -40,6 +40,10 @@ class ClockedFunction(UserFunction):
     clock: Clock | None
     """None if the function is steady."""
 
+    def __init__(self, function: Callable[..., Any], clock: Clock | None) -> None:
+        super().__init__(function)
+        self.clock = clock
+
     def _as(self, traced: Traced | None) -> Self:
         return replaced(super()._as(traced), clock=self.clock and self.clock.stopped())
 
@@ -56,18 +60,17 @@ class Background(ClockedFunction):
     def __init__(self, given: Callable[[Array], Any] | Unsteady, argument: str = "background") -> None:
         self.argument = argument
         function: Any = given.function if isinstance(given, Unsteady) else given
-        self.clock = Clock.unset() if isinstance(given, Unsteady) else None
         if not callable(function):
             raise TypeError(
                 f"background is of type {type(function).__name__}. Give a function of one point (x, y, z), or for a "
                 "uniform velocity use freestream."
             )
-        if self.clock is None and not takes(function, 1):
+        if not isinstance(given, Unsteady) and not takes(function, 1):
             raise TypeError(
                 f"{argument} cannot be called with one point alone. If it takes the time too, give "
                 f"{argument}=jv.Unsteady(function)."
             )
-        super().__init__(function)
+        super().__init__(function, Clock.unset() if isinstance(given, Unsteady) else None)
 
     @property
     def time(self) -> Scalar | None:
@@ -80,7 +83,7 @@ class Background(ClockedFunction):
     def __call__(self, point: Float[Array, "3"]) -> Float[Array, "3"]:
         return self.evaluate(point, *self._time_in(point.dtype)).astype(point.dtype)
 
-    def _evaluate(self, point: Float[Array, "3"], *time: Scalar) -> Float[Array, "3"]:  # type: ignore[override]
+    def _evaluate(self, point: Float[Array, "3"], *time: Scalar) -> Float[Array, "3"]:
         speed = jnp.asarray(self.in_precision(point.dtype)(point, *time), point.dtype)
         if speed.shape != (3,):
             raise ValueError(
@@ -104,13 +107,12 @@ class FixedInTime(ClockedFunction):
     """A user's function from the time to the fixed elements."""
 
     def __init__(self, function: Callable[[Scalar], Elements]) -> None:
-        self.clock = Clock.unset()
-        super().__init__(function)
+        super().__init__(function, Clock.unset())
 
     def __call__(self, dtype: np.dtype) -> Elements:
         return inputs.cast_floats(self.evaluate(*self._time_in(dtype)), dtype)
 
-    def _evaluate(self, time: Scalar) -> Elements:  # type: ignore[override]
+    def _evaluate(self, time: Scalar) -> Elements:
         elements = self.in_precision(time.dtype)(time)
         require_state(elements, "what fixed returned")
         return inputs.cast_floats(elements, time.dtype)

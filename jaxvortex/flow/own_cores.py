@@ -46,7 +46,7 @@ def _read_method(core: Any, base: type, name: str, arrays: list[Array], dtype: n
         found = getattr(now, name)(*scalars)
         if name != "rescaled":
             return found
-        is_alike = jax.tree.structure(found) == jax.tree.structure(core)
+        is_alike = len({jax.tree.structure(found), jax.tree.structure(core)}) == 1
         return eqx.filter(_fields(found, base), eqx.is_array) if is_alike else None
 
     try:
@@ -79,9 +79,9 @@ def _delegate(name: str) -> Callable[..., Any]:
         function = partial(self._methods[name], self._arrays)
         if isinstance(self._methods[name], _Unread):
             return function(*arguments)
-        found = jnp.vectorize(function)(*arguments) if name != "rescaled" else function(*arguments)
-        if name == "rescaled":
-            return found and replaced(self, **eqx.combine(found, {field: getattr(self, field) for field in found}))
-        return found
+        if name != "rescaled":
+            return jnp.vectorize(function)(*arguments)
+        fields = function(*arguments)
+        return fields and replaced(self, **eqx.combine(fields, {field: getattr(self, field) for field in fields}))
 
     return method

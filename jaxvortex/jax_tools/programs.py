@@ -35,16 +35,16 @@ class _Body(NamedTuple):
     operations: tuple[_Operation, ...]
     outputs: tuple[Operand, ...]
 
-    def __call__(self, numbers: Sequence[Any], *arguments: Any) -> list[Any]:
-        tables = {"variable": list(arguments), "number": numbers}
+    def evaluate(self, numbers: Sequence[Any], *arguments: Any) -> list[Any]:
+        tables: dict[str, Any] = {"variable": list(arguments), "number": numbers}
 
         def values(operands: tuple[Operand, ...]) -> list[Any]:
             return [entry if kind == "fixed" else tables[kind][entry] for kind, entry in operands]
 
         for equation, operands, bodies in self.operations:
-            parts = [partial(body, numbers) for body in bodies]
+            parts = [partial(body.evaluate, numbers) for body in bodies]
             found = _controlled(equation, parts, values(operands)) if parts else _bound(equation, values(operands))
-            tables["variable"] += found  # type: ignore[operator]
+            tables["variable"] += found
         return values(self.outputs)
 
     def outline(self) -> list[Any]:
@@ -71,7 +71,9 @@ class Program:
             [jnp.unstack(lax.stop_gradient(a)) if i in packed else a for i, a in enumerate(arrays)]
         )
         inputs = zip(arguments, self.input_types, strict=True)
-        found = self.body(numbers, *(x if x.dtype == like.dtype else x.astype(like.dtype) for x, like in inputs))
+        found = self.body.evaluate(
+            numbers, *(x if x.dtype == like.dtype else x.astype(like.dtype) for x, like in inputs)
+        )
         return jax.tree.unflatten(self.outputs, [jnp.asarray(value) for value in found])
 
 
@@ -118,11 +120,12 @@ class _Walk:
         def operand(atom: Any, is_exponent: bool = False) -> Operand:
             if not isinstance(atom, Literal):
                 return known[atom]
-            keys.append(atom.aval)
-            is_whole = getattr(atom.aval.dtype, "kind", None) in ("b", "i", "u")
-            if not atom.aval.shape and (is_whole or (is_exponent and float(atom.val) % 0.5 == 0)):
-                return "fixed", np.asarray(atom.val, atom.aval.dtype)[()]
-            return self.number(atom.val, atom.aval)
+            aval: Any = atom.aval
+            keys.append(aval)
+            is_whole = jnp.issubdtype(aval.dtype, jnp.integer) or aval.dtype == bool
+            if not aval.shape and (is_whole or (is_exponent and float(atom.val) % 0.5 == 0)):
+                return "fixed", np.asarray(atom.val, aval.dtype)[()]
+            return self.number(atom.val, aval)
 
         for equation in jaxpr.eqns:
             is_power = self.keeps_roots and equation.primitive.name == "pow"
@@ -230,7 +233,7 @@ class _Itself:
         return isinstance(other, _Itself) and other.value is self.value
 
 
-def _key(value: Any, depth: int = 0) -> Hashable:
+def _key(value: Any, depth: int = 0) -> Any:
     """What a parameter of an equation amounts to. Tracing makes many of them anew, though they are the same."""
     if value is None or isinstance(value, str | int | np.dtype):
         return type(value), value
@@ -242,7 +245,7 @@ def _key(value: Any, depth: int = 0) -> Hashable:
     if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
         is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         with jax.core.eval_context():
-            content = np.asarray(jax.random.key_data(value) if is_key else value).tobytes()  # type: ignore[arg-type]
+            content = np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
         return value.dtype, value.shape, hashlib.sha256(content).digest()
     if depth < DEEPEST_CLOSURE and (parts := _contents(value)) is not None:
         return type(value), *(_key(part, depth + 1) for part in parts)

@@ -9,11 +9,9 @@ Every field of the state, the flow and the operators is a setting. The metadata 
 
 import dataclasses
 import hashlib
-import json
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import equinox as eqx
@@ -106,7 +104,7 @@ def difference(earlier: Settings, later: Settings, excused: tuple[str, ...]) -> 
             saved[name], given[name] = change
             differing += [name] * (name not in differing)
     for name, then, now in _comparable(earlier, later):
-        changes = (pair for pair in zip(then["numbers"], now["numbers"], strict=False) if not _agree_as_numbers(*pair))
+        changes = (pair for pair in zip(then["numbers"], now["numbers"], strict=False) if not _agree(*pair))
         if then["code"] == now["code"] and (change := next(changes, None)) is not None:
             differing.append(label := f"a number in {name}")
             saved[label], given[label] = change
@@ -136,19 +134,6 @@ def _first_change(old: np.ndarray, new: np.ndarray) -> tuple[str, str] | None:
 
 def _fingerprint(text: str | None) -> re.Match | None:
     return re.fullmatch(FINGERPRINT.format("(.+)", "(.+)"), text or "")
-
-
-def _agree_as_numbers(first: str, second: str) -> bool:
-    """A function may work out its numbers as it is read, which another machine rounds differently."""
-    with suppress(ValueError):
-        old, new = (np.array(json.loads(text), float) for text in (first, second))
-        eps = np.finfo(
-            np.float32 if (old.astype(np.float32) == old).all() and (new.astype(np.float32) == new).all() else float
-        ).eps
-        return old.shape == new.shape and bool(
-            (np.abs(new - old) <= ROUND_OFF * eps * np.abs(old).max(initial=0)).all()
-        )
-    return _agree(first, second)
 
 
 def _agree(first: str | None, second: str | None) -> bool:

@@ -48,7 +48,7 @@ class Trajectory(UserFunction):
     def __init__(self, function: Callable[[Scalar], Any]) -> None:
         super().__init__(function)
 
-    def _evaluate(self, time: Scalar) -> list[list[Scalar]]:  # type: ignore[override]
+    def _evaluate(self, time: Scalar) -> list[list[Scalar]]:
         returned = self.in_precision(time.dtype)(time)
         try:
             rotation, shift = ([_number(x, time.dtype) for x in part] for part in returned)

@@ -156,7 +156,7 @@ def test_an_initial_state_that_differs_by_round_off_alone_resumes(tmp_path):
 
 
 def test_a_stop_that_a_handler_swallows_is_no_success(tmp_path, monkeypatch):
-    monkeypatch.setattr(Storage, "snapshot", lambda _, now: now.steps == 5 and signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(Storage, "snapshot", lambda _, run: run.now.steps == 5 and signal.raise_signal(signal.SIGTERM))
     usual = signal.signal(signal.SIGTERM, lambda *_: None)
     try:
         with pytest.raises(SystemExit, match="143"):

@@ -49,6 +49,26 @@ def test_everything_in_a_run_reads_its_clock(driver, flow, start):
     assert result.tallies["closed over"] == result.tallies["time"] == approx(times[1:].sum())
 
 
+def test_a_flow_that_is_closed_over_follows_a_steady_run_too():
+    still = jv.Flow(jv.cores.Singular())
+    seen = jv.simulate(LONE, still, dt=0.25, steps=4, observe=lambda s: (still.time, jv.velocity(s, GUST, FAR)[0]))
+    assert_close(np.array(seen.observed), np.tile(np.linspace(0, 1, 5), (2, 1)), 1e-15)
+
+
+@pytest.mark.parametrize("make", [GUST.at, jax.jit(GUST.at)], ids=["plain", "compiled"])
+def test_the_flow_of_the_run_is_known_by_itself_and_not_by_its_time(make):
+    stream = jax.jit(lambda state, flow: jv.velocity(state, flow, FAR)[0])
+    for _ in range(2):  # The second time, JAX has a trace of `stream` from the first.
+        flows = {"own": make(1.0), "twin": GUST.at(1.0), "other": make(3.0)}
+
+        def observe(state, flows=flows):
+            return {name: [jv.velocity(state, flow, FAR)[0], stream(state, flow)] for name, flow in flows.items()}
+
+        seen = jv.simulate(LONE, flows["own"], dt=0.25, steps=4, observe=observe).observed
+        for name, expected in {"own": np.linspace(1, 2, 5), "twin": np.ones(5), "other": np.full(5, 3.0)}.items():
+            assert_close(np.array(seen[name]), np.stack([expected] * 2), 1e-15)
+
+
 def test_two_halves_of_a_run_equal_the_whole():
     half = run()
     assert run(half.final, GUST.at(half.time)).final.position[0, 0] == approx(2)
@@ -95,7 +115,6 @@ def test_a_sphere_in_an_accelerating_stream_is_observed_to_feel_one_and_a_half_t
         ({"start": 1.0, "until": 0.5}, "until is 0.5, but the run starts at t = 1"),
         ({"start": 1.0, "observe_at": [0.5, 2]}, "observe_at holds 0.5, but the run starts at t = 1"),
         ({"start": 1e15}, "cannot add to a start"),
-        ({"flow": jv.Flow(jv.cores.Singular())}, r"flow\.at\(now\.time\)"),
     ],
 )
 def test_a_time_that_cannot_be_right_is_refused(options, message):

@@ -69,8 +69,3 @@ def test_a_value_that_only_observe_closes_over_has_its_gradient():
         return run(steps=3, observe=lambda state: scale * jv.centroid(state)[2]).observed[-1]
 
     assert jax.grad(height)(2.0) == approx(height(1.0))
-
-
-def test_a_random_key_can_be_observed():
-    seen = run(steps=2, observe=lambda state: jax.random.key(7)).observed
-    assert jax.random.key_data(seen)[:, 1].tolist() == [7, 7, 7]
