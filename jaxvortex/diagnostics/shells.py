@@ -14,7 +14,7 @@ from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements
 from jaxvortex.summation import Side
 from jaxvortex.summation.mesh.modes import RESOLVED, fourier_modes
-from jaxvortex.summation.mesh.planning import fast_length, require_room
+from jaxvortex.summation.mesh.planning import fast_length, require_grid_fits
 
 
 def cells_for(state: Elements, flow: Flow, k: Any) -> tuple[int, ...]:
@@ -27,7 +27,7 @@ def cells_for(state: Elements, flow: Flow, k: Any) -> tuple[int, ...]:
         sides = np.asarray(box.size, float)
         turns = sides * (np.max(np.asarray(k), initial=0) / (2 * np.pi) + 0.5 / sides.max())
     cells = tuple(fast_length(min(max(1.001 * 2 * np.pi * n / RESOLVED, 12), 2**20)) for n in turns)
-    require_room(cells, state.dtype.itemsize, fix="Ask for smaller wavenumbers")
+    require_grid_fits(cells, state.dtype.itemsize, fix="Ask for smaller wavenumbers")
     return cells
 
 

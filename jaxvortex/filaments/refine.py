@@ -58,7 +58,7 @@ class Refine(Operator):
         spare = None if self.angle is None else SPARE * self._longest(curve_through(fixed))
 
         def urgency(segments: Segments) -> Array:
-            """The shorter the merged segment, the greater. Round-off makes no choice between equal ones."""
+            """The priority of a merge: the shortest result first. Round-off makes no choice between equal ones."""
             own, after = segments.length, segments.next
             both, goes = own + own[after], jnp.minimum(own, own[after]) < least
             if spare is not None:

@@ -22,7 +22,7 @@ from jaxvortex.operators.scheduled import Scheduled
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.lattice import checked_shape, gradient_part
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation.mesh.planning import require_room
+from jaxvortex.summation.mesh.planning import require_grid_fits
 from jaxvortex.summation.mesh.transfer import SLACK, VALUE, read, spread
 
 OVERLAP = 0.7
@@ -56,7 +56,7 @@ class RemoveDivergence(Scheduled):
         self.shape = None if shape is None else checked_shape(shape)
         self.every = inputs.whole_number("every", every, 1)
         if self.shape is not None:
-            require_room(self.shape, 4, name="shape", fix="Give a larger spacing, and so fewer cells")
+            require_grid_fits(self.shape, 4, name="shape", fix="Give a larger spacing, and so fewer cells")
 
     def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
         if (period := flow.domain.period) is not None:

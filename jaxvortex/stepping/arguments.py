@@ -38,8 +38,8 @@ def checked_scheme(
     elements, dtype = state.elements, state.elements.dtype
     first = inputs.cast_floats(flow.time, dtype) if start is None else inputs.scalar("start", start, dtype=dtype)
     own_time = state.own_time() if start is None else None
-    lead, reading = (None, first) if own_time is None else _lead(first, own_time)
-    state.require_runnable(flow if start is None and lead is None else flow.at(reading), key)
+    offset, reading = (None, first) if own_time is None else _state_time_offset(first, own_time)
+    state.require_runnable(flow if start is None and offset is None else flow.at(reading), key)
     control = (
         dt.suited_to(state.active_part())
         if isinstance(dt, StepControl)
@@ -60,8 +60,8 @@ def checked_scheme(
     until = None if until is None else _not_before(first, "until", inputs.scalar("until", until, dtype=dtype))
     times = None if observe_at is None else _not_before(first, "observe_at", _checked_times(observe_at, until, dtype))
     flow, control, integrator, operators = inputs.cast_floats((flow, control, integrator, tuple(operators)), dtype)
-    lead = inputs.cast_floats(lead, dtype)
-    return Scheme(flow, control, _stops(times, until, dtype), integrator, operators, key, first, lead), times
+    offset = inputs.cast_floats(offset, dtype)
+    return Scheme(flow, control, _stops(times, until, dtype), integrator, operators, key, first, offset), times
 
 
 def checked_observing(observe: Any, steps: Any, save_every: Any, times: Times | None) -> tuple[int, int]:
@@ -99,10 +99,10 @@ def conditions_at_start(state: State, scheme: Scheme, unchecked: tuple[bool, boo
 
 
 @inputs.in_numpy_or_compiled
-def _lead(xp: Any, start: Scalar, own_time: Scalar) -> tuple[Scalar, Scalar]:
+def _state_time_offset(xp: Any, start: Scalar, own_time: Scalar) -> tuple[Scalar, Scalar]:
     """How far a state's own time is ahead of a run that starts at 0, and the clock's first reading."""
-    lead = xp.where(start == 0, own_time, xp.zeros_like(own_time))
-    return lead, start + lead
+    offset = xp.where(start == 0, own_time, xp.zeros_like(own_time))
+    return offset, start + offset
 
 
 def _require_ticking(start: Scalar, dt: Scalar) -> None:

@@ -55,12 +55,12 @@ class Scheme(Module):
     operators: tuple[Operator, ...]
     key: PRNGKeyArray | None
     start_time: Scalar
-    lead: Scalar | None
+    state_time_offset: Scalar | None
     """How far a state that keeps a time is ahead of a run that counts from 0, as a run without a start does."""
 
     def clock(self, time: Scalar) -> Scalar:
         """What backgrounds, operators, wings and `observe` read at a time of the run."""
-        return time if self.lead is None else time + self.lead
+        return time if self.state_time_offset is None else time + self.state_time_offset
 
     def observed(self, observe: Observe | None, state: State, time: Scalar) -> PyTree[Array]:
         if observe is None:

@@ -10,10 +10,10 @@ from jaxvortex.flow.motion import stretched, vortons_in
 from jaxvortex.flow.straight import Lines, elbow_velocity, induced_by_lines, speed, speed_and_stretching
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation import Side
-from jaxvortex.wings.wake import Lattice
+from jaxvortex.wings.wake import VortexLattice
 
 
-def node_velocity(lattice: Lattice, flow: Flow, points: Array, count: ArrayLike) -> Summed:
+def node_velocity(lattice: VortexLattice, flow: Flow, points: Array, count: ArrayLike) -> Summed:
     """The velocity that the lattice induces at the first `count` points."""
     if _is_fast_sum(lines := lattice.lines(), flow, len(points)):
         return StraightLines(lines).field(velocity_law, flow, points, count)
@@ -22,7 +22,7 @@ def node_velocity(lattice: Lattice, flow: Flow, points: Array, count: ArrayLike)
     )
 
 
-def vorton_rates(lattice: Lattice, flow: Flow, vortons: Vortons) -> Summed:
+def vorton_rates(lattice: VortexLattice, flow: Flow, vortons: Vortons) -> Summed:
     """The share of the vortons' rates that is due to the lattice."""
     if _is_fast_sum(lines := lattice.lines(), flow, vortons.capacity):
         velocity, demands = node_velocity(lattice, flow, vortons.position, vortons.count)

@@ -12,7 +12,7 @@ from jaxvortex.wings.panels import PLACES, Panels, TrailingEdge
 from jaxvortex.wings.polars.airfoils import Airfoils
 from jaxvortex.wings.poses import Poses
 from jaxvortex.wings.rotors import Hubs
-from jaxvortex.wings.wake import Lattice, Wake
+from jaxvortex.wings.wake import VortexLattice, Wake
 
 ON_WING, IN_WAKE, VORTON = range(3)
 """The values of the cell field `part`."""
@@ -71,7 +71,7 @@ def excused_from_old_checkpoint(own: Any, saved: Any) -> tuple[str, ...]:
     return "rows", "state.panels.", "state.wake.position", "state.core_radius", "the place of the wings", "their wind"
 
 
-def lattice_mesh(lattice: Lattice, vortons: Vortons) -> Mesh:
+def lattice_mesh(lattice: VortexLattice, vortons: Vortons) -> Mesh:
     """A vertex for each vorton, and a quadrilateral for each ring of the wings and then of the wake."""
     rings, wake, ring = live_rows(lattice.panels), live_rows(lattice.wake), np.asarray(lattice.edge.ring)
     loose = live_rows(vortons)

@@ -37,7 +37,7 @@ from jaxvortex.wings.polars.strips import Strips
 from jaxvortex.wings.poses import Motions, Path, Poses, checked_motions
 from jaxvortex.wings.rotors import Hubs
 from jaxvortex.wings.system import velocity_of
-from jaxvortex.wings.wake import Lattice, Wake, row_share, with_new_line
+from jaxvortex.wings.wake import VortexLattice, Wake, row_share, with_new_line
 
 
 @State.savable
@@ -70,8 +70,8 @@ class Flight(Compound):
     hubs: Hubs | None = eqx.field(metadata={"is_setting": False})
 
     @property
-    def lattice(self) -> Lattice:
-        return Lattice(self.poses.placed(self.panels), self.edge, self.wake, self.core_radius)
+    def lattice(self) -> VortexLattice:
+        return VortexLattice(self.poses.placed(self.panels), self.edge, self.wake, self.core_radius)
 
     def with_motion(self, motion: Path | Sequence[Path]) -> Self:
         """The state with its function of time again, which a file cannot hold. `motion` is as for `launch`."""
@@ -198,7 +198,7 @@ class Flight(Compound):
             state = state.with_elements(vortons)
             demands.append(Demand("the wake", "vortons", needed, vortons.capacity))
 
-        def lattice_with(circulation: Array) -> Lattice:
+        def lattice_with(circulation: Array) -> VortexLattice:
             newest = Wake.through(wake.position[:width])
             return after._replace(panels=after.panels.replace(circulation=circulation), wake=newest)
 
@@ -275,7 +275,7 @@ def _is_elsewhere(state: Flight, time: Scalar) -> Array:
 
 
 @compiled
-def _lattice(state: Flight) -> Lattice:
+def _lattice(state: Flight) -> VortexLattice:
     return state.lattice
 
 

@@ -16,7 +16,7 @@ from jaxvortex.state.loads import Loads, Unpackable
 from jaxvortex.wings.polars.strips import Strips, Wind
 from jaxvortex.wings.rotors import RotorLoads
 from jaxvortex.wings.system import velocity_of
-from jaxvortex.wings.wake import Lattice
+from jaxvortex.wings.wake import VortexLattice
 
 
 class SpanLoad(Unpackable):
@@ -65,7 +65,7 @@ class RingLoads(NamedTuple):
 
 
 def wing_loads(
-    lattice: Lattice, strips: Strips | None, flow: Flow, wind: Callable[[Array, Array], Array]
+    lattice: VortexLattice, strips: Strips | None, flow: Flow, wind: Callable[[Array, Array], Array]
 ) -> tuple[RingLoads, SpanLoad]:
     """`wind(points, wing)` is the velocity of all but the lattice, relative to the wing that each point lies on."""
     rings, (base, top, circulation) = lattice.panels, lattice.bound()
@@ -87,7 +87,7 @@ def wing_loads(
     return _with_polars(lattice, strips, loads, outer, strips.in_plane((outer + induced)[strips.airfoils.ring]))
 
 
-def _shared_in_joints(lattice: Lattice, induced: Float[Array, "segments 3"]) -> Array:
+def _shared_in_joints(lattice: VortexLattice, induced: Float[Array, "segments 3"]) -> Array:
     """Give all the sides in a joint one velocity: the mean of that at the opposite sides of their rings.
 
     Those sides nearly cancel, but have their middles in different places, each too near the others' vortices.
@@ -104,7 +104,7 @@ def _shared_in_joints(lattice: Lattice, induced: Float[Array, "segments 3"]) -> 
 
 
 def _with_polars(
-    lattice: Lattice, strips: Strips, loads: RingLoads, outer: Array, wind: Wind
+    lattice: VortexLattice, strips: Strips, loads: RingLoads, outer: Array, wind: Wind
 ) -> tuple[RingLoads, SpanLoad]:
     ring, reading = strips.airfoils.ring, strips.read(wind)
     drag, moment = strips.drag_and_moment(wind, reading)
@@ -125,7 +125,7 @@ def _with_polars(
     )
 
 
-def _along_span(lattice: Lattice, loads: RingLoads, outer: Array) -> SpanLoad:
+def _along_span(lattice: VortexLattice, loads: RingLoads, outer: Array) -> SpanLoad:
     rings, strips = lattice.panels, lattice.edge.strips
 
     def summed(rows: Array) -> Array:

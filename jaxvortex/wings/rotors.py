@@ -16,7 +16,7 @@ from jaxvortex.state.base import Record
 from jaxvortex.state.shapes import on_circles
 from jaxvortex.wings.camber import Camber
 from jaxvortex.wings.polars.polar import Polar
-from jaxvortex.wings.wing import Spacing, Wing, checked_panels, require_room
+from jaxvortex.wings.wing import Spacing, Wing, checked_panels, require_solve_fits
 
 MOST_TWIST = 0.75 * np.pi
 """A feathered blade is twisted beyond a right angle. Anything larger is taken for degrees."""
@@ -79,7 +79,9 @@ def rotor(
     if not inputs.is_traced(direction) and not np.asarray(direction).any():
         raise ValueError("axis is zero. Give the direction of the thrust, such as (0, 0, 1).")
     along, across = checked_panels(panels)
-    require_room(count * across * (along if polar is None else 1), f"blades is {count:,} and panels is {along, across}")
+    require_solve_fits(
+        count * across * (along if polar is None else 1), f"blades is {count:,} and panels is {along, across}"
+    )
     chords = inputs.per_element("chord", chord, dtype, len(radii), "positive")
     angles = (
         _radians("twist", inputs.per_element("twist", twist, dtype, len(radii)), MOST_TWIST),

@@ -23,7 +23,7 @@ from jaxvortex.state.vortons import Vortons
 from jaxvortex.wings.checks import checked_flow
 from jaxvortex.wings.export import lattice_backdrop, lattice_mesh
 from jaxvortex.wings.forces import WingLoads
-from jaxvortex.wings.wake import Lattice
+from jaxvortex.wings.wake import VortexLattice
 
 LINES_DRAWN = 3
 """Pictures and files show the endless wake up to this line of its nodes, which is four chords behind the wings."""
@@ -35,7 +35,7 @@ class SteadyLoads(WingLoads, Compound):
     induced_drag: Scalar
     about: Float[Array, "3"]
     """The point about which the moment is taken."""
-    lattice: Lattice
+    lattice: VortexLattice
     vortons: Vortons
     """An empty buffer, since the whole wake is in the lattice."""
     status: Int[Array, ""]

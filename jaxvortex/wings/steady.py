@@ -34,7 +34,7 @@ from jaxvortex.wings.polars.solving import control_points, solved, warn_of_reyno
 from jaxvortex.wings.polars.strips import Strips
 from jaxvortex.wings.rotors import Blade
 from jaxvortex.wings.solution import SteadyLoads, no_vortons
-from jaxvortex.wings.wake import Lattice, Wake, usual_core_radius
+from jaxvortex.wings.wake import VortexLattice, Wake, usual_core_radius
 from jaxvortex.wings.wing import Wing, checked_wings
 
 CHORDS_BEHIND = (1, 2, 4, 8, 16)
@@ -103,9 +103,9 @@ def _steady(wings: tuple[Wing, ...], flow: Flow, about: Array, viscosity: Scalar
     lines = len(CHORDS_BEHIND) + 1
     wake = Wake.through(jnp.tile(nodes, (lines, 1)) + distances[:, None] * jnp.tile(direction, (lines, 1)), distances)
 
-    def lattice_with(circulation: Array) -> Lattice:
+    def lattice_with(circulation: Array) -> VortexLattice:
         trailing = wake.replace(circulation=jnp.tile(edge.circulation(circulation), lines))
-        return Lattice(panels.replace(circulation=circulation), edge, trailing, usual_core_radius(panels))
+        return VortexLattice(panels.replace(circulation=circulation), edge, trailing, usual_core_radius(panels))
 
     def wind(points: Array, _wing: Array) -> Array:
         return velocity_at(no_vortons(about.dtype), directly(flow), points).value
@@ -140,7 +140,7 @@ def _trailing(panels: Panels, edge: TrailingEdge, airfoils: Airfoils | None, flo
     return panels.replace(rear_left=left, rear_right=right), along
 
 
-def _seen_from_behind(lattice: Lattice, airfoils: Airfoils | None) -> Lattice:
+def _seen_from_behind(lattice: VortexLattice, airfoils: Airfoils | None) -> VortexLattice:
     """The lattice with the wake of each lifting line leaving from that line itself, so that its trace is flat."""
     if airfoils is None:
         return lattice
@@ -152,7 +152,7 @@ def _seen_from_behind(lattice: Lattice, airfoils: Airfoils | None) -> Lattice:
     return lattice._replace(panels=rings.replace(rear_left=left, rear_right=right))
 
 
-def _trefftz_drag(lattice: Lattice, flow: Flow) -> Scalar:
+def _trefftz_drag(lattice: VortexLattice, flow: Flow) -> Scalar:
     """Far behind, the wake is a row of endless vortices. Half their downwash acts on each strip's circulation."""
     rings, edge, downstream = lattice.panels, lattice.edge, jnp.eye(1, 3, dtype=flow.freestream.dtype)
 

@@ -15,7 +15,7 @@ from jaxvortex.flow.straight import Line, Lines, induced_by_lines, line_velocity
 from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.summation import Side, Vector
 from jaxvortex.surfaces.panels import by_components
-from jaxvortex.wings.wake import Lattice
+from jaxvortex.wings.wake import VortexLattice
 
 
 def velocity_of(lines: Lines, flow: Flow, points: Array) -> Float[Array, "n 3"]:
@@ -23,7 +23,7 @@ def velocity_of(lines: Lines, flow: Flow, points: Array) -> Float[Array, "n 3"]:
     return induced_by_lines(speed, (2,), lines, flow, Side(points, None, len(points)))[0]
 
 
-def circulations(lattice_with: Callable[[Array], Lattice], flow: Flow, wind: Float[Array, "n 3"]) -> Array:
+def circulations(lattice_with: Callable[[Array], VortexLattice], flow: Flow, wind: Float[Array, "n 3"]) -> Array:
     """Solve for the circulations that let no flow through the panels, in a `wind` from everything else.
 
     `lattice_with` gives the segments that the circulations set, and no others.
@@ -39,7 +39,7 @@ def circulations(lattice_with: Callable[[Array], Lattice], flow: Flow, wind: Flo
 
 
 def influence(
-    lattice_with: Callable[[Array], Lattice], rings: int, flow: Flow, points: Array, directions: Array
+    lattice_with: Callable[[Array], VortexLattice], rings: int, flow: Flow, points: Array, directions: Array
 ) -> Float[Array, "m n"]:
     """The velocity along a direction at each point, for a unit circulation of each ring. It has no derivative."""
 

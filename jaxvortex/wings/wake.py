@@ -35,7 +35,7 @@ class Wake(Buffer):
         return cls.from_fields(rows | {"count": jnp.int32(len(position))})
 
 
-class Lattice(NamedTuple):
+class VortexLattice(NamedTuple):
     """The wings where they are, with their wake."""
 
     panels: Panels
@@ -96,7 +96,7 @@ def row_share(dt: Scalar, row_time: Scalar) -> Scalar:
     return jnp.where(dt < SHORT_STEP * row_time, ratio(dt, SHORT_STEP * row_time), 1)
 
 
-def with_new_line(moved: Lattice, drift: Array, share: Scalar) -> tuple[Wake, Vortons]:
+def with_new_line(moved: VortexLattice, drift: Array, share: Scalar) -> tuple[Wake, Vortons]:
     """The wake after a step in which the air passed the trailing edge by `drift`, and the row that no longer fits.
 
     The new line lies a quarter of the way along the drift, as the vortex of a panel does, and the other lines each move

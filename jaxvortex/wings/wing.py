@@ -75,7 +75,7 @@ class Wing(eqx.Module):
         along, across = checked_panels(panels)
         self.panels = along if polar is None else 1, across
         self.mirror, self.spacing = bool(mirror), _checked_spacing(spacing)
-        require_room(_panel_count(self), f"panels is {self.panels}")
+        require_solve_fits(_panel_count(self), f"panels is {self.panels}")
         self.camber = heights(camber, k, self.stations.astype(dtype))
         self.axes = inputs.on_device(np.eye(3, dtype=dtype))
         if not inputs.is_traced(self.leading_edge):
@@ -141,7 +141,7 @@ def _panel_count(wing: Wing) -> int:
     return wing.panels[0] * wing.panels[1] * (1 + wing.mirror)
 
 
-def require_room(panels: int, request: str) -> None:
+def require_solve_fits(panels: int, request: str) -> None:
     require_memory(f"{request}, so the solve has {panels:,} unknowns", 128.0 * panels**2, "Give fewer panels")
 
 
@@ -154,5 +154,5 @@ def checked_wings(wings: Any) -> tuple[Wing, ...]:
     found = tuple(listed(wings))
     for wing in found or (None,):
         inputs.require_instance("wings", wing, Wing, "jv.Wing(...), jv.rotor(...), or a list of them")
-    require_room(sum(map(_panel_count, found)), f"there are {len(found):,} wings")
+    require_solve_fits(sum(map(_panel_count, found)), f"there are {len(found):,} wings")
     return inputs.cast_floats(found, inputs.float_dtype(found))

@@ -11,7 +11,7 @@ from jaxvortex.base.inputs import Numbers
 from jaxvortex.calibration.result import CalibrationWarning
 from jaxvortex.calibration.vortons.learning import first_prior, learnt
 from jaxvortex.calibration.vortons.samples import Samples, checked_samples, lattice_around, outer_streams
-from jaxvortex.calibration.vortons.solving import Problem, improved, misfit, with_derivative
+from jaxvortex.calibration.vortons.solving import Problem, cg_iterations, misfit, with_derivative
 from jaxvortex.flow.auto import Auto
 from jaxvortex.flow.cores import Core
 from jaxvortex.flow.flow import Flow, require_finite_vorticity
@@ -88,7 +88,7 @@ def fit_vortons(
 
     prior, strengths = first_prior(problem, jnp.asarray(lattice.is_near)), jnp.zeros((3, *lattice.is_near.shape), dtype)
     for number, iterations in enumerate(ITERATIONS, 1):
-        strengths, residual = improved(problem, prior, data / size, strengths, iterations)
+        strengths, residual = cg_iterations(problem, prior, data / size, strengths, iterations)
         if number < len(ITERATIONS):
             prior = learnt(problem, prior, strengths, residual, least_noise)
     if noise is not None and (excess := _root_mean_square(residual, samples.weights) / float(least_noise) ** 0.5) > 2:

@@ -29,7 +29,9 @@ class Samples(NamedTuple):
     """The user's coordinates of the origin."""
 
 
-class Lattice(NamedTuple):
+class CandidateNodes(NamedTuple):
+    """The lattice on which the fit may put vortons."""
+
     nodes: Float[np.ndarray, "nx ny nz 3"]
     is_inside: Bool[np.ndarray, "nx ny nz"]
     """Whether a node is in the convex hull of the samples, or within half a spacing of it."""
@@ -79,7 +81,7 @@ def _filled(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def lattice_around(points: np.ndarray, spacing: float) -> Lattice:
+def lattice_around(points: np.ndarray, spacing: float) -> CandidateNodes:
     from scipy.fft import next_fast_len  # SciPy is slow to import.
     from scipy.spatial import ConvexHull
 
@@ -105,7 +107,7 @@ def lattice_around(points: np.ndarray, spacing: float) -> Lattice:
     for plane in np.unique(hull.equations.round(6), axis=0):
         np.maximum(distance, nodes @ plane[:3] + plane[3], out=distance)
     is_in_box = (np.abs(nodes) < across / 2).all(axis=-1)
-    return Lattice(nodes, distance < 0.501, is_in_box & (distance < MARGIN + 0.001))
+    return CandidateNodes(nodes, distance < 0.501, is_in_box & (distance < MARGIN + 0.001))
 
 
 def outer_streams(samples: Samples) -> Float[np.ndarray, "k m 3"]:

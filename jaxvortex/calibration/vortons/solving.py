@@ -65,14 +65,14 @@ def spectra(problem: Problem, square: Array) -> tuple[Array, Array]:
 
 
 def filtered(field: Array, factor: Array) -> Array:
-    return _inverse(_times(factor, _forward(field)), field.shape[-3:])
+    return _inverse_fft(_times(factor, _fft(field)), field.shape[-3:])
 
 
-def _forward(field: Array) -> Array:
+def _fft(field: Array) -> Array:
     return jnp.fft.rfftn(field, axes=(-3, -2, -1))
 
 
-def _inverse(modes: Array, shape: tuple[int, ...]) -> Array:
+def _inverse_fft(modes: Array, shape: tuple[int, ...]) -> Array:
     return jnp.fft.irfftn(modes, shape, axes=(-3, -2, -1))
 
 
@@ -113,7 +113,7 @@ def misfit(problem: Problem, residual: Float[Array, "m 3"]) -> Float[Array, "m 3
 
 
 @compiled
-def pull(problem: Problem, support: Array, residual: Float[Array, "m 3"]) -> Summed:
+def adjoint_velocity(problem: Problem, support: Array, residual: Float[Array, "m 3"]) -> Summed:
     """The transpose of `induced_velocity`, on a weighted residual. The law is symmetric, so that is a velocity too."""
     rows, count = _rows(support)
     sources = _vortons(problem.points, problem.weights * misfit(problem, residual), problem.core_radius, len(residual))
@@ -131,8 +131,8 @@ def penalty(problem: Problem, prior: Prior, strengths: Field) -> Field:
     smoothness = prior.noise * scale * filtered(scale * strengths, inverse_spectrum)
     # A vortex may leave the measured region, so its lines are free to end in the margin.
     slope = lax.complex(jnp.zeros_like(k), k * jnp.exp(-square / 2)[None])
-    divergence = jnp.where(problem.is_inside, _inverse((slope * _forward(strengths)).sum(axis=0), shape), 0)
-    closing = _inverse(-slope * _forward(divergence)[None], shape)
+    divergence = jnp.where(problem.is_inside, _inverse_fft((slope * _fft(strengths)).sum(axis=0), shape), 0)
+    closing = _inverse_fft(-slope * _fft(divergence)[None], shape)
     return jnp.where(scale > 0, smoothness + DIVERGENCE_WEIGHT * problem.density * closing, 0)
 
 
@@ -149,15 +149,15 @@ def preconditioned(problem: Problem, prior: Prior, residual: Field) -> Field:
     def add(total: Array, level: Array) -> tuple[Array, None]:
         nearness = jnp.maximum(1 - jnp.abs((logarithm - lowest) / step - level), 0)
         window = jnp.where(support, jnp.sin(np.pi / 2 * nearness), 0)[None]
-        modes, own = _forward(window * residual), inverse_spectrum * jnp.exp(-lowest - level * step)
+        modes, own = _fft(window * residual), inverse_spectrum * jnp.exp(-lowest - level * step)
         lengthwise = _times(direction, _times(direction, modes).sum(axis=0)[None])
         solved = _times(1 / (own + across), modes - lengthwise) + _times(1 / (own + along), lengthwise)
-        return total + window * _inverse(solved, shape), None
+        return total + window * _inverse_fft(solved, shape), None
 
     return lax.scan(add, jnp.zeros_like(residual), jnp.arange(LEVELS, dtype=dtype))[0]
 
 
-def improved(problem: Problem, prior: Prior, data: Array, start: Field, iterations: int) -> tuple[Field, Array]:
+def cg_iterations(problem: Problem, prior: Prior, data: Array, start: Field, iterations: int) -> tuple[Field, Array]:
     """The strengths after some iterations from `start`, and the residual of the data.
 
     The loop is on the host, so that each sum is compiled only once, and can report a lack of room.
@@ -165,26 +165,27 @@ def improved(problem: Problem, prior: Prior, data: Array, start: Field, iteratio
     support = prior.variance > 0
     strengths = jnp.where(support[None], start, 0)
     residual = data - induced_velocity(problem, support, strengths).checked()
-    downhill = pull(problem, support, residual).checked() - penalty(problem, prior, strengths)
+    downhill = adjoint_velocity(problem, support, residual).checked() - penalty(problem, prior, strengths)
     direction, size = jnp.zeros_like(strengths), jnp.zeros((), data.dtype)
     for _ in range(iterations):
-        direction, size = _conjugate(preconditioned(problem, prior, downhill), downhill, direction, size)
+        direction, size = _conjugate_direction(preconditioned(problem, prior, downhill), downhill, direction, size)
         speed = induced_velocity(problem, support, direction).checked()
-        bend = pull(problem, support, speed).checked() + penalty(problem, prior, direction)
-        strengths, downhill, residual = _along(size, direction, bend, speed, strengths, downhill, residual)
+        normal_product = adjoint_velocity(problem, support, speed).checked() + penalty(problem, prior, direction)
+        strengths, downhill, residual = _cg_step(size, direction, normal_product, speed, strengths, downhill, residual)
     return strengths, misfit(problem, residual)
 
 
 @jax.jit
-def _conjugate(step: Array, downhill: Array, direction: Array, old_size: Scalar) -> tuple[Array, Scalar]:
+def _conjugate_direction(step: Array, downhill: Array, direction: Array, old_size: Scalar) -> tuple[Array, Scalar]:
     size = (step * downhill).sum()
     return step + ratio(size, old_size) * direction, size
 
 
 @jax.jit
-def _along(size: Scalar, direction: Array, bend: Array, speed: Array, *old: Array) -> tuple[Array, ...]:
-    length = ratio(size, (direction * bend).sum())
-    return old[0] + length * direction, old[1] - length * bend, old[2] - length * speed
+def _cg_step(size: Scalar, direction: Array, normal_product: Array, speed: Array, *old: Array) -> tuple[Array, ...]:
+    """The strengths, the downhill gradient and the residual, moved from `old` to the minimum along `direction`."""
+    length = ratio(size, (direction * normal_product).sum())
+    return old[0] + length * direction, old[1] - length * normal_product, old[2] - length * speed
 
 
 def with_derivative(problem: Problem, prior: Prior, data: Array, strengths: Field, iterations: int) -> Field:
@@ -192,13 +193,12 @@ def with_derivative(problem: Problem, prior: Prior, data: Array, strengths: Fiel
     support = prior.variance > 0
 
     def normal(field: Field) -> Field:
-        return pull(problem, support, induced_velocity(problem, support, field).value).value + penalty(
-            problem, prior, field
-        )
+        speed = induced_velocity(problem, support, field).value
+        return adjoint_velocity(problem, support, speed).value + penalty(problem, prior, field)
 
     def solve(_: object, target: Field) -> Field:
         options = {"tol": 1e-6, "maxiter": iterations, "M": lambda field: preconditioned(problem, prior, field)}
         return jax.scipy.sparse.linalg.cg(normal, jnp.where(support[None], target, 0), **options)[0]
 
-    change = pull(problem, support, data - lax.stop_gradient(data)).value
+    change = adjoint_velocity(problem, support, data - lax.stop_gradient(data)).value
     return strengths + lax.custom_linear_solve(normal, change, solve, symmetric=True)

@@ -21,7 +21,7 @@ from jaxvortex.summation.devices import Devices, as_mesh
 from jaxvortex.summation.mesh.fitting import Fit, fitted, live
 from jaxvortex.summation.mesh.grids import Grid, Shape
 from jaxvortex.summation.mesh.outside import checked_outside
-from jaxvortex.summation.mesh.planning import WINDOWS, Plan, planned, require_room
+from jaxvortex.summation.mesh.planning import WINDOWS, Plan, planned, require_grid_fits
 from jaxvortex.summation.mesh.remainder import remainder_integrals, remainder_sum
 from jaxvortex.summation.mesh.splitting import Potential, Smoothing, Splitting
 from jaxvortex.summation.mesh.transfer import read, spread
@@ -171,5 +171,5 @@ def _checked_shape(shape: Any) -> Shape:
             f"shape is {shape!r}. Give one positive int or three, or None for a shape that suits the state."
         )
     checked = tuple(np.broadcast_to(sides, 3).tolist())
-    require_room(checked, 4, name="shape")
+    require_grid_fits(checked, 4, name="shape")
     return checked

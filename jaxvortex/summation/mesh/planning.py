@@ -65,9 +65,9 @@ def planned(
             tuple(n if n >= m else fast_length(m) for n, m in zip(sides, fewest, strict=True)) for sides in shapes
         ]
         if shape is None and min(proportions) < 0.01:
-            require_room(shapes[0], dtype.itemsize, fix="Give the Periodic box sides that differ less")
+            require_grid_fits(shapes[0], dtype.itemsize, fix="Give the Periodic box sides that differ less")
     shapes = shapes[-1:] if math.prod(shapes[-1]) < FEW_CELLS else list(dict.fromkeys(shapes))
-    require_room(max(shapes, key=math.prod), dtype.itemsize, is_open=proportions is None)
+    require_grid_fits(max(shapes, key=math.prod), dtype.itemsize, is_open=proportions is None)
     return Plan(tolerance, window, resolution, tuple(shapes))
 
 
@@ -88,7 +88,7 @@ def fast_length(least: float) -> int:
     return next(n for n in range(math.ceil(min(least, 2**24)), 2**31) if n % 2 == 0 and 30**30 % n == 0)
 
 
-def require_room(
+def require_grid_fits(
     shape: Shape,
     itemsize: int,
     *,

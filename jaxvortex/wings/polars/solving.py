@@ -23,7 +23,7 @@ from jaxvortex.wings.panels import Panels
 from jaxvortex.wings.polars.polar import EXTEND
 from jaxvortex.wings.polars.strips import Strips, Wind
 from jaxvortex.wings.system import circulations, influence, solved_by, velocity_of
-from jaxvortex.wings.wake import Lattice
+from jaxvortex.wings.wake import VortexLattice
 
 LEAST_DAMPINGS = np.repeat([0, 1, 0, 0.25, 0, 4, 0, 16, 0], [12, 40, 8, 40, 8, 100, 8, 250, 14])
 """For each iteration, the least weight of the attached flow's Jacobian. Near a stall Newton's method can circle where
@@ -64,7 +64,7 @@ def warn_of_reynolds(tallies: dict[str, Array]) -> None:
 
 
 def solved(
-    lattice_with: Callable[[Array], Lattice], flow: Flow, wind: Array, strips: Strips | None, guess: Array
+    lattice_with: Callable[[Array], VortexLattice], flow: Flow, wind: Array, strips: Strips | None, guess: Array
 ) -> Solution:
     """The circulations, in a `wind` at the control points. The derivative is that of the root, not of the search."""
     if strips is None:
