@@ -17,7 +17,6 @@ import jaxvortex as jv
 from jaxvortex.flow.velocity import velocity_at
 from jaxvortex.operators.hairpins import search
 from jaxvortex.summation import xla
-from jaxvortex.summation.xla import accelerator
 
 
 def cloud(n: int) -> np.ndarray:
@@ -35,7 +34,7 @@ def velocity(summation: Any, core: jv.cores.Core = jv.cores.RosenheadMoore()) ->
     return function
 
 
-def bytes_for_each_pair(card: str, function: Callable[[Any], Any], n: int = accelerator.WHOLE) -> float:
+def bytes_for_each_pair(card: str, function: Callable[[Any], Any], n: int = xla.WHOLE) -> float:
     """All the program's working memory, for a sum that is one tile. An array of pairs would have to be in it."""
     return cards.compiled_for(card, function, cloud(n)).memory_analysis().temp_size_in_bytes / n**2
 
@@ -50,7 +49,7 @@ def waiting_places(card: str, function: Callable[[Any], Any], argument: Any) -> 
 def counting(*, does_arithmetic: bool) -> Iterator[Counter[str]]:
     """The CPU takes a GPU's path, and counts each test of a loop with a traced bound, and the pairs in each tile."""
     counts: Counter[str] = Counter()
-    while_loop, fori_loop, tile_sums = lax.while_loop, lax.fori_loop, accelerator._tile_sums
+    while_loop, fori_loop, tile_sums = lax.while_loop, lax.fori_loop, xla._gpu_tile_sums
 
     def count(name: str, amount: int = 1) -> None:
         jax.debug.callback(lambda: counts.update({name: amount}))
@@ -73,7 +72,7 @@ def counting(*, does_arithmetic: bool) -> Iterator[Counter[str]]:
     with (
         mock.patch.dict("os.environ", JAXVORTEX_BACKEND="xla"),
         mock.patch.multiple(lax, while_loop=counted_while, fori_loop=counted_for),
-        mock.patch.object(accelerator, "_tile_sums", counted_tile),
+        mock.patch.object(xla, "_gpu_tile_sums", counted_tile),
         mock.patch.object(xla, "CPU", xla.ACCELERATOR._replace(tile_sums=counted_tile)),
         mock.patch.multiple(search, FEW=np.inf, as_one_kernel=lambda function, *arguments: function(*arguments)),
     ):

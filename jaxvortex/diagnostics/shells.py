@@ -13,7 +13,7 @@ from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements
 from jaxvortex.summation import Side
-from jaxvortex.summation.mesh.modes import RESOLVED, fourier_modes
+from jaxvortex.summation.mesh.grids import RESOLVED, fourier_modes
 from jaxvortex.summation.mesh.planning import fast_length, require_grid_fits
 
 

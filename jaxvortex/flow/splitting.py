@@ -15,7 +15,7 @@ from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.pairs import Law, Pair
 from jaxvortex.summation import Vector
 from jaxvortex.summation.mesh import Potential, Splitting
-from jaxvortex.summation.mesh.remainder import MOST_IMAGES, images_within
+from jaxvortex.summation.mesh.splitting import MOST_IMAGES, images_within
 
 DISTANCES = 1.05 ** np.arange(320)
 """The distances at which the remainder is sampled to find its reach, in widths of the smoothing."""

@@ -51,9 +51,7 @@ class Cells(Summation):
             tiles=TileList(leaves, jnp.where(needed > capacity, 0, needed), BLOCK),
             devices=self.devices,
         )
-        return nan_if_incomplete(
-            jax.tree.map(target_blocks.unsorted, sums), trees, Room(needed, capacity), can_overflow
-        )
+        return unsorted_sums(sums, trees, Room(needed, capacity), can_overflow)
 
 
 def sorted_sides(targets: Side, sources: Side, period: Array | None, size: int) -> tuple[Blocks, Blocks]:
@@ -70,10 +68,12 @@ def sorted_sides(targets: Side, sources: Side, period: Array | None, size: int) 
     return save_for_backward(jax.lax.cond(is_same, lambda: blocks, lambda: sort(targets))), blocks
 
 
-def nan_if_incomplete(
-    sums: Any, trees: tuple[Blocks, Blocks], room: Room, can_overflow: bool
-) -> tuple[Any, Room | None]:
-    """The sums and the room, with NaN if pairs were left out. A blow-up gives NaN too, but reports no lack of room."""
+def unsorted_sums(sums: Any, trees: tuple[Blocks, Blocks], room: Room, can_overflow: bool) -> tuple[Any, Room | None]:
+    """The sums in the targets' own order, and the room.
+
+    The sums are NaN if pairs were left out. A blow-up gives NaN too, but reports no lack of room.
+    """
+    sums = jax.tree.map(trees[0].unsorted, sums)
     is_complete = trees[0].is_finite & trees[1].is_finite & (room.needed <= room.capacity)
     return jax.tree.map(lambda total: jnp.where(is_complete, total, jnp.nan), sums), room if can_overflow else None
 
@@ -86,10 +86,7 @@ def nearby_sum(summation: Summation, kernel: Kernel, targets: Side, sources: Sid
     """An exact sum within a reach that cannot fail. It uses cells, unless the choice is `Direct` or they do not fit."""
     if isinstance(summation := summation.for_sizes(len(targets.points), len(sources.points)), Direct):
         return summation(kernel, targets, sources)[0]
-    devices = summation.devices
-    sums, room = Cells(devices=devices)(kernel, targets, sources)
+    sums, room = Cells(devices=summation.devices)(kernel, targets, sources)
     if room is None:
         return sums
-    is_full = room.needed > room.capacity
-    exact, _ = Direct(devices=devices)(kernel, targets._replace(count=jnp.where(is_full, targets.count, 0)), sources)
-    return jax.tree.map(lambda first, second: jnp.where(is_full, first, second), exact, sums)
+    return summation.exact().redo_if(room.needed > room.capacity, sums, kernel, targets, sources)

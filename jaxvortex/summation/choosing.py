@@ -51,11 +51,9 @@ class ChosenSum(Summation):
         def branch(call: Any) -> tuple[PyTree[Array], Array]:
             """The sums, and the room needed if there was too little, or else 0. The methods' lists differ in length."""
             sums, room = call()
-            lacked = (
-                0
-                if room is None
-                else jnp.where(room.needed > room.capacity, jnp.maximum(room.needed, max(limits) + 1), 0)
-            )
+            if room is None:
+                return sums, jnp.int32(0)
+            lacked = jnp.where(room.needed > room.capacity, jnp.maximum(room.needed, max(limits) + 1), 0)
             return sums, jnp.asarray(lacked, jnp.int32)
 
         index = (self.number(kernel, targets, sources) > jnp.array(numbers, jnp.int32)).sum(dtype=jnp.int32)

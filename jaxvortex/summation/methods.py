@@ -4,9 +4,14 @@ import abc
 import dataclasses
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Scalar
 
@@ -26,6 +31,14 @@ class Side(NamedTuple):
     points: Float[Array, "n 3"]
     rest: PyTree[Array]
     count: ArrayLike  # type: ignore[assignment]
+
+    def masked(self, rows: Array, fill: ArrayLike = 0) -> Array:
+        return jnp.where((jnp.arange(len(rows), dtype=jnp.int32) < self.count)[:, None], rows, fill)
+
+    def range_of(self, rows: Array) -> tuple[Array, Array]:
+        """The least and the greatest of each column over the live rows, or zero if there are none."""
+        rows = lax.stop_gradient(self.masked(rows, jnp.where(jnp.greater(self.count, 0), rows[:1], 0)))
+        return rows.min(axis=0), rows.max(axis=0)
 
 
 class Kernel(NamedTuple):
@@ -86,9 +99,19 @@ class Direct(Summation):
         self.devices = as_mesh(devices)
 
     def __call__(self, kernel: Kernel, targets: Side, sources: Side) -> tuple[PyTree[Array], None]:
-        return summed(
-            kernel.function, targets[:2], sources[:2], targets.count, sources.count, devices=self.devices
-        ), None
+        sums = summed(kernel.function, targets[:2], sources[:2], targets.count, sources.count, devices=self.devices)
+        return sums, None
+
+    def redo_if(self, has_failed: Array, sums: Any, kernel: Kernel, targets: Side, sources: Side) -> PyTree[Array]:
+        """The direct sums in place of `sums` that have failed. Otherwise no target is live, which costs no time."""
+        exact, _ = self(kernel, targets._replace(count=jnp.where(has_failed, targets.count, 0)), sources)
+        return jax.tree.map(partial(jnp.where, has_failed), exact, sums)
+
+
+def sampled_rows(count: ArrayLike, samples: int) -> Int[Array, " samples"]:
+    """Rows below `count`, spread by the golden ratio so that no lattice is in step with them."""
+    fractions = jnp.asarray(np.arange(0.5, samples) * 0.618034 % 1, np.float32)
+    return (fractions * jnp.asarray(count, np.float32)).astype(jnp.int32)
 
 
 def checked_capacity(capacity: Any) -> int | None:

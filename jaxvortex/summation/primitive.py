@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -47,24 +48,24 @@ pair_sum_p = Primitive("pair_sum")
 pair_sum_p.multiple_results = True
 
 
-def _batch_size(arguments: Sequence[Any]) -> int:
+def batch_size(arguments: Sequence[Any]) -> int:
     return jnp.broadcast_shapes(*(argument.shape[:1] for argument in arguments))[0]
 
 
 def _abstract_eval(*arguments: ShapedArray, function: PairFunction, layout: Layout) -> list[ShapedArray]:
     rows = [layout.targets if role is Role.TARGET else layout.sources for role in function.output_roles]
     shapes = zip(rows, function.output_widths, strict=True)
-    return [ShapedArray((_batch_size(arguments), *shape), function.dtype) for shape in shapes]
+    return [ShapedArray((batch_size(arguments), *shape), function.dtype) for shape in shapes]
 
 
-@lru_cache(maxsize=256)
-def _compiled(function: PairFunction, layout: Layout) -> Callable[..., list[Array]]:
-    return jax.jit(partial(pair_sum_p.bind, function=function, layout=layout))
+def evaluate_by_compiling(primitive: Primitive) -> None:
+    """Let a primitive run outside `jit`, as a program of its own."""
+    program = lru_cache(maxsize=256)(lambda **parameters: jax.jit(partial(primitive.bind, **parameters)))
 
-
-def _evaluate(*arguments: Array, function: PairFunction, layout: Layout) -> list[Array]:
-    with jax.disable_jit(False):
-        return _compiled(function, layout)(*arguments)
+    @primitive.def_impl
+    def evaluate(*arguments: Array, **parameters: Any) -> Any:
+        with jax.disable_jit(False):
+            return program(**parameters)(*arguments)
 
 
 def _jvp(
@@ -92,13 +93,15 @@ def _transpose(
         transposed = transposed_function(function, linear, tuple(nonzero))
         # The blocks of a list are met in any order, so threads could not share the sources' sums.
         is_one_pass = layout.block is None and len(set(transposed.output_roles)) == 2
-        bind: Any = pair_sum_p.bind if is_one_pass else partial(_side_by_side, pair_sum_p.bind)
+        bind: Any = pair_sum_p.bind if is_one_pass else partial(_one_side_at_a_time, pair_sum_p.bind)
         sums = bind(*integers, *fixed, *nonzero.values(), function=transposed, layout=layout)
         results = {i: _sum_to(operands[i].aval.shape, total) for i, total in zip(linear, sums, strict=True)}
     return [*[None] * layout.integers, *(results.get(i) for i in range(len(operands)))]
 
 
-def _side_by_side(bind: Callable[..., Any], *arguments: Array, function: PairFunction, layout: Layout) -> list[Array]:
+def _one_side_at_a_time(
+    bind: Callable[..., Any], *arguments: Array, function: PairFunction, layout: Layout
+) -> list[Array]:
     """One pass for the targets' outputs, and one with the two sides swapped for the sources'."""
     if Role.SOURCE not in function.output_roles:
         return bind(*arguments, function=function, layout=layout)
@@ -124,23 +127,22 @@ def _batch(
 ) -> tuple[list[Array], Sequence[int | None]]:
     if all(axis is None for axis in axes):
         return pair_sum_p.bind(*arguments, function=function, layout=layout), [None] * len(function.output_widths)
-    if _differ_in_few_targets_alone(arguments, axes, function, layout):
+    if _differ_in_few_targets_alone(axes, function, layout):
         return _as_more_targets(arguments, axes, function, layout), [0] * len(function.output_widths)
-    stacked = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(arguments, axes, strict=True)]
-    outer, inner = jnp.broadcast_shapes(*(array.shape[:2] for array in stacked))
-
-    def merge(array: Array) -> Array:
-        if array.shape[:2] == (1, 1):
-            return array[0]
-        return jnp.broadcast_to(array, (outer, inner, *array.shape[2:])).reshape(outer * inner, *array.shape[2:])
-
-    sums = pair_sum_p.bind(*map(merge, stacked), function=function, layout=layout)
-    return [total.reshape(outer, inner, *total.shape[1:]) for total in sums], [0] * len(sums)
+    members, merged = in_one_batch(arguments, axes)
+    sums = pair_sum_p.bind(*merged, function=function, layout=layout)
+    return [total.reshape(members + total.shape[1:]) for total in sums], [0] * len(sums)
 
 
-def _differ_in_few_targets_alone(
-    arguments: Sequence[Array], axes: Sequence[int | None], function: PairFunction, layout: Layout
-) -> bool:
+def in_one_batch(arguments: Sequence[Array], axes: Sequence[int | None]) -> tuple[tuple[int, ...], list[Array]]:
+    """The sizes of `vmap`'s batch and of the primitive's own, and the arguments with those two axes made one."""
+    stacks = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(arguments, axes, strict=True)]
+    members = jnp.broadcast_shapes(*(stack.shape[:2] for stack in stacks))
+    stacks = [s if s.shape[:2] == (1, 1) else jnp.broadcast_to(s, members + s.shape[2:]) for s in stacks]
+    return members, [lax.collapse(stack, 0, 2) for stack in stacks]
+
+
+def _differ_in_few_targets_alone(axes: Sequence[int | None], function: PairFunction, layout: Layout) -> bool:
     if layout.block is not None or layout.targets > FEW_TARGETS or Role.SOURCE in function.output_roles:
         return False
     roles = [None, None, *(operand.role for operand in function.operands)]
@@ -174,7 +176,7 @@ def _in_plain_xla(tiling: xla.Tiling) -> Callable[..., Any]:
             return tiling.tiled_sum(*arguments, function=function, sizes=sizes)
         return xla.listed_sum(*arguments, function=function, sizes=sizes, block=layout.block, tiling=tiling)
 
-    return mlir.lower_fun(partial(_side_by_side, sums))
+    return mlir.lower_fun(partial(_one_side_at_a_time, sums))
 
 
 def _lower_on_cpu(context: Any, *arguments: Any, function: PairFunction, layout: Layout) -> Any:
@@ -185,7 +187,7 @@ def _lower_on_cpu(context: Any, *arguments: Any, function: PairFunction, layout:
 
 
 pair_sum_p.def_abstract_eval(_abstract_eval)
-pair_sum_p.def_impl(_evaluate)
+evaluate_by_compiling(pair_sum_p)
 ad.primitive_jvps[pair_sum_p] = _jvp
 ad.primitive_transposes[pair_sum_p] = _transpose
 batching.fancy_primitive_batchers[pair_sum_p] = _batch

@@ -94,9 +94,8 @@ def interactions(
 def _boxes(blocks: Blocks) -> tuple[Array, Array]:
     """Centres and half sides, which are negative for an empty node."""
     is_empty = blocks.low > blocks.high
-    return jnp.where(is_empty, 0, (blocks.low + blocks.high) / 2), jnp.where(
-        is_empty, -1, (blocks.high - blocks.low) / 2
-    )
+    center = jnp.where(is_empty, 0, (blocks.low + blocks.high) / 2)
+    return center, jnp.where(is_empty, -1, (blocks.high - blocks.low) / 2)
 
 
 def _round_off(reach: Array, center: Array, boxes: Boxes) -> Array:

@@ -8,8 +8,8 @@ from geometries import GEOMETRIES, cloud, on_a_sphere, opposed_rings
 from reference import CORES, assert_close, flow_with
 
 import jaxvortex as jv
+from jaxvortex.summation.mesh.stencils import b_spline
 from jaxvortex.summation.mesh.transfer import SLACK, read, spread
-from jaxvortex.summation.mesh.windows import b_spline
 
 N = 1000
 

@@ -9,7 +9,7 @@ from compile_flags import optimised
 from reference import assert_close
 
 import jaxvortex as jv
-from jaxvortex.summation.xla import accelerator
+from jaxvortex.summation import xla
 
 random = np.random.default_rng(1)
 X, Y, W = random.normal(size=(37, 3)), random.normal(size=(70, 3)), random.normal(size=70)
@@ -137,10 +137,12 @@ def test_no_buffer_grows_with_the_square_of_the_count(backend):
     assert ("jaxvortex_pair_sum" in compiled.as_text()) == (backend == "simd")
 
 
-@pytest.mark.parametrize("sizes", [{}, {"WHOLE": 16, "PARTS": 3, "SOURCES": 10, "PAIRS": 150}], ids=["whole", "cut"])
+@pytest.mark.parametrize(
+    "sizes", [{}, {"WHOLE": 16, "PARTS": 3, "GPU_SOURCES": 10, "GPU_PAIRS": 150}], ids=["whole", "cut"]
+)
 def test_the_accelerator_tiling_gives_the_same_sums(as_on_a_gpu, monkeypatch, sizes):
     for name, size in sizes.items():
-        monkeypatch.setattr(accelerator, name, size)
+        monkeypatch.setattr(xla, name, size)
     assert_close(*(jax.jit(lambda f=f: TRANSFORMS["vmap of counts"](f))() for f in (engine, plain)), 1e-13)
 
 

@@ -18,15 +18,25 @@ from jaxvortex.jax_tools import any_member, save_for_backward
 from jaxvortex.summation.algebra import Vector
 from jaxvortex.summation.cells import Cells
 from jaxvortex.summation.devices import Devices, as_mesh
-from jaxvortex.summation.mesh.fitting import Fit, fitted, live
 from jaxvortex.summation.mesh.grids import Grid, Shape
-from jaxvortex.summation.mesh.outside import checked_outside
-from jaxvortex.summation.mesh.planning import WINDOWS, Plan, planned, require_grid_fits
-from jaxvortex.summation.mesh.remainder import remainder_integrals, remainder_sum
-from jaxvortex.summation.mesh.splitting import Potential, Smoothing, Splitting
+from jaxvortex.summation.mesh.planning import WINDOWS, Fit, Plan, fitted, planned, require_grid_fits
+from jaxvortex.summation.mesh.splitting import Potential, Smoothing, Splitting, remainder_integrals, remainder_sum
+from jaxvortex.summation.mesh.stencils import b_spline
 from jaxvortex.summation.mesh.transfer import read, spread
-from jaxvortex.summation.mesh.windows import b_spline
-from jaxvortex.summation.methods import Direct, Kernel, Room, Side, Summation, checked_capacity, checked_tolerance
+from jaxvortex.summation.methods import (
+    Direct,
+    Kernel,
+    Room,
+    Side,
+    Summation,
+    checked_capacity,
+    checked_tolerance,
+    sampled_rows,
+)
+
+SAMPLES = 64
+MARGIN = 0.7
+"""The share of the tolerance that the samples of `_checked_outside` may use, since they only estimate the error."""
 
 
 class ParticleMesh(Summation):
@@ -74,7 +84,7 @@ class ParticleMesh(Summation):
         period, dtype = kernel.period, sources.points.dtype
         targets, sources = (side._replace(count=jnp.asarray(side.count, jnp.int32)) for side in (targets, sources))
         plan, fit = self._plan(kernel, sources), self.fit(kernel, targets, sources)
-        weight, size = live(sources.rest[0], sources), live(sources.rest[1][:, None], sources)
+        weight, size = sources.masked(sources.rest[0]), sources.masked(sources.rest[1][:, None])
 
         @jax.jit
         def remainder(count: Array) -> tuple[PyTree[Array], Room | None, Array]:
@@ -82,12 +92,11 @@ class ParticleMesh(Summation):
             if period is not None and 0 in splitting.orders:
                 integrals = remainder_integrals(splitting, size[:, 0], fit.width, reach)
                 mean = jnp.where(fit.is_whole, 0, (weight * integrals[:, None]).sum(axis=0) / period.prod())
-            return *remainder_sum(
-                cells, splitting, fit.width, reach, period, targets, sources._replace(count=count)
-            ), mean
+            acting = sources._replace(count=count)
+            return *remainder_sum(cells, splitting, fit.width, reach, period, targets, acting), mean
 
         # After a blow-up the sums are NaN in any case, and the remainder could take hours to say so.
-        is_finite = jnp.isfinite(live(sources.points, sources)).all() & jnp.isfinite(weight).all()
+        is_finite = jnp.isfinite(sources.masked(sources.points)).all() & jnp.isfinite(weight).all()
         count = jnp.where(fit.is_whole | ~is_finite, 0, sources.count)
         if splitting.is_smoothing:
             nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(remainder, count))
@@ -100,10 +109,10 @@ class ParticleMesh(Summation):
         derivative = self._smooth(splitting, fit, targets, sources._replace(rest=(weight, change)), mean)
         mean_source = jnp.zeros(3, dtype) if period is None else 4 * np.pi * weight.sum(axis=0) / period.prod()
         far = splitting.of_potential(Potential(derivative, Vector(*jnp.unstack(mean_source))))
-        sums = jax.tree.map(lambda a, b: live(a + b, targets), near, far)
+        sums = jax.tree.map(lambda a, b: targets.masked(a + b), near, far)
         if dtype == np.float32 and period is None and targets.points is not sources.points:
             allowed = plan.tolerance * (10 if min(splitting.orders) > 1 else 1)
-            sums = checked_outside(sums, allowed, self.exact(), kernel, targets, sources)
+            sums = _checked_outside(sums, allowed, self.exact(), kernel, targets, sources)
         return save_for_backward(sums), room
 
     def fit(self, kernel: Kernel, targets: Side, sources: Side) -> Fit:
@@ -123,7 +132,7 @@ class ParticleMesh(Summation):
     def _smooth(self, splitting: Splitting, fit: Fit, targets: Side, sources: Side, mean: Array) -> Any:
         """The function that gives the derivatives of the mesh's potential, less `mean`."""
         grid, window, (weight, change) = fit.grid, b_spline(fit.grid.window), sources.rest
-        at_sources, at_targets = (grid.place(live(side.points, side)) for side in (sources, targets))
+        at_sources, at_targets = (grid.place(side.masked(side.points)) for side in (sources, targets))
         values = spread(window, at_sources, sources.count, weight, grid.shape, grid.nodes, self.devices)
         potential = grid.potential(values, splitting.smoothing, fit.width)
         if splitting.is_smoothing:
@@ -173,3 +182,24 @@ def _checked_shape(shape: Any) -> Shape:
     checked = tuple(np.broadcast_to(sides, 3).tolist())
     require_grid_fits(checked, 4, name="shape")
     return checked
+
+
+def _checked_outside(
+    sums: PyTree[Array], tolerance: float, direct: Direct, kernel: Kernel, targets: Side, sources: Side
+) -> PyTree[Array]:
+    """The sums, or the direct sums if all targets lie outside the sources and samples of the first output err too much.
+
+    A float32 grid's round-off is relative to the potential at the sources. Far from closed loops the field can be
+    smaller. Targets are skipped by a count of zero, so neither direct sum costs time unless it is needed.
+    """
+    low, high = sources.range_of(sources.points)
+    is_inside = ((targets.points >= low[None]) & (targets.points <= high[None])).all(axis=1, keepdims=True)
+    is_outside = ~targets.masked(is_inside, False).any()
+    rows = sampled_rows(targets.count, SAMPLES)
+    samples = Side(targets.points[rows], None, jnp.where(is_outside, SAMPLES, 0))
+    exact = lax.stop_gradient(jnp.stack(jax.tree.leaves(direct(kernel, samples, sources)[0][0])))
+    found = lax.stop_gradient(jnp.stack([output[rows] for output in jax.tree.leaves(sums[0])]))
+    scale = jnp.maximum(jnp.abs(exact).max(), jnp.abs(found).max())  # The squares could leave float32's range.
+    error, size = (((values / scale) ** 2).sum() for values in (found - exact, exact))
+    has_missed = is_outside & (error > (MARGIN * tolerance) ** 2 * size)
+    return direct.redo_if(has_missed, sums, kernel, targets, sources)

@@ -8,7 +8,7 @@ shape (batch, rows, width), and a batch of 1 is shared by all members.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -22,8 +22,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxvortex.summation import backend, simd
 from jaxvortex.summation.devices import spread_members
-from jaxvortex.summation.mesh.stencils import Order, Stencil, in_c, in_xla
-from jaxvortex.summation.mesh.windows import Window
+from jaxvortex.summation.mesh.stencils import Order, Stencil, Window, in_c, in_xla
+from jaxvortex.summation.primitive import batch_size, evaluate_by_compiling, in_one_batch
 from jaxvortex.summation.simd.loading import register_sum
 
 SLACK = 16
@@ -92,22 +92,12 @@ def _transfer(stencil: Stencil, shape: Array, count: ArrayLike, place: Array, gi
 
 
 def _abstract_eval(*arguments: ShapedArray, stencil: Stencil) -> ShapedArray:
-    (members,), place = jnp.broadcast_shapes(*(argument.shape[:1] for argument in arguments)), arguments[2]
+    members, place = batch_size(arguments), arguments[2]
     at_points = place.shape[1], len(stencil.orders) * stencil.channels
     return ShapedArray((members, *((stencil.nodes, stencil.channels) if stencil.spreads else at_points)), place.dtype)
 
 
-@lru_cache(maxsize=64)
-def _compiled(stencil: Stencil) -> Any:
-    return jax.jit(partial(transfer_p.bind, stencil=stencil))
-
-
-def _evaluate(*arguments: Array, stencil: Stencil) -> Array:
-    with jax.disable_jit(False):
-        return _compiled(stencil)(*arguments)
-
-
-def _along_place(motion: Array, count: Array, shape: Array, place: Array, given: Array, *, stencil: Stencil) -> Array:
+def _jvp_by_place(motion: Array, count: Array, shape: Array, place: Array, given: Array, *, stencil: Stencil) -> Array:
     """Moving a point is the same transfer with the window differentiated once more."""
     raised = [[tuple(n + (i == axis) for i, n in enumerate(order)) for order in stencil.orders] for axis in range(3)]
     higher = stencil._replace(orders=tuple(sorted({order for orders in raised for order in orders})))
@@ -125,7 +115,7 @@ def _along_place(motion: Array, count: Array, shape: Array, place: Array, given:
     return x * steps[0] + y * steps[1] + z * steps[2]
 
 
-def _along_given(change: Array, count: Array, shape: Array, place: Array, _: Array, *, stencil: Stencil) -> Array:
+def _jvp_by_given(change: Array, count: Array, shape: Array, place: Array, _: Array, *, stencil: Stencil) -> Array:
     return transfer_p.bind(count, shape, place, change, stencil=stencil)
 
 
@@ -139,10 +129,8 @@ def _transpose(cotangent: Any, count: Array, shape: Array, place: Array, given: 
 def _batch(_axis: Any, arguments: Sequence[Array], axes: Sequence[int | None], *, stencil: Stencil) -> Any:
     if all(axis is None for axis in axes):
         return transfer_p.bind(*arguments, stencil=stencil), None
-    stacks = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(arguments, axes, strict=True)]
-    members = jnp.broadcast_shapes(*(stack.shape[:2] for stack in stacks))
-    stacks = [s if s.shape[:2] == (1, 1) else jnp.broadcast_to(s, members + s.shape[2:]) for s in stacks]
-    result = transfer_p.bind(*(stack.reshape(-1, *stack.shape[2:]) for stack in stacks), stencil=stencil)
+    members, merged = in_one_batch(arguments, axes)
+    result = transfer_p.bind(*merged, stencil=stencil)
     return result.reshape(members + result.shape[1:]), 0
 
 
@@ -182,8 +170,8 @@ def _kernel(stencil: Stencil, dtype: np.dtype) -> str | None:
 
 
 transfer_p.def_abstract_eval(_abstract_eval)
-transfer_p.def_impl(_evaluate)
-ad.defjvp(transfer_p, None, None, _along_place, _along_given)
+evaluate_by_compiling(transfer_p)
+ad.defjvp(transfer_p, None, None, _jvp_by_place, _jvp_by_given)
 ad.primitive_transposes[transfer_p] = _transpose
 batching.fancy_primitive_batchers[transfer_p] = _batch
 mlir.register_lowering(transfer_p, _in_plain_xla)

@@ -2,8 +2,7 @@
 
 from jaxvortex.summation.pair_function import PairFunction
 from jaxvortex.summation.simd.cache import cache_directory, private_directory
-from jaxvortex.summation.simd.compiler import find_compiler, processor
-from jaxvortex.summation.simd.errors import UnavailableError
+from jaxvortex.summation.simd.compiler import UnavailableError, find_compiler, processor
 from jaxvortex.summation.simd.loading import register_failure, register_sum
 from jaxvortex.summation.simd.printer import print_kernel
 

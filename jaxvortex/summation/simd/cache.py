@@ -17,7 +17,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from jaxvortex.summation.simd.errors import UnavailableError
+from jaxvortex.summation.simd.compiler import UnavailableError
 
 REMEDY = "Set JAXVORTEX_CACHE_DIR to a directory that you own and can write to."
 

@@ -15,8 +15,6 @@ from pathlib import Path
 import jax
 import jaxlib
 
-from jaxvortex.summation.simd.errors import UnavailableError
-
 # Products and sums may fuse, but nothing is reordered, and NaN and infinity keep their meaning.
 FLAGS = (
     "-std=gnu11",
@@ -32,6 +30,10 @@ FLAGS = (
 UNSAFE = {"-Ofast", "-ffast-math", "-funsafe-math-optimizations", "-mdaz-ftz"}
 """Flags that are removed, not just overridden: they also link in code that changes the whole process's arithmetic."""
 TIMEOUT_SECONDS = 300
+
+
+class UnavailableError(Exception):
+    """No SIMD kernel can be built or loaded. The message continues "because ..." and names the remedy."""
 
 
 class NoCompilerError(UnavailableError):

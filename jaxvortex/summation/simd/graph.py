@@ -4,11 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from jaxvortex.summation.pair_function import Role
 
 CONDITIONS = frozenset({"eq", "ne", "lt", "le", "and", "or", "xor", "not"})
 COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and", "or", "xor"})
+LEAST_SAVING = 16
+"""A condition must spare this many operations, to pay for a test and a branch."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,3 +165,34 @@ def lone_cubes(results: list[Node]) -> dict[Node, Node]:
         if is_cube and (uses[root], uses[square]) == (3, 1):
             cubes[node] = root.arguments[0]
     return cubes
+
+
+class Shortcut(NamedTuple):
+    """A cheaper form of a pair function for where some conditions fail, as a smooth core has for distant pairs."""
+
+    conditions: list[Node]
+    results: list[Node]
+    """The function's results where none of the conditions holds."""
+
+
+def shortcut(graph: Graph, results: list[Node], given: list[Node]) -> Shortcut:
+    """The conditions that are worth a branch, if any. The nodes `given` are computed beforehand in either case."""
+
+    def cost(nodes: list[Node]) -> int:
+        return sum(node.per_pair for node in needed_for(nodes, given))
+
+    nodes, best = needed_for(results, given), Shortcut([], results)
+    selectors = dict.fromkeys(node.arguments[0] for node in nodes if node.operation == "select")
+    for condition in (node for node in selectors if node.per_pair and node.operation in ("lt", "le")):
+        conditions = [*best.conditions, condition]
+        simpler: dict[Node, Node] = {}
+        for node in nodes:
+            arguments = tuple(simpler.get(argument, argument) for argument in node.arguments)
+            if node.operation == "select" and node.arguments[0] in conditions:
+                simpler[node] = arguments[2]
+            elif arguments != node.arguments:
+                simpler[node] = graph.apply(node.operation, *arguments)
+        found = Shortcut(conditions, [simpler.get(node, node) for node in results])
+        if cost([*found.results, *conditions]) <= cost([*best.results, *best.conditions]) - LEAST_SAVING:
+            best = found
+    return best

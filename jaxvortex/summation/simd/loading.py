@@ -10,11 +10,10 @@ import jax
 import numpy as np
 
 from jaxvortex.summation.simd.cache import built_library, stored_library
-from jaxvortex.summation.simd.compiler import NoCompilerError, find_compiler, source_key
-from jaxvortex.summation.simd.errors import UnavailableError
+from jaxvortex.summation.simd.compiler import NoCompilerError, UnavailableError, find_compiler, source_key
 from jaxvortex.summation.simd.printer import header
 
-RUNTIME = ("vectors.h", "self_test.h", "ffi.h", "kernel.h", "handler.h", "failure.h")
+RUNTIME = ("vectors.h", "self_test.h", "ffi.h", "kernel.h", "handler.h")
 """The headers of the library that all kernels share."""
 
 _libraries: dict[str, ctypes.CDLL] = {}

@@ -8,11 +8,13 @@ import math
 from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
+from typing import Any
+
+import numpy as np
 
 from jaxvortex.summation.pair_function import PairFunction, Role
-from jaxvortex.summation.simd.graph import CONDITIONS, Graph, Node, lone_cubes, needed_for
+from jaxvortex.summation.simd.graph import CONDITIONS, Graph, Node, lone_cubes, needed_for, shortcut
 from jaxvortex.summation.simd.reader import read
-from jaxvortex.summation.simd.shortcuts import shortcut
 
 LONG_LOOP = 120
 """A loop with fewer operations takes two target vectors at once, to hide latency. A longer one would spill."""
@@ -34,6 +36,13 @@ def print_kernel(function: PairFunction) -> str:
 @cache
 def header(name: str) -> str:
     return (files(__package__) / name).read_text(encoding="utf-8")
+
+
+def preamble(settings: dict[str, Any]) -> list[str]:
+    """A macro for each setting, with braces around an array, and the headers that every kernel needs."""
+    braces = str.maketrans("[]", "{}")
+    macros = [f"#define {name} {str(np.asarray(value).tolist()).translate(braces)}" for name, value in settings.items()]
+    return [*macros, header("vectors.h"), header("kernel.h")]
 
 
 class _Printer:
@@ -61,8 +70,8 @@ class _Printer:
             "UNROLL": self.unroll,
             "OPERANDS": len(self.function.operands),
             "OUTPUTS": len(widths),
-            "OUTPUT_WIDTHS": "{" + ", ".join(map(str, widths)) + "}",
-            "FOR_SOURCES": "{" + ", ".join(str(int(r is Role.SOURCE)) for r in self.function.output_roles) + "}",
+            "OUTPUT_WIDTHS": widths,
+            "FOR_SOURCES": [int(role is Role.SOURCE) for role in self.function.output_roles],
             "SUMS": self.roles.count(Role.TARGET),
             "SOURCE_SUMS": self.roles.count(Role.SOURCE),
             "TARGET_VALUES": max(len(self.of_target), 1),
@@ -71,9 +80,7 @@ class _Printer:
         }
         return "\n".join(
             [
-                *(f"#define {name} {value}" for name, value in settings.items()),
-                header("vectors.h"),
-                header("kernel.h"),
+                *preamble(settings),
                 header("block.h"),
                 *self.preparation("prepare_targets", self.of_target, "values[{}]"),
                 *self.preparation("prepare_sources", self.of_source, "values[{} * SOURCE_VECTORS]"),

@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxvortex.summation.algebra import MODERATE
 from jaxvortex.summation.pair_function import PairFunction
-from jaxvortex.summation.simd.errors import UnavailableError
+from jaxvortex.summation.simd.compiler import UnavailableError
 from jaxvortex.summation.simd.graph import Graph, Node
 
 # Operations that keep their name. vectors.h defines the functions among them.

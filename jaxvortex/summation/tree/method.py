@@ -13,10 +13,9 @@ from jaxtyping import Array, PyTree
 
 from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.summation.blocks import Blocks, finite, node_ranges, wrapped
-from jaxvortex.summation.cells import nan_if_incomplete, sorted_sides
+from jaxvortex.summation.cells import sorted_sides, unsorted_sums
 from jaxvortex.summation.devices import Devices, as_mesh
 from jaxvortex.summation.methods import (
-    Direct,
     Kernel,
     Room,
     Side,
@@ -61,7 +60,7 @@ class Tree(Summation):
     def __call__(self, kernel: Kernel, targets: Side, sources: Side) -> tuple[PyTree[Array], Room | None]:
         order = ORDERS[max(level for level in ORDERS if level <= self.tolerance * 1.001)]
         if min(len(targets.points), len(sources.points)) <= (block := order**3):
-            return Direct(devices=self.devices)(kernel, targets, sources)
+            return self.exact()(kernel, targets, sources)
         trees = with_thick_boxes(*sorted_sides(targets, sources, kernel.period, block))
         at_sources = proxies(trees[1], wrapped(sources.points, kernel.period), order)
         nodes = _Nodes.of(at_sources, trees[1], *sources.rest)
@@ -106,7 +105,7 @@ class Tree(Summation):
             sums, each = lax.map(lambda k: at_leaves_of(trees[0].part(k, parts)), jnp.arange(parts, dtype=jnp.int32))
             sums = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), sums)
             needed = parts * jnp.minimum(each.max(), MOST_TILES // parts)
-        return nan_if_incomplete(jax.tree.map(trees[0].unsorted, sums), trees, Room(needed, capacity), can_overflow)
+        return unsorted_sums(sums, trees, Room(needed, capacity), can_overflow)
 
 
 class _Nodes(NamedTuple):

@@ -4,15 +4,19 @@ The budget is a share of the field itself, which a few targets sample. So a sum 
 closed loops, opens its boxes further, and one that the nearest neighbours rule pays for no more than it needs.
 """
 
+import abc
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
+from jaxvortex.summation.algebra import Vector
 from jaxvortex.summation.blocks import Blocks, finite
-from jaxvortex.summation.methods import Kernel, Side, list_capacity
+from jaxvortex.summation.methods import Kernel, Side, list_capacity, sampled_rows
 from jaxvortex.summation.pairs import summed
 from jaxvortex.summation.traversal import Boxes, length
 
@@ -27,6 +31,35 @@ SHARES = 0.05, 2.0
 """The shares of the tolerance that one pair of boxes may err by, in the field and in its derivative. They are
 empirical, from errors in and around clouds, rings, wakes, lattices, sheets and lines."""
 SAMPLES, OUTLIERS = 64, 2
+
+
+class FarField(abc.ABC):
+    """What the tree asks of a pair function at a distance.
+
+    `near` and `far` bound the distances between two boxes, and `least` and `most` the sizes of the sources in one.
+    """
+
+    falloffs: tuple[int, ...]
+    """The power of the distance by which each output of the singular function falls."""
+
+    @abc.abstractmethod
+    def is_smooth(self, near: Array, far: Array, least: Array, most: Array, tolerance: float) -> Array:
+        """Whether the function can be interpolated, with one size standing for all the sources."""
+
+    @abc.abstractmethod
+    def is_singular(self, near: Array, far: Array, least: Array, most: Array, tolerance: float) -> Array:
+        """Whether the singular function can stand for the function."""
+
+    @abc.abstractmethod
+    def singular(self, unit: Scalar, dtype: np.dtype) -> Callable[[Vector, tuple[Vector, Vector]], Any]:
+        """The function's limit far away. It takes a target, and a source with its weight, with lengths in `unit`."""
+
+    @abc.abstractmethod
+    def reference_field(self) -> Callable[[Any, Any], tuple[Vector, Vector]]:
+        """A pair function for a field that falls as weight / distance², and for a derivative of that field.
+
+        The tree weighs its errors against these two.
+        """
 
 
 @dataclass
@@ -90,8 +123,7 @@ def sampled_field(kernel: Kernel, targets: Side, tree: Blocks, sources: Side, un
 
     The largest samples are left out, since one that lay beside a source would make the budget too lax.
     """
-    spread = jnp.asarray(np.arange(0.5, SAMPLES) * 0.618034 % 1, np.float32) * tree.count.astype(np.float32)
-    points = targets.points[tree.order.ravel()[spread.astype(jnp.int32)]]
+    points = targets.points[tree.order.ravel()[sampled_rows(tree.count, SAMPLES)]]
     sums = summed(
         kernel.far_field.reference_field(), *lax.stop_gradient(((points, None), sources[:2])), None, sources.count
     )
