@@ -23,12 +23,10 @@ from jaxvortex.caching import enable_cache
 from jaxvortex.calibration import Calibration, CalibrationWarning, calibrate, calibrate_ensemble, smoothed
 from jaxvortex.calibration.vortons import fit_vortons
 from jaxvortex.diagnostics.integrals import centroid, energy, enstrophy, helicity, impulse, ring_speed
-from jaxvortex.diagnostics.loops import loop_count, loop_labels
-from jaxvortex.diagnostics.moments import moments
 from jaxvortex.diagnostics.pressure import pressure
 from jaxvortex.diagnostics.resolution import check_resolution
-from jaxvortex.diagnostics.sampling import mean_square_velocity, sample_points, structure_function
-from jaxvortex.diagnostics.shape import mean_cosine, ring_modes, ring_radius, strength_spread
+from jaxvortex.diagnostics.sampling import mean_square_velocity, moments, sample_points, structure_function
+from jaxvortex.diagnostics.shape import loop_count, loop_labels, mean_cosine, ring_modes, ring_radius, strength_spread
 from jaxvortex.diagnostics.spectra import energy_spectrum, interaction_energy, inviscid_dissipation
 from jaxvortex.diagnostics.stretching import (
     entrainment_radius,
@@ -59,18 +57,15 @@ from jaxvortex.io.snapshots import load_snapshots
 from jaxvortex.io.states import load, save
 from jaxvortex.io.vtk import write_vtk, write_vtk_grid, write_vtk_surface
 from jaxvortex.operators.base import Operator, Step
-from jaxvortex.operators.diffusion import CoreSpreading, RandomWalk
-from jaxvortex.operators.divergence import RemoveDivergence
+from jaxvortex.operators.diffusion import CoreSpreading, RandomWalk, StrengthExchange
+from jaxvortex.operators.divergence import Relax, RemoveDivergence
 from jaxvortex.operators.emit import Emit
-from jaxvortex.operators.exchange import StrengthExchange
 from jaxvortex.operators.hairpins import RemoveHairpins
 from jaxvortex.operators.pruning import RemoveCorners, RemoveSmallLoops
 from jaxvortex.operators.reconnect import Reconnect
-from jaxvortex.operators.relaxation import Relax
 from jaxvortex.operators.remesh import Remesh
-from jaxvortex.operators.split import Split
+from jaxvortex.operators.split import ConserveVolume, Split
 from jaxvortex.operators.subfilter import Subfilter
-from jaxvortex.operators.volume import ConserveVolume
 from jaxvortex.running import run
 from jaxvortex.state.conversion import to_vortons
 from jaxvortex.state.curves import filament, subdivide

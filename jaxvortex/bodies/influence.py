@@ -45,9 +45,8 @@ class Influence(eqx.Module):
         if not self.is_mirrored:
             return surface
         vertices = jnp.concatenate([surface.vertices, surface.vertices.at[:, 2].multiply(-1)])
-        return Surface.unchecked(
-            vertices, jnp.concatenate([surface.faces, surface.faces[:, ::-1] + len(surface.vertices)])
-        )
+        faces = jnp.concatenate([surface.faces, surface.faces[:, ::-1] + len(surface.vertices)])
+        return Surface.unchecked(vertices, faces)
 
     def seen_from_centers(self, surface: Surface) -> tuple[Float[Array, "m 3"], Panel]:
         """The centres of the surface's own faces and all faces that act, in one frame."""
@@ -92,17 +91,13 @@ def factorised(surface: Surface, is_mirrored: bool) -> tuple[Influence, Bool[Arr
 def _product(transposed: bool, centers: Array, panels: Panel, values: Array) -> Array:
     copies = len(panels.slack) // len(centers)
     if transposed:
-        total = (
-            summed(lambda panel, source: Sight(source[0], panel).solid_angle() * source[1], panels, (centers, values))
-            .reshape(copies, -1)
-            .sum(axis=0)
+        each = summed(
+            lambda panel, source: Sight(source[0], panel).solid_angle() * source[1], panels, (centers, values)
         )
+        total = each.reshape(copies, -1).sum(axis=0)
     else:
-        total = summed(
-            lambda center, source: Sight(center, source[0]).solid_angle() * source[1],
-            centers,
-            (panels, jnp.tile(values, copies)),
-        )
+        sources = panels, jnp.tile(values, copies)
+        total = summed(lambda center, source: Sight(center, source[0]).solid_angle() * source[1], centers, sources)
     return values - total / (4 * np.pi)
 
 

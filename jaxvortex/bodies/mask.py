@@ -1,5 +1,6 @@
 """The mask of a body without slip, and the velocity that penalisation removes at each node of a box around it."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from jaxvortex.operators.remesh.viscosity import diffusion_factors
+from jaxvortex.operators.remesh.lattice import diffusion_factors
 from jaxvortex.state.lattice import gradient_part
 from jaxvortex.summation.mesh.planning import fast_length
 
@@ -26,7 +27,7 @@ def ramp(x: Array) -> Array:
     return (1 + jnp.sin(np.pi / 2 * jnp.clip(x, -1, 1))) / 2
 
 
-def taken(share: Float[Array, "nx ny nz"], speed: Float[Array, "nx ny nz 3"]) -> Float[Array, "nx ny nz 3"]:
+def removed_velocity(share: Float[Array, "nx ny nz"], speed: Float[Array, "nx ny nz 3"]) -> Float[Array, "nx ny nz 3"]:
     """f = χ (u + the gradient part of f).
 
     The pressure cancels the gradient part of f, so only the rest acts. With f = χu, a third of the flow through a
@@ -37,12 +38,12 @@ def taken(share: Float[Array, "nx ny nz"], speed: Float[Array, "nx ny nz 3"]) ->
     def again(force: Array, _: None) -> tuple[Array, None]:
         modes = jnp.fft.rfftn(force, sides, axes=(1, 2, 3))
         modes = gradient_part(modes, sides).at[:, 0, 0, 0].set(modes[:, 0, 0, 0] / 3)  # The mean over all directions.
-        return share[None] * (given + real_field(modes, sides)[:, *map(slice, share.shape)]), None
+        return share[None] * (given + _real_field(modes, sides)[:, *map(slice, share.shape)]), None
 
     return jnp.moveaxis(lax.scan(again, share[None] * given, length=PASSES)[0], 0, 3)
 
 
-def real_field(modes: Array, sides: list[int]) -> Array:
+def _real_field(modes: Array, sides: list[int]) -> Array:
     """`irfftn` over the last three axes, of a spectrum that need not be Hermitian on the planes that hold both halves.
 
     A projection leaves such a spectrum at the Nyquist wavenumbers, and what an FFT makes of it differs between devices.
@@ -60,11 +61,11 @@ def mask(distance: Array, core: Any, radius: Scalar, number: Scalar) -> Array:
     Either would be an error of the first order in the body's size, so the ramp is shifted to cancel it.
     """
     offsets = jnp.arange(4, dtype=distance.dtype) / 4
-    excess = jax.vmap(lambda offset: _wall(core, radius, jnp.maximum(number, 1e-3), offset))(offsets).mean() - SLAB
+    excess = jax.vmap(partial(_apparent_half_width, core, radius, jnp.maximum(number, 1e-3)))(offsets).mean() - SLAB
     return ramp(-distance - jnp.clip(excess, -MOST_SHIFT, MOST_SHIFT))
 
 
-def _wall(core: Any, radius: Scalar, number: Scalar, offset: Scalar) -> Scalar:
+def _apparent_half_width(core: Any, radius: Scalar, number: Scalar, offset: Scalar) -> Scalar:
     """The half width that a slab seems to have, by the steady shear that the same steps give beside it."""
     dtype, nodes = radius.dtype, np.arange(NODES)
     k = np.abs(2 * np.pi * np.fft.fftfreq(NODES))
@@ -82,9 +83,8 @@ def _wall(core: Any, radius: Scalar, number: Scalar, offset: Scalar) -> Scalar:
     seen = filter_of(jax.vmap(core.transform, (0, None))(jnp.asarray(np.maximum(k, 1e-9), dtype), radius))
     curl = jnp.asarray(np.sinc(k / np.pi), dtype)  # Central differences fall short of the true one.
     distance = jnp.abs((jnp.asarray(nodes, dtype) - offset + NODES / 2) % NODES - NODES / 2)
-    loss = product(
-        filter_of(curl), ramp(SLAB - distance)[:, None] * product(seen, filter_of(1 + diffusion))
-    ) - filter_of(diffusion)
+    removed = ramp(SLAB - distance)[:, None] * product(seen, filter_of(1 + diffusion))
+    loss = product(filter_of(curl), removed) - filter_of(diffusion)
     push = jnp.exp(-((distance - NODES / 2) ** 2) / 4)
     speed = product(seen, jnp.linalg.solve(loss, 2 * number * push / push.sum()))  # The slope of this profile is 1.
     is_sampled = (distance >= SAMPLED[0]) & (distance < SAMPLED[1])

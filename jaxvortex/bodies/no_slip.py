@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Outcome, Summed, unless_full
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.bodies.mask import MARGIN, mask, ramp, taken
+from jaxvortex.bodies.mask import MARGIN, mask, ramp, removed_velocity
 from jaxvortex.flow.domains import FreeSpace, Periodic
 from jaxvortex.flow.flow import Flow, flow_for, require_finite_vorticity
 from jaxvortex.flow.motion import motion_of
@@ -109,18 +109,15 @@ class NoSlip(Operator):
 
     def apply(self, state: Vortons, step: Step) -> Outcome:
         # Penalisation comes last, so that the next step's motion carries nothing through the surface.
-        (state, nodes, share, momentum), demands = self._stopped(state, step)
+        (state, nodes, share, momentum), demands = self._penalised(state, step)
         strength = -_curl(momentum).reshape(-1, 3) / self.remesh.spacing
         is_reached = jnp.stack([jnp.roll(share > 0, way, axis) for axis in range(3) for way in (-1, 1)]).any(axis=0)
         made = Vortons(nodes, strength, self.core_radius).select(is_reached.ravel() & above_threshold(strength, 0))
-        rows = {
-            name: jnp.roll(array, state.count, axis=0)
-            for name, array in made.padded(made.rows(), state.capacity).items()
-        }
+        padded = made.padded(made.rows(), state.capacity)
+        rows = {name: jnp.roll(array, state.count, axis=0) for name, array in padded.items()}
         room = Demand("NoSlip", "vortons", state.count + made.count, state.capacity)
-        return Outcome(
-            state.extended(rows, made.count), (*demands, room), {"body_impulse": momentum.sum(axis=(0, 1, 2))}
-        )
+        tallies = {"body_impulse": momentum.sum(axis=(0, 1, 2))}
+        return Outcome(state.extended(rows, made.count), (*demands, room), tallies)
 
     def loads(
         self, state: State, flow: Flow, dt: ArrayLike, *, about: Numbers = (0, 0, 0), integrator: Integrator = RK4()
@@ -133,17 +130,17 @@ class NoSlip(Operator):
         flow, dtype = flow_for(state, flow), state.elements.dtype
         self.check(state.elements, flow, interval := inputs.scalar("dt", dt, "positive", dtype))
         state.require_runnable(flow, None)
-        weighing = _Weighing(self, inputs.vector("about", about, dtype))
-        found, demands = _loads(weighing, state, flow, interval, integrator)
+        tally = _LoadTally(self, inputs.vector("about", about, dtype))
+        found, demands = _loads(tally, state, flow, interval, integrator)
         return found if inputs.is_traced(demands) else unless_full(found, demands)
 
-    def _stopped(self, state: Vortons, step: Step) -> Summed:
+    def _penalised(self, state: Vortons, step: Step) -> Summed:
         """The remeshed state, the box's nodes, and at each node the mask and the momentum that the body takes."""
         h, remeshed = self.remesh.spacing, self.remesh.apply(self._faded(state), step)
         nodes = _nodes(self.corner, self.distance.shape, h)
         speed, demands = step.velocity_with(remeshed.state, nodes)
         share = mask(self.distance, step.flow.core, self.core_radius / h, self.remesh.viscosity / h * step.dt / h)  # type: ignore[operator]
-        momentum = taken(share, speed.reshape(*share.shape, 3)) * h * h * h
+        momentum = removed_velocity(share, speed.reshape(*share.shape, 3)) * h * h * h
         return Summed((remeshed.state, nodes, share, momentum), remeshed.demands + demands)
 
     def _faded(self, state: Vortons) -> Vortons:
@@ -154,25 +151,25 @@ class NoSlip(Operator):
         return state.replace(strength=state.strength * x * y * z)
 
 
-class _Weighing(Operator):
+class _LoadTally(Operator):
     """Tallies the loads with which a body stops the fluid."""
 
     body: NoSlip
     about: Array
 
     def apply(self, state: Vortons, step: Step) -> Outcome:
-        (_, nodes, _, momentum), demands = self.body._stopped(state, step)
+        (_, nodes, _, momentum), demands = self.body._penalised(state, step)
         found = Loads.of(momentum.reshape(-1, 3) / step.dt, nodes - self.about[None])
         return Outcome(state, demands, {"force": found.force, "moment": found.moment})
 
 
 @compiled
-def _loads(weighing: _Weighing, state: State, flow: Flow, dt: Scalar, integrator: Integrator) -> Summed:
+def _loads(tally: _LoadTally, state: State, flow: Flow, dt: Scalar, integrator: Integrator) -> Summed:
     flow = inputs.cast_floats(flow, dt.dtype)
     motion, start = state.motion(motion_of(state.elements, flow), flow), flow.time
     y, interval, demands = integrator.advance(motion, start, lambda _: Interval(dt, start + dt))
     moved = Outcome(motion.state_at(y).at_time(interval.end), demands)
-    outcome, _ = operate(state, moved, flow, (weighing,), None, jnp.int32(1), interval)
+    outcome, _ = operate(state, moved, flow, (tally,), None, jnp.int32(1), interval)
     is_full = jnp.stack([demand.unmet for demand in outcome.demands]).any()
     found = Loads(*(jnp.where(is_full, jnp.nan, outcome.tallies[name]) for name in ("force", "moment")))
     return Summed(found, outcome.demands)

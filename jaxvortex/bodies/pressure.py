@@ -10,7 +10,7 @@ from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import dot, norm, unit
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.diagnostics.total_head import lamb_vectors, outer_head, unless_unknown
+from jaxvortex.diagnostics.pressure import check_background, lamb_vectors, outer_head
 from jaxvortex.flow.flow import Flow, flow_for, require_state_and_flow
 from jaxvortex.flow.velocity import reaction_to
 from jaxvortex.jax_tools import compiled
@@ -41,7 +41,7 @@ def surface_pressure(state: Elements, flow: Flow) -> Float[Array, " faces"]:
         raise ValueError(
             f"flow.domain is {type(flow.domain).__name__}, which has no body. Give domain=jv.Body(surface)."
         )
-    return unless_unknown(_pressure(state, flow).checked(), flow, flow.domain.surface.centers)
+    return check_background(_pressure(state, flow).checked(), flow, flow.domain.surface.centers)
 
 
 def loads(state: State, flow: Flow, *, about: Numbers = (0, 0, 0)) -> Loads:
@@ -56,7 +56,7 @@ def loads(state: State, flow: Flow, *, about: Numbers = (0, 0, 0)) -> Loads:
 
 def pressure_loads(state: Elements, flow: Flow, about: Numbers) -> Loads:
     found = _loads(state, flow, inputs.vector("about", about, state.dtype)).checked()
-    return unless_unknown(found, flow, flow.domain.surface.centers)  # type: ignore[attr-defined]
+    return check_background(found, flow, flow.domain.surface.centers)  # type: ignore[attr-defined]
 
 
 def pressure_beside_body(in_fluid: Callable[[Array], Summed], state: Elements, flow: Any, points: Array) -> Summed:

@@ -49,7 +49,7 @@ class Errors(NamedTuple):
 
 def require_sound(body: Any) -> None:
     """Warn, or raise if the flow is nonsense. Under `jit` and `vmap` the shape is unknown, and nothing is tested."""
-    if inputs.is_traced(body := _without_derivatives(body)):
+    if inputs.is_traced(body) and inputs.is_traced(body := lax.stop_gradient(body)):
         return
     vertices, faces = np.asarray(body.surface.vertices, float), np.asarray(body.surface.faces)
     # Without a stored inverse each solve is slow, so one stream must do.
@@ -95,10 +95,6 @@ def _is_covered(surface: Surface) -> Array:
     above = centers + NARROWEST_GAP * (height[:, None] * surface.normals)[:, None]
     probes = jnp.concatenate([above, 0.9 * surface.corners + 0.1 * centers], axis=1).reshape(-1, 3)
     return is_inside(surface, probes, jnp.ones(len(probes), bool)).reshape(-1, 4).any(axis=1)
-
-
-def _without_derivatives(body: Any) -> Any:
-    return lax.stop_gradient(body) if inputs.is_traced(body) else body
 
 
 @compiled

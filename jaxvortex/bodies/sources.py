@@ -1,21 +1,130 @@
-"""The sources on a body's faces, which cancel the part of an outer flow that would cross them."""
+"""The sources on a body's faces, which cancel the flow that would cross them, and their field by any summation."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Scalar
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import dot, ratio
-from jaxvortex.bodies.face_sums import GRADIENT, POINTS_PER_FACE, VELOCITY, FaceLaw, FaceSums
 from jaxvortex.bodies.influence import Influence
+from jaxvortex.flow.cores import Gaussian
 from jaxvortex.flow.domains import Reaction
-from jaxvortex.summation import Side, Summation
-from jaxvortex.surfaces.panels import Frame
-from jaxvortex.surfaces.proximity import is_inside
+from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.induction import induced
+from jaxvortex.flow.pairs import Law, Pair, summing_to
+from jaxvortex.state.vortons import Vortons
+from jaxvortex.summation import Kernel, Side, Summation, Vector, nearby_sum
+from jaxvortex.summation.mesh import Potential
+from jaxvortex.surfaces.panels import Frame, Sight, Triangle, by_components, panels_of
+from jaxvortex.surfaces.proximity import INSIDE, is_inside
 from jaxvortex.surfaces.surface import Surface
+
+POINTS_PER_FACE = 3
+"""In a fast sum a face acts from the points halfway between its centre and its corners, a rule of degree two."""
+POINT_RADIUS = 0.25
+"""The radius of those points' Gaussian cores, in longest edges. It keeps their field finite on the face itself."""
+
+
+class FaceLaw(NamedTuple):
+    """One field, for a whole face and for a point source. A point's flux is the x component of its strength."""
+
+    of_face: Callable[[Sight], tuple[Any, ...]]
+    of_point: Law
+    falloffs: tuple[int, ...]
+
+    def with_law(self, other: "FaceLaw") -> "FaceLaw":
+        return FaceLaw(
+            lambda sight: self.of_face(sight) + other.of_face(sight),
+            self.of_point + other.of_point,
+            self.falloffs + other.falloffs,
+        )
+
+
+def _negative_gradient(psi: Potential, *axes: int) -> Vector:
+    """−∇ψₓ, or its derivative along an axis."""
+    return Vector(*(-psi.derivative(axis, *axes).x for axis in range(3)))
+
+
+@summing_to(lambda psi: (_negative_gradient(psi),))
+def _point_velocity(pair: Pair) -> tuple[Vector]:
+    return (pair.separation * (pair.strength.x * pair.core.velocity_factor(pair.distance_squared, pair.radius)),)
+
+
+@summing_to(lambda psi: (tuple(_negative_gradient(psi, axis) for axis in range(3)),))
+def _point_gradient(pair: Pair) -> tuple[tuple[Vector, ...]]:
+    """The columns of ∇u: ∂u/∂xⱼ = q (f eⱼ + g rⱼ r), where ∇f = g r."""
+    square, r = pair.distance_squared, pair.separation
+    factor, slope = jax.jvp(
+        lambda x: pair.strength.x * pair.core.velocity_factor(x, pair.radius), (square,), (jnp.full_like(square, 2),)
+    )
+    return (tuple(r * (slope * along) + axis * factor for along, axis in zip(r, _axes(), strict=True)),)
+
+
+def _axes() -> list[Vector]:
+    rows: Any = np.eye(3).tolist()
+    return [Vector(*row) for row in rows]
+
+
+VELOCITY = FaceLaw(lambda sight: (sight.velocity(),), _point_velocity, (2,))
+GRADIENT = FaceLaw(lambda sight: (tuple(map(sight.velocity_change, _axes())),), _point_gradient, (3,))
+
+
+class FaceSums(NamedTuple):
+    """Sums over faces with a source density each. Results are in the surface's `Frame`, whose unit is its size."""
+
+    surface: Surface
+    density: Float[Array, " m"]
+
+    def exact(
+        self, law: Callable[[Sight, Any], Any], summation: Summation, targets: Side
+    ) -> tuple[Any, Bool[Array, " n"]]:
+        """The law's sum over all faces, and whether each target is inside the surface."""
+
+        def function(target: tuple[Vector, Any], source: tuple[Vector, Any]) -> Any:
+            sight, density = Sight(target[0], source[1][0]), source[1][1]
+            return jax.tree.map(lambda x: x * density, law(sight, target[1])), sight.solid_angle()
+
+        (total, angle), _ = summation.exact()(Kernel(function, jnp.array(jnp.inf)), *self._sides(targets))
+        return total, angle < INSIDE
+
+    def fast(self, law: FaceLaw, summation: Any, points: Array, count: ArrayLike) -> Summed:
+        """The law's sum by a fast method, in which each face acts as three points. Near a face the field is exact."""
+        targets, faces = self._sides(Side(points, None, count))
+        panels, _ = faces.rest
+        triangles = Triangle(by_components(panels))
+        longest = lax.stop_gradient(jnp.stack(triangles.lengths).max())
+        # The rule's relative error is about (0.2 × edge / distance)³.
+        radius, reach = POINT_RADIUS * longest, (1.5 + 0.2 * summation.tolerance ** (-1 / 3)) * longest
+
+        position = jnp.concatenate([(corner + faces.points) / 2 for corner in panels.corners])
+        flux = jnp.tile(self.density * triangles.twice_area / (2 * POINTS_PER_FACE), POINTS_PER_FACE)
+        rows = {"position": position, "strength": jnp.pad(flux[:, None], ((0, 0), (0, 2)))}
+        rows |= {"core_radius": jnp.full_like(flux, radius), "count": jnp.int32(len(flux))}
+        sources = Vortons.from_fields(rows)
+        flow = Flow(Gaussian(), summation=summation)
+        far, demands = induced(law.of_point, law.falloffs, sources, flow, targets.points, count=count)
+
+        def beyond_points(target: tuple[Vector, Any], source: tuple[Vector, Any]) -> Any:
+            (center, (panel, density)), offset = source, target[0] - source[0]
+            sight = Sight(target[0], panel)
+            share = Vector(*[sight.panel.twice_area / (2 * POINTS_PER_FACE)] * 3)
+            pairs = (Pair(flow.core, offset - (corner - center) * 0.5, share, radius, None) for corner in panel.corners)
+            rest = reduce(partial(jax.tree.map, jnp.subtract), map(law.of_point, pairs), law.of_face(sight))
+            return jax.tree.map(lambda x: jnp.where(offset.dot(offset) > reach**2, 0, x * density), rest)
+
+        near = nearby_sum(summation, Kernel(beyond_points, reach), targets, faces)
+        return Summed(jax.tree.map(jnp.add, far, near), demands)
+
+    def _sides(self, targets: Side) -> tuple[Side, Side]:
+        frame, rest = Frame.of(self.surface), (panels_of(self.surface), self.density / (4 * np.pi))
+        targets = targets._replace(points=frame(targets.points))
+        return targets, Side(frame(self.surface.centers), rest, len(self.density))
 
 
 class FaceSources(Reaction):
@@ -33,9 +142,9 @@ class FaceSources(Reaction):
         self.unit = Frame.of(self.faces.surface).unit
 
     def outer(self, points: Array) -> Array:
-        return self._noted(self.summed_outer(points))
+        return self._record_demands(self.summed_outer(points))
 
-    def _noted(self, summed: Summed) -> Any:
+    def _record_demands(self, summed: Summed) -> Any:
         self.demands += summed.demands
         return summed.value
 
@@ -48,7 +157,7 @@ class FaceSources(Reaction):
         if not self._is_fast(points):
             return self.faces.exact(lambda sight, _: law.of_face(sight), self.summation, Side(points, None, count))
         inside = is_inside(self.faces.surface, points, jnp.arange(len(points), dtype=jnp.int32) < count)
-        return self._noted(self.faces.fast(law, self.summation, points, count)), inside
+        return self._record_demands(self.faces.fast(law, self.summation, points, count)), inside
 
     def velocity(self, outer: Array, points: Array, count: ArrayLike | None) -> Array:
         (own,), inside = self._field(VELOCITY, points, count)
@@ -62,10 +171,8 @@ class FaceSources(Reaction):
         """The gradient of a potential flow is symmetric, so all forms of stretching agree."""
         if self._is_fast(vortons.position):
             (own, columns), inside = self._field(VELOCITY.with_law(GRADIENT), vortons.position, vortons.count)
-            own, change = (
-                vortons.masked(own),
-                dot(jnp.stack(columns, axis=2), vortons.masked(vortons.strength)[:, None]),
-            )
+            own = vortons.masked(own)
+            change = dot(jnp.stack(columns, axis=2), vortons.masked(vortons.strength)[:, None])
         else:
             (own, change), inside = self.faces.exact(
                 lambda sight, strength: (sight.velocity(), sight.velocity_change(strength)),
@@ -89,7 +196,7 @@ class FaceSources(Reaction):
     def energy(self, vector_potential: Callable[[Array], Summed]) -> Scalar:
         # The sources' own share, less what the outer flow has inside the body, both as integrals over its surface.
         centers, normals = self.surface.centers, self.surface.normals
-        within = dot(jnp.cross(self._noted(vector_potential(centers)), self.outer_on_faces), normals)
+        within = dot(jnp.cross(self._record_demands(vector_potential(centers)), self.outer_on_faces), normals)
         return (self.surface.areas * (self.potential(centers) * self.inflow - within)).sum() / 2
 
     def slip(self) -> Float[Array, "m 3"]:

@@ -92,7 +92,7 @@ def check_resolution(state: State, flow: Flow, dt: Any) -> Resolution:
         step = float(_first_step(dt.suited_to(state), state, flow).checked())
     else:
         step = float(inputs.scalar("dt", dt, "positive"))
-    measures = flow.discretisation.resolution(state.elements, flow, step) or _by_the_gradient(state, flow, step)
+    measures = flow.discretisation.resolution(state.elements, flow, step) or _measures_from_gradient(state, flow, step)
     found = Resolution(**{"overlap": None, "segment_length": None} | measures)
     found.further = state.resolution(flow, step)
     return found
@@ -110,7 +110,7 @@ def _first_step(control: Any, state: State, flow: Flow) -> Summed:
     return Summed(jnp.minimum(step, control.step_size(*limiters.value)), demands + limiters.demands)
 
 
-def _by_the_gradient(state: State, flow: Flow, step: float) -> dict[str, Any]:
+def _measures_from_gradient(state: State, flow: Flow, step: float) -> dict[str, Any]:
     elements = state.elements
     gradient = _live(elements, inviscid_gradient(state, flow, elements.as_sources()[0]).checked())
     if not np.isfinite(gradient).all():

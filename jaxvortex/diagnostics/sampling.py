@@ -1,17 +1,20 @@
-"""Averages of the velocity over sample points."""
+"""Statistics of samples: averages of the velocity over points, and the moments of any values."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.base import inputs
+from jaxvortex.base.geometry import ratio
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.velocity import velocity
-from jaxvortex.jax_tools import require_memory
+from jaxvortex.jax_tools import compiled, require_memory
 from jaxvortex.state.base import State
+from jaxvortex.summation import sqrt_or_zero
 
 
 def sample_points(low: Numbers, high: Numbers, n: int) -> Float[Array, "points 3"]:
@@ -44,3 +47,34 @@ def structure_function(state: State, flow: Flow, points: Numbers, distances: Num
         return ((there - here[None]) ** 2).sum(axis=2).mean()
 
     return lax.map(at, lengths.ravel()).reshape(lengths.shape)
+
+
+class Moments(NamedTuple):
+    mean: Scalar
+    deviation: Scalar
+    skewness: Scalar
+    """0 for a normal distribution."""
+    flatness: Scalar
+    """3 for a normal distribution."""
+
+
+def moments(values: Numbers, *, where: ArrayLike = True) -> Moments:
+    """The mean, standard deviation, skewness and flatness of all values. Equal values give 0 for the last two.
+
+    Values are left out where `where` is false, and where a NumPy masked array masks them.
+    """
+    if np.ma.isMaskedArray(values):
+        values, where = np.ma.getdata(values), ~np.ma.getmaskarray(values) & where  # type: ignore[operator]
+    xp = inputs.namespace(values, where)
+    counted = xp.broadcast_to(where, xp.shape(given := xp.asarray(values)))
+    return _moments(inputs.numbers("values", xp.where(counted, given, 0), None), counted)
+
+
+@compiled
+def _moments(sample: Array, counted: Array) -> Moments:
+    size = counted.sum(dtype=sample.dtype)
+    mean = ratio(sample.sum(), size)
+    offset = jnp.where(counted, sample - mean, 0)
+    deviation = sqrt_or_zero(ratio((offset**2).sum(), size))
+    standard = ratio(offset, deviation)
+    return Moments(mean, deviation, ratio((standard**3).sum(), size), ratio((standard**4).sum(), size))

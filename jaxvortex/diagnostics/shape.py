@@ -1,14 +1,16 @@
-"""The shape of a ring, and the order among a state's strengths."""
+"""The shape of a state: its loops, a ring's radius and waves, and the order among its strengths."""
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, Int, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.diagnostics.integrals import centroid, live_sources, ring_axis, weighted_mean
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
+from jaxvortex.state.links import filaments
+from jaxvortex.state.segments import Segments
 from jaxvortex.summation import sqrt_or_zero
 
 
@@ -72,3 +74,29 @@ def _about_axis(state: Elements) -> tuple[Array, Array]:
     axis = ring_axis(state)[None]
     offset = live_sources(state)[0] - centroid(state)[None]
     return offset - dot(offset, axis)[:, None] * axis, axis
+
+
+def loop_labels(segments: Segments) -> Int[Array, " capacity"]:
+    """The number of each segment's loop, from 0 in the order of the buffer; -1 on open filaments and in empty slots.
+
+    A filament that closes through a periodic box is a loop. `segments.select(labels == k)` picks one out.
+    """
+    require_segments(segments)
+    return _labels(segments)
+
+
+def loop_count(segments: Segments) -> Int[Array, ""]:
+    """The number of closed loops."""
+    return loop_labels(segments).max() + 1
+
+
+def require_segments(segments: Segments) -> None:
+    require_state(segments, "segments")
+    inputs.require_instance("segments", segments, Segments, "jv.filament(...), as only segments have links")
+
+
+@compiled
+def _labels(segments: Segments) -> Array:
+    leader, is_closed = filaments(segments)
+    leads = is_closed & (leader == jnp.arange(segments.capacity, dtype=jnp.int32))
+    return jnp.where(is_closed, jnp.cumsum(leads, dtype=jnp.int32)[leader] - 1, -1)

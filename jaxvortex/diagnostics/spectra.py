@@ -2,6 +2,7 @@
 
 from functools import reduce
 from math import factorial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +15,6 @@ from jaxvortex.base import inputs
 from jaxvortex.base.geometry import dot
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.diagnostics.integrals import live_sources, rate_of
-from jaxvortex.diagnostics.shells import cells_for, shell_spectrum
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.domains import Domain, FreeSpace, Wall
 from jaxvortex.flow.flow import Flow, require_state_and_flow
@@ -22,7 +22,9 @@ from jaxvortex.flow.induction import induced
 from jaxvortex.flow.pairs import Pair
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
-from jaxvortex.summation import Vector, pair_sum, polynomial, rsqrt_or_zero
+from jaxvortex.summation import Side, Vector, pair_sum, polynomial, rsqrt_or_zero
+from jaxvortex.summation.mesh.grids import RESOLVED, fourier_modes
+from jaxvortex.summation.mesh.planning import fast_length, require_grid_fits
 
 # Power series in z² of (φ₁ − 2/3)/z² and φ₂/z², which are at round-off for z < 1. Their closed forms cancel there.
 _PHI_1 = tuple((-1) ** n * 4 * (n + 1) ** 2 / factorial(2 * n + 3) for n in range(1, 10))
@@ -66,7 +68,9 @@ def energy_spectrum(state: Elements, flow: Flow, k: Numbers) -> Float[Array, "*k
     wavenumbers = inputs.numbers("k", k, state.dtype, "non-negative")
     state = flow.discretisation.quadrature_sources(state, flow)
     arguments = state, inputs.cast_floats(flow, state.dtype), wavenumbers.ravel()
-    spectrum = shell_spectrum(*arguments, cells_for(state, flow, k)) if has_all_images else _spectrum(*arguments)
+    spectrum = (
+        _periodic_spectrum(*arguments, _cells_for(state, flow, k)) if has_all_images else _open_spectrum(*arguments)
+    )
     return spectrum.reshape(wavenumbers.shape)
 
 
@@ -106,7 +110,7 @@ def _shell_average(target: tuple[Vector, Vector], source: tuple[Vector, Vector])
 
 
 @compiled
-def _spectrum(state: Elements, flow: Flow, wavenumbers: Array) -> Array:
+def _open_spectrum(state: Elements, flow: Flow, wavenumbers: Array) -> Array:
     position, strength = live_sources(state)
     is_mirrored = isinstance(flow.domain, Wall)
     # So that scaling by k rounds no distant origin in. A wall must stay where it is.
@@ -126,3 +130,43 @@ def _spectrum(state: Elements, flow: Flow, wavenumbers: Array) -> Array:
         return (2 / 3 * square + pairs.sum()) / (4 * np.pi**2)
 
     return lax.map(at, wavenumbers)
+
+
+def _cells_for(state: Elements, flow: Flow, k: Any) -> tuple[int, ...]:
+    """A mesh that resolves all of `k`, or if that is traced, all that a lattice of the state's capacity could hold."""
+    box: Any = flow.domain
+    if inputs.is_traced((k, box.size)):
+        shares = np.array(box.proportions)
+        turns = shares * (state.capacity / shares.prod()) ** (1 / 3) / 2 + 2
+    else:
+        sides = np.asarray(box.size, float)
+        turns = sides * (np.max(np.asarray(k), initial=0) / (2 * np.pi) + 0.5 / sides.max())
+    cells = tuple(fast_length(min(max(1.001 * 2 * np.pi * n / RESOLVED, 12), 2**20)) for n in turns)
+    require_grid_fits(cells, state.dtype.itemsize, fix="Ask for smaller wavenumbers")
+    return cells
+
+
+@compiled
+def _periodic_spectrum(state: Elements, flow: Flow, wavenumbers: Array, cells: tuple[int, ...]) -> Array:
+    """The energy in shells of wavenumber, for a periodic box with all its images."""
+    period: Any = flow.domain.period
+    position, strength = state.as_sources()
+    sources = Side(position, (strength, state.core_radius), state.count)
+    modes = fourier_modes(flow.core.transform, sources, period, cells)
+    turns = np.ix_(*(np.fft.fftfreq(n, 1 / n) for n in cells[:2]), np.arange(cells[2] // 2 + 1))
+    along_axes = (2 * np.pi / side * n.astype(state.dtype) for side, n in zip(period, turns, strict=True))
+    k = jnp.stack(jnp.broadcast_arrays(*along_axes))
+    squares = (k**2).sum(axis=0)
+    swirl = sum((jnp.cross(k, part, axis=0) ** 2).sum(axis=0) for part in (modes.real, modes.imag))
+    # Each mode off the plane k_z = 0 stands for its opposite too.
+    energy = jnp.where(k[2] == 0, swirl / 2, swirl) / jnp.where(squares == 0, 1, squares) ** 2 / period.prod()
+    size, width = jnp.sqrt(lax.stop_gradient(squares)), 2 * np.pi / period.max()
+    shortest = RESOLVED * (jnp.array(cells, state.dtype) / period).min()
+
+    @jax.checkpoint
+    def in_shell(middle: Array) -> Array:
+        # The edges lie just off the halves, so that round-off does not decide on a wave that lies on one.
+        total = jnp.where(jnp.floor((size - middle) / width + 0.5001) == 0, energy, 0).sum() / width
+        return jnp.where(middle + width / 2 <= shortest, total, jnp.nan)
+
+    return lax.map(in_shell, wavenumbers)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.diagnostics.moments import Moments, moments
+from jaxvortex.diagnostics.sampling import Moments, moments
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.segments import Segments
@@ -75,10 +75,8 @@ def _hausdorff_sums(segments: Segments, dimensions: Array, left_out: Scalar) -> 
     exponent, order = (1 - dimensions) / 2, jnp.argsort(-jnp.abs(segments.circulation) * segments.stretch)
     length, stretch, held = segments.length[order], segments.stretch[order], _squared_vorticity(segments)[order]
     share = jnp.clip(ratio((1 - left_out) * held.sum() - (jnp.cumsum(held) - held), held), 0, 1)
-    terms = (share * length)[None] * jnp.exp(
-        jnp.log(jnp.where(stretch > 0, stretch, 1))[None] * exponent.reshape(-1, 1)
-    )
-    return terms.sum(axis=1).reshape(exponent.shape)
+    weight, logarithm = (share * length)[None], jnp.log(jnp.where(stretch > 0, stretch, 1))[None]
+    return (weight * jnp.exp(logarithm * exponent.reshape(-1, 1))).sum(axis=1).reshape(exponent.shape)
 
 
 def hausdorff_dimension(dimensions: Numbers, sums: Numbers) -> float:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import dot, norm, ratio, unit
-from jaxvortex.diagnostics.loops import loop_labels, require_segments
+from jaxvortex.diagnostics.shape import loop_labels, require_segments
 from jaxvortex.filaments.curve import curve_through
 from jaxvortex.flow.discretisation import Discretisation
 from jaxvortex.flow.flow import Flow, require_flow

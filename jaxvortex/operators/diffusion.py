@@ -1,19 +1,27 @@
-"""Viscosity by a random walk, or by spreading cores."""
+"""Viscosity: by a random walk, by spreading cores, or by particle strength exchange."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
 from jaxvortex.base import inputs
-from jaxvortex.flow.cores import Gaussian
+from jaxvortex.flow.cores import Core, Gaussian, WinckelmansLeonard
 from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.induction import with_images
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import sqrt_or_zero
+from jaxvortex.summation import Kernel, Side, Vector, nearby_sum, rsqrt_or_zero, sqrt_or_zero
+
+Particle = tuple[Vector, tuple[Vector, Scalar]]
 
 
 class RandomWalk(Operator):
@@ -74,6 +82,90 @@ class CoreSpreading(Operator):
             )
 
     def apply(self, state: Elements, step: Step) -> Elements:
-        return state.replace(
-            core_radius=state.masked(sqrt_or_zero(state.core_radius**2 + 2 * self.viscosity * step.dt))
-        )
+        radius = sqrt_or_zero(state.core_radius**2 + 2 * self.viscosity * step.dt)
+        return state.replace(core_radius=state.masked(radius))
+
+
+class Exchange(NamedTuple):
+    weight: Callable[[Scalar], Scalar]
+    """η = −ζ′/ρ as a function of ρ², where ζ is the core's vorticity."""
+    reach: float
+    """The ρ beyond which lies about 1e-4 of the weight's second moment."""
+    overlap: float
+    """The least σ/h at which a lattice gets that moment, and so the viscosity, right to 1%."""
+    longest_step: float
+    """The ν dt/σ² up to which Euler's method is stable, 1/∫η dV."""
+
+
+EXCHANGES: dict[type[Core], Exchange] = {
+    Gaussian: Exchange(lambda square: (2 * np.pi) ** -1.5 * jnp.exp(-square / 2), 5.2, 0.7, 1.0),
+    WinckelmansLeonard: Exchange(lambda square: 105 / (8 * np.pi) * lax.rsqrt(square + 1) ** 9, 14.0, 2.0, 0.25),
+}
+
+
+class StrengthExchange(Operator):
+    """Particle strength exchange: daᵢ/dt = (2ν h³/σ⁵) Σ (aⱼ − aᵢ) η(rᵢⱼ/σ), by one Euler step. It keeps Σa.
+
+    It needs `cores.Gaussian()` or `cores.WinckelmansLeonard()`, and vortons that fill the space into which vorticity
+    is to spread, with overlapping cores. `thick_ring` lays them out so, and `Remesh` keeps them so. A step with
+    ν dt above σ² (Gaussian) or σ²/4 would be unstable: it is refused or, if that is not known beforehand, gives NaN.
+
+    Args:
+        viscosity: ν.
+        spacing: h, such that each vorton stands for the volume h³.
+    """
+
+    viscosity: Scalar
+    spacing: Scalar
+
+    acts_on: ClassVar[type] = Vortons
+
+    def __init__(self, viscosity: ArrayLike, spacing: ArrayLike) -> None:
+        self.viscosity = inputs.scalar("viscosity", viscosity, "non-negative")
+        self.spacing = inputs.scalar("spacing", spacing, "positive")
+
+    def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
+        if type(flow.core) not in EXCHANGES:
+            raise ValueError(
+                f"StrengthExchange needs a smooth core with a short tail, but the flow's is {type(flow.core).__name__}"
+                ". Give a flow with jv.cores.Gaussian() or jv.cores.WinckelmansLeonard(), or use jv.RandomWalk."
+            )
+        if (radii := state.known_radii()) is not None and len(radii):
+            self._require_resolved(EXCHANGES[type(flow.core)], radii, flow.domain.period, dt)
+
+    def _require_resolved(self, exchange: Exchange, radii: np.ndarray, period: Array | None, dt: Scalar | None) -> None:
+        thinnest, span = radii.min(), 2 * exchange.reach * radii.max()
+        if not inputs.is_traced(self.spacing) and thinnest < (least := exchange.overlap * float(self.spacing)) * 0.999:
+            raise ValueError(
+                f"state has a core_radius of {thinnest:.3g}, too small to overlap at this spacing, so "
+                f"StrengthExchange would diffuse too slowly. With this core, give at least {least:.3g}."
+            )
+        if period is not None and not inputs.is_traced(period) and np.min(np.asarray(period)) < span:
+            raise ValueError(
+                f"StrengthExchange reaches more than the nearest image in this Periodic box. Give sides of at least "
+                f"{span:.3g}, or smaller cores."
+            )
+        most = exchange.longest_step * thinnest**2
+        if dt is not None and not inputs.is_traced((dt, self.viscosity)) and float(self.viscosity) * float(dt) > most:
+            raise ValueError(
+                f"dt is {float(dt):g}, at which StrengthExchange is unstable for this viscosity and core_radius. "
+                f"Give less than {most / float(self.viscosity):.3g}."
+            )
+
+    def apply(self, state: Vortons, step: Step) -> Vortons:
+        # Lengths are in spacings, so that their powers stay within float32's range.
+        exchange, domain = EXCHANGES[type(step.flow.core)], step.flow.domain.rescaled(self.spacing)
+        radius, spreading = state.core_radius / self.spacing, self.viscosity * step.dt / self.spacing / self.spacing
+
+        def gain(target: Particle, source: Particle) -> Vector:
+            (x, (a, own)), (y, (b, other)) = target, source
+            separation, inverse = domain.separation(x, y), rsqrt_or_zero((own**2 + other**2) / 2)
+            square = separation.dot(separation) * inverse**2
+            return (b - a) * jnp.where(square < exchange.reach**2, exchange.weight(square) * inverse**5, 0)
+
+        particles = Side(state.position / self.spacing, (state.strength, radius), state.count)
+        kernel = Kernel(gain, exchange.reach * state.masked(radius).max(), domain.period)
+        gains: Array = nearby_sum(step.flow.summation, kernel, particles, with_images(domain, particles))
+        is_stable = spreading <= exchange.longest_step * state.masked(radius, jnp.inf).min() ** 2
+        strength = jnp.where(is_stable, state.strength + 2 * spreading * gains, jnp.nan)
+        return state.replace(strength=state.masked(strength))

@@ -1,4 +1,4 @@
-"""Splitting of segments that have grown too long."""
+"""What segments need as they stretch: splitting once they are too long, and cores that thin."""
 
 from typing import Any, ClassVar
 
@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.buffer import MOST_ROWS, rows_at, rows_needed
 from jaxvortex.base.demands import Demand, Outcome
+from jaxvortex.base.geometry import ratio
 from jaxvortex.flow.domains import Domain
 from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.operators.base import Operator, Step
@@ -62,3 +63,18 @@ def halved(state: Segments, longest: Array, domain: Domain, curve: Any) -> Outco
     demand = Demand("splitting", "segments", needed, state.capacity)
     # A chord between two points of the fluid may cut through a body.
     return Outcome(domain.confined(state.repacked(rows, jnp.minimum(needed, state.capacity))), (demand,))
+
+
+class ConserveVolume(Operator):
+    """Adjust each segment's core radius σ so that σ² × length stays constant (Chorin 1990).
+
+    It may come before or after `Split`, and belongs before `RemoveHairpins`, which goes by the radii.
+    """
+
+    acts_on: ClassVar[type] = Segments
+
+    def apply(self, state: Segments, step: Step) -> Segments:
+        # A segment of no length keeps its radius, and the length to compare with once it has one again.
+        length = jnp.where(state.length > 0, state.length, state.core_length)
+        thinning = ratio(jnp.where(state.core_length > 0, state.core_length, length), length, otherwise=1)
+        return state.replace(core_radius=state.core_radius * jnp.sqrt(state.masked(thinning, 1)), core_length=length)

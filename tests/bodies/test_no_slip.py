@@ -6,7 +6,7 @@ import pytest
 from reference import approx, assert_close, central_difference, flow_with, live
 
 import jaxvortex as jv
-from jaxvortex.bodies.mask import mask, taken
+from jaxvortex.bodies.mask import mask, removed_velocity
 
 SPHERE, H, DT = jv.sphere(0.5, 2), 1 / 5, 0.1
 FLOW = jv.Flow(jv.cores.Gaussian(4), freestream=(1, 0, 0))
@@ -118,7 +118,7 @@ def test_the_inverse_transform_is_given_a_hermitian_spectrum(shape, monkeypatch)
 
     monkeypatch.setattr(jnp.fft, "irfftn", inverse)
     with jax.disable_jit():
-        taken(jnp.asarray(random.random(shape)), jnp.asarray(random.normal(size=(*shape, 3))))
+        removed_velocity(jnp.asarray(random.random(shape)), jnp.asarray(random.normal(size=(*shape, 3))))
     assert max(errors) < 1e-12
 
 

@@ -82,10 +82,8 @@ def _fit_but_for_distance(
     offset = domain.separation(thin.center, fat.center)
     along = offset.dot(fat.direction)
     sideways = offset - fat.direction * along
-    is_opposed, is_abreast = (
-        thin.direction.dot(fat.direction) < 0,
-        abs(along) < criteria.beta * (thin.length + fat.length),
-    )
+    is_opposed = thin.direction.dot(fat.direction) < 0
+    is_abreast = abs(along) < criteria.beta * (thin.length + fat.length)
     return is_opposed & is_abreast & (fat.thickness >= thin.thickness), sideways.dot(sideways), abs(along)
 
 

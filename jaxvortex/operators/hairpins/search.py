@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxvortex.flow.domains import Domain
-from jaxvortex.operators.hairpins.bins import sort_into_bins
+from jaxvortex.operators.hairpins.bins import Binned, sort_into_bins
 from jaxvortex.operators.hairpins.loops import FEW, as_one_kernel, entry, indices
 from jaxvortex.operators.hairpins.partners import (
     ASLEEP,
@@ -24,7 +24,6 @@ from jaxvortex.operators.hairpins.partners import (
 from jaxvortex.operators.hairpins.pieces import Pieces, cancel
 from jaxvortex.operators.hairpins.segment_list import SegmentList, Turn
 from jaxvortex.operators.hairpins.summaries import Choice
-from jaxvortex.operators.hairpins.visits import Binned
 from jaxvortex.summation import Summation
 
 Table = SegmentList | Binned

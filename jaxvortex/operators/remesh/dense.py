@@ -56,10 +56,8 @@ def dense_deposit(box: Box, lattice: Lattice, incoming: Contributions) -> Deposi
         return jnp.stack([plane, column - plane * box.shape[1], slot - column * box.shape[2]], axis=1) + box.low[None]
 
     slot = jnp.arange(nodes, dtype=jnp.int32)
-    strength, reached = (
-        spread_by(M4_PRIME, incoming.strength),
-        spread_by(FLAT, jnp.pad(incoming.radii, ((0, 0), (0, 1)), constant_values=1)),
-    )
+    strength = spread_by(M4_PRIME, incoming.strength)
+    reached = spread_by(FLAT, jnp.pad(incoming.radii, ((0, 0), (0, 1)), constant_values=1))
     radii = spread_by(M4_PRIME.squared(), incoming.radii) + LEAST_WEIGHT * reached[:, :2]
     if lattice.has_wall:
         strength = lattice.reflected(strength, indices_of(slot)[:, 2])

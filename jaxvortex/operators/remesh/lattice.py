@@ -1,12 +1,14 @@
-"""The unbounded lattice of `Remesh`, the values that vortons bring to it, and the sums at its nodes."""
+"""The unbounded lattice of `Remesh`: what vortons bring to it, the sums at its nodes, and diffusion between them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from jaxvortex.base.buffer import rows_at
 from jaxvortex.summation.mesh import Window
 
 STENCIL = (-1, 0, 1, 2)
@@ -14,6 +16,8 @@ STENCIL = (-1, 0, 1, 2)
 M4_PRIME = Window(((0, -0.5, 1, -0.5), (1, 0, -2.5, 1.5), (0, 0.5, 2, -1.5), (0, 0, -0.5, 0.5)))
 LEAST_WEIGHT = 1e-6
 """Added to a vorton's squared weight in the mean of a node's radius, so that a node of zero weight still gets one."""
+STABLE = 2 / 3
+"""The largest ν dt/h² at which diffusion is stable."""
 
 
 class Lattice(eqx.Module):
@@ -60,3 +64,35 @@ class Deposit(NamedTuple):
     """Each node's total of the strengths and of the `radii`."""
     find: Callable[[Int[Array, "n 3"]], Int[Array, " n"]]
     """Gives the row of each of some nodes in the fluid, or −1 for a node that has none."""
+
+
+def diffusion_factors(number: Scalar) -> tuple[Scalar, Scalar]:
+    """The coefficients of the second difference and of its square, for `number` = ν dt/h²."""
+    return number, number**2 / 2 - number / 12
+
+
+def diffused(lattice: Lattice, deposit: Deposit, number: Scalar) -> Float[Array, "capacity 3"]:
+    """The strengths after 1 + cδ² + (c²/2 − c/12) δ⁴ along each axis, for c = ν dt/h².
+
+    That is exp(ν dt ∇²) to the fourth order in h and the second in dt. Nothing flows to a node that is not there.
+    """
+    capacity = len(deposit.indices)
+    own = jnp.arange(capacity, dtype=jnp.int32)
+
+    def along_axis(strength: Array, step: Array) -> tuple[Array, None]:
+        sides = [deposit.indices + step[None], deposit.indices - step[None]]
+        rows = [deposit.find(lattice.folded(side)) for side in sides]
+        rows = [jnp.where((row < 0) | (row >= capacity), own, row) for row in rows]
+
+        # In a loop, or XLA would fuse the two differences, and find each neighbour many times over.
+        def add_term(carry: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], None]:
+            total, values = carry
+            above, below = (lattice.reflected(rows_at(values, r), s[:, 2]) for r, s in zip(rows, sides, strict=True))
+            difference = (above - values) + (below - values)
+            return (total + factor * difference, difference), None
+
+        return lax.scan(add_term, (strength, strength), factors)[0][0], None
+
+    factors = jnp.stack(diffusion_factors(number))
+    strength, _ = lax.scan(along_axis, deposit.sums[:, :3], jnp.eye(3, dtype=jnp.int32))
+    return jnp.where(number <= STABLE, strength, jnp.nan)

@@ -9,21 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Outcome
-from jaxvortex.base.geometry import ratio
+from jaxvortex.base.geometry import cross, dot, ratio
 from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import any_member
 from jaxvortex.operators.base import Step
 from jaxvortex.operators.remesh.dense import box_around, dense_deposit
-from jaxvortex.operators.remesh.lattice import Contributions, Deposit, Lattice
+from jaxvortex.operators.remesh.lattice import STABLE, Contributions, Deposit, Lattice, diffused
 from jaxvortex.operators.remesh.sparse import sparse_deposit
-from jaxvortex.operators.remesh.thinning import thinned
-from jaxvortex.operators.remesh.viscosity import STABLE, diffused
 from jaxvortex.operators.scheduled import Scheduled
 from jaxvortex.state.elements import Elements
+from jaxvortex.state.lattice import above_threshold, relative_sizes
 from jaxvortex.state.vortons import Vortons
 
 FARTHEST = 2**30
@@ -93,17 +92,14 @@ class Remesh(Scheduled):
     def act(self, state: Vortons, step: Step) -> Outcome:
         domain = step.flow.domain
         place = state.masked(state.position / self.spacing - 0.5)
-        strength, share, is_kept = thinned(place, state.masked(state.strength), state.active, self.threshold)
+        strength, share, is_kept = _without_weak(place, state.masked(state.strength), state.active, self.threshold)
         corner = jnp.floor(lax.stop_gradient(place))
         cells = jnp.clip(corner, -FARTHEST, FARTHEST).astype(jnp.int32)
         period = None if domain.period is None else jnp.rint(domain.period / self.spacing).astype(jnp.int32)
         radii = jnp.stack([share * state.masked(state.core_radius), share], axis=1)
         number = None if self.viscosity is None else self.viscosity * step.dt * self.every / self.spacing / self.spacing
-        lattice, incoming = (
-            Lattice(period, domain.has_wall),
-            Contributions(cells, place - corner, is_kept, strength, radii),
-        )
-        indices, needed, strength, radius = _on_lattice(lattice, incoming, number)
+        incoming = Contributions(cells, place - corner, is_kept, strength, radii)
+        indices, needed, strength, radius = _on_lattice(Lattice(period, domain.has_wall), incoming, number)
 
         # A state that has blown up, if only beyond the indices' range, must not come back as if it had not.
         is_finite = (jnp.abs(corner) <= FARTHEST).all() & jnp.isfinite(state.masked(state.strength)).all()
@@ -128,3 +124,32 @@ def _on_lattice(lattice: Lattice, incoming: Contributions, number: Scalar | None
     # Reverse mode fills the saved values of the branch not taken with zeros, so the large branch saves none.
     sparse = jax.checkpoint(lambda: by(sparse_deposit), prevent_cse=False)
     return lax.cond(any_member(~box.fits), sparse, lambda: by(partial(dense_deposit, box)))
+
+
+def _without_weak(
+    position: Float[Array, "n 3"], strength: Float[Array, "n 3"], is_live: Bool[Array, " n"], threshold: Scalar
+) -> tuple[Float[Array, "n 3"], Float[Array, " n"], Bool[Array, " n"]]:
+    """The strengths once the weak vortons are dropped, each kept vorton's share of Σ|a|, and which are kept.
+
+    The kept vortons get the least change, in the norm Σ|δa|²/|a|, that restores Σa and Σx × a. That change has the form
+    of a rigid motion, δa = |a| (λ + μ × x).
+    """
+    is_kept = is_live & (above_threshold(strength, threshold) | (threshold == 0))
+    # A vorton without strength keeps a tiny share, so that the nodes around it still get its core radius.
+    weight = jnp.where(is_kept, jnp.maximum(relative_sizes(strength), float(jnp.finfo(strength.dtype).eps)), 0)
+    share = ratio(weight, weight.sum())
+    lost = jnp.where(is_kept[:, None], 0, strength)
+
+    arm = position - (share[:, None] * position).sum(axis=0, keepdims=True)
+    moments = (share[:, None, None] * arm[:, :, None] * arm[:, None, :]).sum(axis=0)
+    size_squared = jnp.trace(moments)
+    # Vortons on one line cannot make up a moment about it, and the small term leaves that part out.
+    inertia = (1 + 64 * float(jnp.finfo(arm.dtype).eps)) * jnp.eye(3, dtype=arm.dtype) - ratio(moments, size_squared)
+    turning = ratio(_solve(inertia, cross(arm, lost).sum(axis=0)), size_squared)
+    change = share[:, None] * (lost.sum(axis=0, keepdims=True) + cross(turning[None], arm))
+    return strength - lost + change, share, is_kept
+
+
+def _solve(symmetric: Array, right: Array) -> Array:
+    cofactors = cross(jnp.roll(symmetric, -1, axis=0), jnp.roll(symmetric, -2, axis=0))
+    return ratio(dot(cofactors, right[None]), dot(cofactors[0], symmetric[0]))
