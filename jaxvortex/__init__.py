@@ -21,7 +21,7 @@ from jaxvortex.boundary_layers.layer import BoundaryLayer
 from jaxvortex.boundary_layers.setup import boundary_layer, flat_plate
 from jaxvortex.caching import enable_cache
 from jaxvortex.calibration import Calibration, CalibrationWarning, calibrate, calibrate_ensemble, smoothed
-from jaxvortex.calibration.vortons import fit_vortons
+from jaxvortex.calibration.vortons.fitting import fit_vortons
 from jaxvortex.diagnostics.integrals import centroid, energy, enstrophy, helicity, impulse, ring_speed
 from jaxvortex.diagnostics.pressure import pressure
 from jaxvortex.diagnostics.resolution import check_resolution

@@ -7,13 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvortex.calibration.jumps import probe_neighbours
-from jaxvortex.calibration.line_search import has_gained, line_search
 from jaxvortex.calibration.linearization import Linearization
 from jaxvortex.calibration.problem import Point
 
 MEMORY = 20
 LEAST_DAMPING, MOST_DAMPING = 1e-8, 1e3
+TRIALS = 30
+SUFFICIENT_DECREASE = 1e-4
+DISTANCES = (1, -1, 3, -3, 9, -9)
+"""The distances to try, in standard errors, both downhill and along the longest axes of the error ellipsoid."""
+AXES = 4
+STEEPEST_RISE = 100
+"""A move of one standard error adds one variance to a smooth loss. If it adds this many, the error bars are wrong."""
 
 
 class Lbfgs:
@@ -43,16 +48,15 @@ class Lbfgs:
                     break
             if has_gained(local.point, point):
                 return
-        better, self.is_minimum_at_jump = probe_neighbours(local)
+        better, self.is_minimum_at_jump = _probe_neighbours(local)
         if better is not None:
             yield better
 
     def _adapt_damping(self, local: Linearization, point: Point) -> None:
         expected = local.jacobian @ (point.x - local.point.x)
         nonlinearity = np.linalg.norm(point.residual - local.point.residual - expected) / np.linalg.norm(expected)
-        self.damping = float(
-            np.clip(self.damping * (0.1 if nonlinearity < 0.1 else 1 if nonlinearity < 0.3 else 10), LEAST_DAMPING, 1)
-        )
+        factor = 0.1 if nonlinearity < 0.1 else 1 if nonlinearity < 0.3 else 10
+        self.damping = float(np.clip(self.damping * factor, LEAST_DAMPING, 1))
 
 
 def _steps_with_one_memory(
@@ -78,18 +82,15 @@ def _steps_with_one_memory(
         relative = np.abs(step) / np.where(sizes > 0, np.maximum(sizes, np.abs(point.x)), np.inf)
         if not point.gradient @ step < 0:
             return
-        found, length = line_search(local, point, step, min(1, largest_change / relative.max()))
+        found, length = _line_search(local, point, step, min(1, largest_change / relative.max()))
         if found is None:
             return
         yield found
         curves_upwards = (found.gradient - point.gradient) @ step > 0
         aim = point.x + length * step
         was_clipped = ((aim < problem.parameters.low) | (aim > problem.parameters.high)).any()
-        if (
-            was_clipped
-            or (problem.blocked(found) != blocked).any()
-            or not (curves_upwards and has_gained(point, found))
-        ):
+        has_other_bounds = (problem.blocked(found) != blocked).any()
+        if was_clipped or has_other_bounds or not (curves_upwards and has_gained(point, found)):
             return
         point, position = found, position + length * direction
 
@@ -114,3 +115,55 @@ def _optax_lbfgs() -> tuple[Callable[..., Any], Callable[..., Any]]:
             return transform.update(*arguments)
 
     return jax.jit(transform.init), jax.jit(update)
+
+
+def has_gained(before: Point, after: Point) -> bool:
+    """Tell whether the loss fell by more than a move of 10⁻⁴ standard errors would change it at the minimum."""
+    return before.loss - after.loss > 1e-8 * after.loss / len(after.residual)
+
+
+def _line_search(local: Linearization, point: Point, step: np.ndarray, length: float) -> tuple[Point | None, float]:
+    """Shorten `length` × `step` until the loss falls enough. Return the point, or None, and the length used.
+
+    The search keeps within the bounds. It runs on the host, since a trial that raises would end a compiled search.
+    """
+    problem, slope = local.problem, 2 * point.gradient @ step
+    # Shorter steps would only creep up to a jump in the loss, for a gain that means nothing beside the noise.
+    least_gain = min(1e-2 * local.removable, 1e-3 * point.loss / len(point.residual))
+    room = np.where(step > 0, problem.parameters.high, problem.parameters.low) - point.x
+    to_bound = np.min(room / step, where=room * step > 0, initial=np.inf) * (1 + 1e-9)
+    for _ in range(TRIALS):
+        trial = problem.trial(point.x + length * step)
+        if trial is None:
+            shorter = 0.3 * length
+        else:
+            predicted_change = min(2 * point.gradient @ (trial.x - point.x), 0)
+            if trial.loss < point.loss + SUFFICIENT_DECREASE * predicted_change:
+                return trial, length
+            parabola = -slope * length / (2 * (trial.loss - point.loss - slope * length))
+            shorter = length * np.clip(parabola, 0.1, 0.5)
+        # The nearest bound is tried exactly, or the search would creep towards it for ever.
+        length = to_bound if shorter < to_bound < length else shorter
+        is_below_round_off = np.array_equal(problem.parameters.rounded(point.x + length * step), point.x)
+        has_overshot = trial is None or trial.loss > 1.5 * point.loss  # Then the slope says nothing of the gain.
+        if is_below_round_off or (-slope * length < least_gain and length != to_bound and not has_overshot):
+            break
+    return None, 0.0
+
+
+def _probe_neighbours(local: Linearization) -> tuple[Point | None, bool]:
+    """Return a better point nearby or None, and whether the loss rises gently on every side.
+
+    This escapes a false minimum at a jump in the loss, such as where a segment splits one step sooner.
+    """
+    point, factor, variance = local.point, local.covariance_factor(), local.variance_at(local.point)
+    if local.removable <= max(1e-4 * variance, (local.resolution * local.magnitude) ** 2):
+        return None, False  # The gradient vanishes here, so this is a true minimum.
+    downhill = -factor @ (factor.T @ point.gradient) / np.sqrt(local.removable)
+    directions = np.sqrt(variance) * np.array([downhill, *factor.T[-AXES:]])
+    trials = [local.problem.trial(point.x + distance * direction) for distance in DISTANCES for direction in directions]
+    best = min(filter(None, trials), key=lambda trial: trial.loss, default=point)
+    if has_gained(point, best):
+        return best, False
+    nearest = trials[: 2 * len(directions)]
+    return None, factor.shape[1] <= AXES and all(t and t.loss < point.loss + STEEPEST_RISE * variance for t in nearest)

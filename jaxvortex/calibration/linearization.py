@@ -6,6 +6,12 @@ from numpy.linalg import norm
 from jaxvortex.calibration.model import TrialError
 from jaxvortex.calibration.problem import Point, Problem
 
+PROBE = 10.0
+"""A probe changes one parameter by so much that the Jacobian predicts an effect of this many times the noise."""
+SMALL_CHANGE = 1e-2
+"""A model may well bend over a larger share of a parameter than this, so no such probe is made."""
+PARAMETERS_PROBED = 4
+
 
 class Linearization:
     """The model as a linear function about one point. Nothing here depends on the units of parameters or data.
@@ -55,6 +61,10 @@ class Linearization:
         width = self.problem.parameters.high - self.problem.parameters.low
         return np.minimum(np.maximum(np.abs(self.point.x), share * change_needed), width)
 
+    def variance_at(self, point: Point) -> float:
+        """Estimate the variance of the weighted residuals."""
+        return point.loss / max(self.degrees_of_freedom, 1)
+
     def removable_at(self, point: Point) -> float:
         """Estimate `removable` at another point, without a new Jacobian."""
         gradient = np.where(self.problem.blocked(point), 0, point.gradient)
@@ -80,3 +90,33 @@ class Linearization:
                 unplaced &= ~linked
             groups.append(np.flatnonzero(self.free)[members[sorted(group)]])
         return groups
+
+
+def exploded_parameters(local: Linearization) -> np.ndarray:
+    """Find the parameters whose derivative mispredicts the effect of a small change in both directions.
+
+    A Jacobian that chaos has blown up is exact, but only over changes too small to use.
+    """
+    point = local.point
+    noise = max(np.sqrt(local.variance_at(point)), local.problem.measurements.has_noise)
+    effect = max(PROBE * noise, local.resolution * local.magnitude)
+    candidates = np.flatnonzero(local.free & (point.x != 0))
+    changes = np.maximum(effect / (local.influence * np.abs(point.x))[candidates], local.resolution)
+    most_sensitive = np.argsort(changes)[:PARAMETERS_PROBED]
+    exploded = [
+        i
+        for i, change in zip(candidates[most_sensitive], changes[most_sensitive], strict=True)
+        if change < SMALL_CHANGE and all(_mispredicts(local, i, sign * change) for sign in (1, -1))
+    ]
+    return np.sort(np.array(exploded, int))
+
+
+def _mispredicts(local: Linearization, i: int, relative_change: float) -> bool:
+    x = local.point.x.copy()
+    x[i] *= 1 + relative_change
+    try:
+        moved = local.problem.at(x)
+    except TrialError:
+        return False
+    expected = local.jacobian @ (moved.x - local.point.x)
+    return bool(norm(moved.residual - local.point.residual - expected) > norm(expected) / 2)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvortex.calibration.explosion import exploded_parameters
+from jaxvortex.calibration.linearization import exploded_parameters
 from jaxvortex.calibration.parameters import Parameters
 from jaxvortex.calibration.result import Calibration
 from jaxvortex.calibration.search import Ending

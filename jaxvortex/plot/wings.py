@@ -18,7 +18,7 @@ from jaxvortex.wings.export import ON_WING, rings_of
 from jaxvortex.wings.flight import Flight
 from jaxvortex.wings.forces import SpanLoad
 from jaxvortex.wings.launching import launch
-from jaxvortex.wings.solution import SteadyLoads
+from jaxvortex.wings.steady import SteadyLoads
 from jaxvortex.wings.wing import Wing, checked_wings
 
 

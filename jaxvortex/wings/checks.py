@@ -1,19 +1,26 @@
-"""What wings ask of a flow, and of each other. Values are checked wherever they are known."""
+"""What wings ask of a flow, of each other and of a time step. Values are checked wherever they are known."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.base import inputs
+from jaxvortex.base.demands import Condition
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.domains import FreeSpace, Wall
 from jaxvortex.flow.flow import Flow, require_flow
+from jaxvortex.flow.velocity import with_given_flow
+from jaxvortex.jax_tools import compiled
+from jaxvortex.state.base import Measure
+from jaxvortex.state.meshes import live_rows
 from jaxvortex.wings.panels import PLACES, Panels
 from jaxvortex.wings.polars.airfoils import Airfoils
+from jaxvortex.wings.poses import Poses
 
 LONGEST_PANEL = 3
 """In heights above a wall. Thin-airfoil theory beside a wall shows that such panels overstate the lift by a tenth."""
@@ -35,23 +42,23 @@ def checked_flow(flow: Any, dtype: np.dtype) -> Flow:
 
 
 @jax.jit
-def length_over_height(panels: Panels) -> Scalar:
+def _length_over_height(panels: Panels) -> Scalar:
     """The largest ratio of a panel's length, as a wall at z = 0 sees it, to its height. It is infinite on contact."""
-    length = 2 * norm(panels.point - panels.between(panels.front_left, panels.front_right))
+    length = 2 * norm(panels.point - panels.on_front)
     lowest = jnp.stack([getattr(panels, name)[:, 2] for name in PLACES]).min()
     return jnp.where(lowest <= 0, jnp.inf, ratio(length * jnp.abs(panels.normal[:, 2]), panels.point[:, 2]).max())
 
 
 def is_too_near_wall(panels: Panels, flow: Flow) -> bool:
     is_known = isinstance(flow.domain, Wall) and inputs.namespace(panels) is np
-    return is_known and float(length_over_height(panels)) > LONGEST_PANEL
+    return is_known and float(_length_over_height(panels)) > LONGEST_PANEL
 
 
 def require_airborne(panels: Panels, wind: Any, flow: Flow) -> None:
     """Part of a blade may meet the air backwards, as it does in forward flight, but not half of it."""
     if inputs.is_traced((panels, wind)):
         return
-    rows = {name: np.asarray(array) for name, array in panels.rows().items()}
+    rows = live_rows(panels)
     if isinstance(flow.domain, Wall) and (lowest := min(rows[name][:, 2].min() for name in PLACES)) <= 0:
         raise ValueError(f"the wings reach down to z = {lowest:.3g}, but the wall is at z = 0. Raise them above it.")
     back = rows["rear_left"] + rows["rear_right"] - rows["front_left"] - rows["front_right"]
@@ -78,7 +85,7 @@ def warn_of_swirl(wind: Float[Array, "n 3"]) -> None:
 def warn_of_sweep(panels: Panels, airfoils: Airfoils | None) -> None:
     if airfoils is None or inputs.is_traced((panels, airfoils)):
         return
-    rows = {name: np.asarray(array)[np.asarray(airfoils.ring)] for name, array in panels.rows().items()}
+    rows = {name: array[np.asarray(airfoils.ring)] for name, array in live_rows(panels).items()}
     side = rows["front_right"] - rows["front_left"]
     back = rows["point"] - rows["front_left"] - rows["station"][:, None] * side
     swept, straight = np.abs((side * back).sum(axis=1)), np.linalg.norm(np.cross(side, back), axis=1)
@@ -94,7 +101,7 @@ def require_apart(panels: Panels) -> None:
     """Refuse surfaces that lie in each other, and warn of those whose gap is too narrow for their panels."""
     if inputs.is_traced(panels):
         return
-    rows = {name: np.asarray(array) for name, array in panels.rows().items()}
+    rows = live_rows(panels)
     gap, point, ring = _narrowest_gap(rows)
     first, second = sorted(rows["wing"][[point, ring]].tolist())
     which = f"wings {first} and {second}" if first != second else f"two parts of wing {first}"
@@ -131,3 +138,37 @@ def _narrowest_gap(rows: dict[str, np.ndarray]) -> tuple[float, int, int]:
         row, ring = np.unravel_index(gaps.argmin(), gaps.shape)
         found.append((gaps[row, ring], points[row], int(ring)))
     return min(found)
+
+
+def wall_conditions(panels: Panels, flow: Flow) -> list[Condition]:
+    """What must hold for a step to count that has brought the panels here."""
+    if not isinstance(flow.domain, Wall):
+        return []
+    nearness = _length_over_height(lax.stop_gradient(panels))
+    return [
+        Condition.fails_if(jnp.isposinf(nearness), "the wings hit the wall", "Keep them above z = 0"),
+        Condition.fails_if(nearness > LONGEST_PANEL, f"the wings come {TOO_NEAR}", MORE_PANELS),
+    ]
+
+
+def measures(panels: Panels, poses: Poses, flow: Flow, dt: float) -> dict[str, Measure]:
+    """The rows of `check_resolution`. A blade may pass several chords in a step, so its turning has a limit apart."""
+    travel, turn = (rate and rate * dt for rate in _travel_and_turn(panels, poses, flow).tolist())
+    found = {
+        "travel": Measure("speed × dt / chord", travel, 1, "Use a smaller dt: about one panel in a step."),
+        "turn": Measure("wings' rate of turn × dt", turn, 0.35, "Use a smaller dt: 18 or more steps in a turn."),
+    }
+    if isinstance(flow.domain, Wall):
+        nearness = float(_length_over_height(panels))
+        found["height"] = Measure("panel length / height", nearness, LONGEST_PANEL, "Use more panels along the chord.")
+    return found
+
+
+@compiled
+def _travel_and_turn(panels: Panels, poses: Poses, flow: Flow) -> Float[Array, "2"]:
+    """The most mean chords that the air passes in unit time, without any rotation; and the fastest rotation."""
+    shift = poses.rate[..., 3].at[panels.wing].get(mode="clip")
+    speed = norm(with_given_flow(-shift, flow, panels.point, None))
+    width = norm(panels.front_right - panels.front_left)
+    area, span = (jnp.zeros_like(width).at[panels.wing].add(x)[panels.wing] for x in (width * panels.chord, width))
+    return jnp.stack([(speed * span / area).max(), jnp.sqrt((poses.rate[..., :3] ** 2).sum(axis=(1, 2)).max() / 2)])

@@ -25,19 +25,24 @@ from jaxvortex.state.base import Backdrop, Measure, Motion, Record, State
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
-from jaxvortex.wings.checks import MORE_PANELS, TOO_NEAR, checked_flow, is_too_near_wall, require_airborne
-from jaxvortex.wings.convection import node_velocity, vorton_rates
+from jaxvortex.wings.checks import (
+    MORE_PANELS,
+    TOO_NEAR,
+    checked_flow,
+    is_too_near_wall,
+    measures,
+    require_airborne,
+    wall_conditions,
+)
 from jaxvortex.wings.export import excused_from_old_checkpoint, lattice_backdrop, lattice_mesh, restored_parts
 from jaxvortex.wings.forces import WingLoads, wing_loads
-from jaxvortex.wings.limits import measures, wall_conditions
 from jaxvortex.wings.panels import Panels, TrailingEdge
 from jaxvortex.wings.polars.airfoils import Airfoils
-from jaxvortex.wings.polars.solving import control_points, solved, warn_of_reynolds
 from jaxvortex.wings.polars.strips import Strips
 from jaxvortex.wings.poses import Motions, Path, Poses, checked_motions
 from jaxvortex.wings.rotors import Hubs
-from jaxvortex.wings.system import velocity_of
-from jaxvortex.wings.wake import VortexLattice, Wake, row_share, with_new_line
+from jaxvortex.wings.solving import control_points, solved, velocity_of, warn_of_reynolds
+from jaxvortex.wings.wake import VortexLattice, Wake, node_velocity, row_share, vorton_rates, with_new_line
 
 
 @State.savable

@@ -15,7 +15,7 @@ from jaxvortex.flow.flow import Flow
 from jaxvortex.state.loads import Loads, Unpackable
 from jaxvortex.wings.polars.strips import Strips, Wind
 from jaxvortex.wings.rotors import RotorLoads
-from jaxvortex.wings.system import velocity_of
+from jaxvortex.wings.solving import velocity_of
 from jaxvortex.wings.wake import VortexLattice
 
 
@@ -69,7 +69,7 @@ def wing_loads(
 ) -> tuple[RingLoads, SpanLoad]:
     """`wind(points, wing)` is the velocity of all but the lattice, relative to the wing that each point lies on."""
     rings, (base, top, circulation) = lattice.panels, lattice.bound()
-    fronts = rings.between(rings.front_left, rings.front_right)
+    fronts = rings.on_front
     points = jnp.concatenate([fronts, ((base + top) / 2)[rings.capacity :]])
     lines = lattice.lines(on_wings=True)
     if strips is not None and len(strips.point) == rings.capacity:  # Lifting lines feel no force on their sides.
@@ -96,7 +96,7 @@ def _shared_in_joints(lattice: VortexLattice, induced: Float[Array, "segments 3"
     front, sides = induced[: rings.capacity], induced[rings.capacity :].reshape(2, -1, 3)
     joints, node = edge.joints(rings), edge.side_nodes(rings)
     is_joined = joints.any(axis=1)[node][..., None]
-    length = norm(rings.point - rings.between(rings.front_left, rings.front_right))[None, :, None]
+    length = norm(rings.point - rings.on_front)[None, :, None]
     weighted = jnp.where(is_joined[::-1], 0, length * jnp.pad(sides[::-1], ((0, 0), (0, 0), (0, 1)), constant_values=1))
     at_nodes = jnp.zeros((edge.width, 4), induced.dtype).at[node].add(weighted)
     sums = jnp.where(joints[..., None], at_nodes[None], 0).sum(axis=1)
@@ -108,9 +108,8 @@ def _with_polars(
 ) -> tuple[RingLoads, SpanLoad]:
     ring, reading = strips.airfoils.ring, strips.read(wind)
     drag, moment = strips.drag_and_moment(wind, reading)
-    loads = RingLoads(
-        loads.force.at[1:, ring].set(0).at[0, ring].add(drag), loads.place, loads.moment.at[ring].set(moment)
-    )
+    force = loads.force.at[1:, ring].set(0).at[0, ring].add(drag)
+    loads = RingLoads(force, loads.place, loads.moment.at[ring].set(moment))
     span, row = _along_span(lattice, loads, outer), jnp.searchsorted(lattice.edge.strips, ring, method="compare_all")
     width, reynolds = jnp.abs(strips.width), strips.airfoils.reynolds(wind.speed, strips.chord)
     unknown = jnp.full_like(span.cl, jnp.nan)
@@ -131,7 +130,7 @@ def _along_span(lattice: VortexLattice, loads: RingLoads, outer: Array) -> SpanL
     def summed(rows: Array) -> Array:
         return jnp.zeros_like(rows).at[rings.last].add(rows)[strips]
 
-    front = rings.between(rings.front_left, rings.front_right)
+    front = rings.on_front
     nose, wind = (summed(jnp.where(rings.ahead[:, None] < 0, rows, 0)) for rows in (front, outer[: rings.capacity]))
     # Beside a joint the last ring may reach beyond the trailing edge, so that edge is found from the control point.
     tail, chord = (1.5 * rings.point - 0.5 * front)[strips], rings.chord[strips]

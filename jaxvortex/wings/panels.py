@@ -16,8 +16,7 @@ from jaxvortex.base.buffer import INDEX, SCALAR, VECTOR, Buffer
 from jaxvortex.base.geometry import norm
 from jaxvortex.wings.joints import sheets_of
 from jaxvortex.wings.polars.airfoils import Airfoils
-from jaxvortex.wings.sections import Sections
-from jaxvortex.wings.strips import Sheet, between
+from jaxvortex.wings.sheets import Sections, Sheet, between
 from jaxvortex.wings.wing import TOUCHING, Wing
 
 PLACES = ("front_left", "front_right", "rear_left", "rear_right", "point")
@@ -55,6 +54,11 @@ class Panels(Buffer):
 
     def between(self, left: Array, right: Array) -> Float[Array, "n 3"]:
         return left + self.station[:, None] * (right - left)
+
+    @property
+    def on_front(self) -> Float[Array, "n 3"]:
+        """The point of each ring's front that lies ahead of its control point."""
+        return self.between(self.front_left, self.front_right)
 
 
 class TrailingEdge(eqx.Module):

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvortex.base import inputs
+from jaxvortex.base.buffer import fields_of
 from jaxvortex.base.geometry import dot, unit
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.state.base import Record
 from jaxvortex.state.shapes import on_circles
-from jaxvortex.wings.camber import Camber
 from jaxvortex.wings.polars.polar import Polar
-from jaxvortex.wings.wing import Spacing, Wing, checked_panels, require_solve_fits
+from jaxvortex.wings.wing import Camber, Spacing, Wing, checked_panels, require_solve_fits
 
 MOST_TWIST = 0.75 * np.pi
 """A feathered blade is twisted beyond a right angle. Anything larger is taken for degrees."""
@@ -170,13 +170,8 @@ class Hubs(eqx.Module):
         return RotorLoads(thrust, -self.sense * moment, -dot(spin, axis) * moment)
 
     def stored(self) -> dict[str, Any]:
-        own = {
-            "axis": self.axis,
-            "sense": self.sense,
-            "rotor": np.array(self.rotor),
-            "wings": np.int32(len(self.rotor)),
-        }
-        return own if self.center is None else own | {"center": self.center}
+        fields = fields_of(self) | {"rotor": np.array(self.rotor), "wings": np.int32(len(self.rotor))}
+        return {name: value for name, value in fields.items() if value is not None}
 
     @classmethod
     def restored(cls, record: Record, stack: tuple[int, ...]) -> "Hubs":

@@ -1,21 +1,30 @@
 """`steady`: wings whose wake trails straight along x."""
 
-from typing import Any
+from typing import Any, ClassVar, NoReturn, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from jaxvortex.base import inputs
-from jaxvortex.base.demands import Condition, first_unmet
+from jaxvortex.base.buffer import Buffer
+from jaxvortex.base.demands import Condition, Summed, first_unmet
 from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.base.raising import raise_if
 from jaxvortex.base.status import SimulationError, Status, warn_caller
-from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.flow import Flow, flow_for
+from jaxvortex.flow.lines import StraightLines
+from jaxvortex.flow.pairs import Law
+from jaxvortex.flow.sources import Source
 from jaxvortex.flow.velocity import directly, velocity_at
 from jaxvortex.jax_tools import compiled
+from jaxvortex.state.base import Backdrop
+from jaxvortex.state.elements import Compound
+from jaxvortex.state.meshes import Mesh
+from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation import Vector
 from jaxvortex.wings.checks import (
     MORE_PANELS,
@@ -27,20 +36,100 @@ from jaxvortex.wings.checks import (
     warn_of_sweep,
     warn_of_swirl,
 )
-from jaxvortex.wings.forces import wing_loads
+from jaxvortex.wings.export import lattice_backdrop, lattice_mesh
+from jaxvortex.wings.forces import WingLoads, wing_loads
 from jaxvortex.wings.panels import Panels, TrailingEdge, lattice_of
 from jaxvortex.wings.polars.airfoils import Airfoils, checked_viscosity
-from jaxvortex.wings.polars.solving import control_points, solved, warn_of_reynolds
 from jaxvortex.wings.polars.strips import Strips
 from jaxvortex.wings.rotors import Blade
-from jaxvortex.wings.solution import SteadyLoads, no_vortons
+from jaxvortex.wings.solving import control_points, solved, warn_of_reynolds
 from jaxvortex.wings.wake import VortexLattice, Wake, usual_core_radius
 from jaxvortex.wings.wing import Wing, checked_wings
 
+LINES_DRAWN = 3
+"""Pictures and files show the endless wake up to this line of its nodes, which is four chords behind the wings."""
 CHORDS_BEHIND = (1, 2, 4, 8, 16)
 """Where the wake has lines of nodes, between which its core grows."""
 SPANS_BEHIND = 1e4
 """Where the wake ends. What lies beyond would change the downwash by the inverse square of this."""
+
+
+class SteadyLoads(WingLoads, Compound):
+    """The loads on wings in a steady stream. With their lattice they are a state, which can be probed and drawn."""
+
+    induced_drag: Scalar
+    about: Float[Array, "3"]
+    """The point about which the moment is taken."""
+    lattice: VortexLattice
+    vortons: Vortons
+    """An empty buffer, since the whole wake is in the lattice."""
+    status: Int[Array, ""]
+    """Zero, or `Status.INVALID` if a lifting line left its polar or did not converge. The loads are then NaN."""
+
+    _fields: ClassVar[tuple[str, ...]] = ("force", "moment", "induced_drag", "span")
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == 0
+
+    @property
+    def elements(self) -> Vortons:
+        return self.vortons
+
+    @property
+    def buffers(self) -> dict[str, Buffer]:
+        return {"capacity": self.vortons}
+
+    def resize(self, capacity: int) -> Self:
+        return self.with_elements(self.vortons.resize(capacity))
+
+    def require_suitable(self, flow: Flow) -> None:
+        checked_flow(flow, self.dtype)
+
+    def sources(self, flow: Flow) -> tuple[Source, ...]:
+        return (_EndlessLines(self.lattice.lines(on_wings=True)),)
+
+    def loads(self, flow: Flow, about: Numbers) -> Self:
+        """The loads in the flow that `steady` was given, with the moment about another point."""
+        flow_for(self, flow)
+        point = inputs.vector("about", about, self.dtype)
+        return self._replace(moment=self.moment + jnp.cross(self.about - point, self.force), about=point)
+
+    def require_runnable(self, flow: Flow, key: Any) -> NoReturn:
+        raise TypeError("state is the result of jv.steady, which has no time. For a run, give jv.launch(wings, flow).")
+
+    def resolution(self, flow: Flow, dt: float) -> NoReturn:
+        self.require_runnable(flow, None)
+
+    def mesh(self) -> Mesh:
+        lattice = jax.device_get(self.lattice)
+        drawn = lattice.wake.replace(count=np.int32(LINES_DRAWN * lattice.edge.width))
+        return lattice_mesh(lattice._replace(wake=drawn), self.vortons)
+
+    def backdrop(self) -> list[Backdrop]:
+        return lattice_backdrop(self.mesh())
+
+    def __repr__(self) -> str:
+        return f"SteadyLoads({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
+
+
+class _EndlessLines(StraightLines):
+    """A lattice whose wake has no end."""
+
+    def as_points(self) -> NoReturn:
+        raise ValueError(
+            "the wake of jv.steady has no end, so its impulse and its energy are infinite. For each unit of its length "
+            "they follow from .force and .induced_drag. For a finite wake, run jv.launch(wings, flow)."
+        )
+
+    def field(self, law: Law, flow: Flow, points: Array, count: ArrayLike | None = None) -> Summed:
+        # Every point is near lines of such a length, so a fast sum would save nothing.
+        return super().field(law, directly(flow), points, count)
+
+
+def _no_vortons(dtype: np.dtype) -> Vortons:
+    nothing = jnp.zeros((0, 3), dtype)
+    return Vortons(nothing, nothing, capacity=1)
 
 
 def steady(
@@ -108,7 +197,7 @@ def _steady(wings: tuple[Wing, ...], flow: Flow, about: Array, viscosity: Scalar
         return VortexLattice(panels.replace(circulation=circulation), edge, trailing, usual_core_radius(panels))
 
     def wind(points: Array, _wing: Array) -> Array:
-        return velocity_at(no_vortons(about.dtype), directly(flow), points).value
+        return velocity_at(_no_vortons(about.dtype), directly(flow), points).value
 
     strips = None if airfoils is None else Strips.of(panels, airfoils)
     at_points = wind(control_points(panels, strips), panels.wing)
@@ -118,7 +207,7 @@ def _steady(wings: tuple[Wing, ...], flow: Flow, about: Array, viscosity: Scalar
     totals = *rings.about(about), _trefftz_drag(_seen_from_behind(lattice, airfoils), flow)
     force, moment, drag = (total * jnp.where(failed, jnp.nan, 1) for total in totals)
     status = jnp.where(failed, jnp.int32(Status.INVALID), 0)
-    result = SteadyLoads(force, moment, span, None, drag, about, lattice, no_vortons(about.dtype), status)
+    result = SteadyLoads(force, moment, span, None, drag, about, lattice, _no_vortons(about.dtype), status)
     return result, lax.stop_gradient((shaped, at_points, airfoils, solution))
 
 
@@ -145,10 +234,8 @@ def _seen_from_behind(lattice: VortexLattice, airfoils: Airfoils | None) -> Vort
     if airfoils is None:
         return lattice
     rings, ring = lattice.panels, airfoils.ring
-    left, right = (
-        rear.at[ring].set(front[ring])
-        for front, rear in ((rings.front_left, rings.rear_left), (rings.front_right, rings.rear_right))
-    )
+    left = rings.rear_left.at[ring].set(rings.front_left[ring])
+    right = rings.rear_right.at[ring].set(rings.front_right[ring])
     return lattice._replace(panels=rings.replace(rear_left=left, rear_right=right))
 
 

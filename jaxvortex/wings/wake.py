@@ -1,14 +1,23 @@
-"""The wake as a lattice: lines of nodes behind the trailing edge, the newest first, with rings between them."""
+"""The wake as a lattice: how it is shed, and how it moves its own nodes and the vortons that came of it.
+
+Its lines of nodes lie behind the trailing edge, the newest first, with rings between them.
+"""
 
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.base.buffer import SCALAR, VECTOR, Buffer
+from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import norm, ratio
-from jaxvortex.flow.straight import Lines
+from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.laws import gradient_law, velocity_law
+from jaxvortex.flow.lines import StraightLines
+from jaxvortex.flow.motion import stretched, vortons_in
+from jaxvortex.flow.straight import Lines, elbow_velocity, induced_by_lines, speed, speed_and_stretching
 from jaxvortex.state.vortons import Vortons
+from jaxvortex.summation import Side
 from jaxvortex.wings.panels import Panels, TrailingEdge
 
 SPREAD = 0.05
@@ -142,3 +151,30 @@ def _as_vortons(ends: Array, ring: Array, across: Array, edge: TrailingEdge, lea
 
 def usual_core_radius(panels: Panels) -> Scalar:
     return jnp.minimum(norm(panels.front_right - panels.front_left).mean(), panels.chord.mean()) / 2
+
+
+def node_velocity(lattice: VortexLattice, flow: Flow, points: Array, count: ArrayLike) -> Summed:
+    """The velocity that the lattice induces at the first `count` points."""
+    if _is_fast_sum(lines := lattice.lines(), flow, len(points)):
+        return StraightLines(lines).field(velocity_law, flow, points, count)
+    return Summed(
+        induced_by_lines(speed, (2,), lattice.elbows(), flow, Side(points, None, count), law=elbow_velocity)[0], ()
+    )
+
+
+def vorton_rates(lattice: VortexLattice, flow: Flow, vortons: Vortons) -> Summed:
+    """The share of the vortons' rates that is due to the lattice."""
+    if _is_fast_sum(lines := lattice.lines(), flow, vortons.capacity):
+        velocity, demands = node_velocity(lattice, flow, vortons.position, vortons.count)
+        columns, more = StraightLines(lines).field(gradient_law, flow, vortons.position, vortons.count)
+        # The transposed form holds only for the velocity that the vortons themselves induce.
+        stretching = vortons.masked(stretched("classical", columns, vortons.masked(vortons.strength)))
+        return Summed(vortons_in(flow, vortons, vortons.masked(velocity), stretching), demands + more)
+    targets = Side(vortons.position, vortons.strength, vortons.count)
+    sums = induced_by_lines(speed_and_stretching, (2, 3), lattice.elbows(), flow, targets, law=elbow_velocity)
+    return Summed(vortons_in(flow, vortons, *sums), ())
+
+
+def _is_fast_sum(lines: Lines, flow: Flow, targets: int) -> bool:
+    """The direct sum has a cheaper law for lines with cores, and gives velocity and stretching in one pass."""
+    return flow.for_sizes(targets, len(lines.base)).summation.interpolates

@@ -1,6 +1,7 @@
 """`Wing`: a lifting surface, as users give it."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
 
 import equinox as eqx
@@ -11,7 +12,6 @@ from jaxvortex.base import inputs
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.jax_tools import require_memory
 from jaxvortex.state.polylines import turn_cosines
-from jaxvortex.wings.camber import Camber, heights
 from jaxvortex.wings.polars.airfoils import SectionPolars
 from jaxvortex.wings.polars.polar import Polar
 
@@ -19,6 +19,8 @@ Spacing = Literal["uniform", "cosine"]
 
 TOUCHING = 1 / 512
 """A gap of less than this share of the chord is closed: to a wing's mirror image, or to another wing."""
+Camber = str | Callable[[Any], Any] | None
+"""A mean line: the height of a section above its chord, as a function of the distance along it, both in chords."""
 
 
 class Wing(eqx.Module):
@@ -76,7 +78,7 @@ class Wing(eqx.Module):
         self.panels = along if polar is None else 1, across
         self.mirror, self.spacing = bool(mirror), _checked_spacing(spacing)
         require_solve_fits(_panel_count(self), f"panels is {self.panels}")
-        self.camber = heights(camber, k, self.stations.astype(dtype))
+        self.camber = _camber_heights(camber, k, self.stations.astype(dtype))
         self.axes = inputs.on_device(np.eye(3, dtype=dtype))
         if not inputs.is_traced(self.leading_edge):
             points = np.asarray(self.leading_edge, float)
@@ -156,3 +158,31 @@ def checked_wings(wings: Any) -> tuple[Wing, ...]:
         inputs.require_instance("wings", wing, Wing, "jv.Wing(...), jv.rotor(...), or a list of them")
     require_solve_fits(sum(map(_panel_count, found)), f"there are {len(found):,} wings")
     return inputs.cast_floats(found, inputs.float_dtype(found))
+
+
+def _camber_heights(camber: Camber | Sequence[Camber], sections: int, x: np.ndarray) -> Float[Array, "sections x"]:
+    """The heights of each section at the distances x, from one mean line for all sections or from one for each."""
+    lines = camber if isinstance(camber, list | tuple) else [camber]
+    if isinstance(camber, list | tuple) and len(lines) != sections:
+        raise ValueError(f"camber has {len(lines)} entries, but there are {sections} sections. Give one, or one each.")
+    rows = [inputs.numbers("camber", _mean_line(line, x), x.dtype) for line in lines]
+    if any(row.shape != x.shape for row in rows):
+        raise ValueError("camber does not return one height for each distance. Return the shape of its argument.")
+    xp = inputs.namespace(rows)
+    return inputs.on_device(xp.broadcast_to(xp.stack(rows), (sections, len(x))))
+
+
+def _mean_line(line: Any, x: np.ndarray) -> Any:
+    if line is None:
+        return np.zeros_like(x)
+    if callable(line):
+        return line(x)
+    if not (digits := re.fullmatch(r"(?:naca)?[ _-]*(\d)(\d)\d\d", str(line).strip().lower())):
+        raise ValueError(
+            f"camber is {line!r}. Give a NACA four-digit name such as '2412', a function, or for a file "
+            "jv.read_airfoil(path)."
+        )
+    peak, place = int(digits[1]) / 100, int(digits[2]) / 10
+    if peak and not place:
+        raise ValueError(f"camber is {line!r}, whose highest point would be its nose. Give a second digit above 0.")
+    return peak * (1 - ((x - place) / np.where(x < place, place or 1, 1 - place)) ** 2)

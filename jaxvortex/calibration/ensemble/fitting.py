@@ -1,4 +1,4 @@
-"""`calibrate_ensemble`: from a user's arguments to a fit by runs alone."""
+"""`calibrate_ensemble`: from a user's arguments to a fit by runs alone, and warnings of what makes it doubtful."""
 
 import warnings
 from collections.abc import Callable
@@ -11,15 +11,20 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from jaxvortex.base import inputs
 from jaxvortex.calibration.ensemble.members import EnsembleModel, Runner
 from jaxvortex.calibration.ensemble.regression import members_needed
-from jaxvortex.calibration.ensemble.search import Search, Space
-from jaxvortex.calibration.ensemble.uncertainty import assess
+from jaxvortex.calibration.ensemble.search import Search, Space, covariance_factor
 from jaxvortex.calibration.measurements import Measurements
 from jaxvortex.calibration.model import compiled_model
 from jaxvortex.calibration.parameters import Parameters
 from jaxvortex.calibration.result import Calibration, CalibrationWarning
+from jaxvortex.calibration.uncertainty import Report
 from jaxvortex.summation.devices import Devices, as_mesh
 
 ACCELERATOR_BATCH = 32
+UNINFORMED = 0.9
+"""The data say next to nothing about a parameter whose standard error is more than this share of its spread."""
+FAR_FROM_START = 4.0
+"""A parameter that ends this many spreads from its start contradicts that spread."""
+MANY_FAILURES = 0.1
 
 
 def calibrate_ensemble(
@@ -76,10 +81,8 @@ def calibrate_ensemble(
             "calibrate_ensemble runs on the host, and compiles predict by itself. Call it outside jit, vmap or grad."
         )
     inputs.require_key(key)
-    members, rounds = (
-        inputs.whole_number("members", members, 1),
-        inputs.whole_number("max_iterations", max_iterations, 1),
-    )
+    members = inputs.whole_number("members", members, 1)
+    rounds = inputs.whole_number("max_iterations", max_iterations, 1)
     repeats, mesh = inputs.whole_number("repeats", repeats, 1), as_mesh(devices)
     batch_size = _batch_size(batch_size, members, 1 if mesh is None else mesh.size)
     parameters = Parameters(params, bounds)
@@ -101,7 +104,7 @@ def calibrate_ensemble(
 
         bar.set_description_str("round 1")
         with np.errstate(invalid="ignore"):  # A prediction may be NaN where there is no measurement.
-            calibration, doubts = assess(search, *search.run(runner, members, rounds, report))
+            calibration, doubts = _assess(search, *search.run(runner, members, rounds, report))
 
     for doubt in doubts:
         warnings.warn(doubt, CalibrationWarning, stacklevel=2)
@@ -124,4 +127,78 @@ def _require_enough(space: Space, members: int) -> None:
         raise ValueError(
             f"the spread of {space.parameters.names[space.free[i]]} is {space.spread[i]:g}, which is lost in the "
             "round-off of its value. Give a wider spread, or 0 to hold it fixed."
+        )
+
+
+def _assess(search: Search, converged: bool, reason: str) -> tuple[Calibration, list[str]]:
+    """Make the result of `calibrate_ensemble`, and its warnings."""
+    space, measurements, posterior = search.space, search.measurements, search.posterior
+    factor = np.zeros((len(space.parameters.start), space.size))
+    if posterior is None:
+        report = Report(space.parameters, converged, reason, factor)
+        report.withhold(space.free, np.nan, "too many members failed")
+        prediction = deviation = np.full_like(measurements.values, np.nan)
+        losses, freedom = [np.nan], measurements.count
+    else:
+        regression, is_inside = posterior.regression, ~posterior.is_at_bound
+        axes = covariance_factor(regression.matrix[:, is_inside])
+        factor[space.free[is_inside], : len(axes)] = space.spread[is_inside, None] * axes
+        report = Report(space.parameters, converged, reason, factor)
+        report.withhold_at_bounds(space.free[posterior.is_at_bound])
+        prediction, deviation = regression.prediction(search.cloud.centre), regression.deviation()
+        losses = [regression.loss(each) for each in [*search.predictions, prediction]]
+        freedom = max(measurements.count - int((np.linalg.norm(axes, axis=0) <= UNINFORMED).sum()), 0)
+        if converged:
+            _warn_of_undetermined(report, space.free[is_inside], axes)
+            report.check_residuals(losses[-1], freedom)
+        _warn_of_assumptions(report, search)
+    report.withhold(np.setdiff1d(np.arange(len(factor)), space.free), np.nan, "held fixed")
+
+    calibration = report.calibration(
+        space.vector(search.cloud.centre),
+        loss_history=np.array(losses),
+        rejected=search.rejected,
+        degrees_of_freedom=freedom,
+        data=measurements.tree(measurements.values),
+        prediction=measurements.tree(prediction),
+        noise=measurements.tree(deviation),
+        _loss=losses[-1],
+    )
+    return calibration, report.warnings
+
+
+def _warn_of_undetermined(report: Report, indices: np.ndarray, axes: np.ndarray) -> None:
+    is_uninformed = np.linalg.norm(axes, axis=1) > UNINFORMED
+    report.warn(
+        indices[is_uninformed],
+        "The measurements do not determine {}: the result only repeats the start and the spread. Give a wider spread, "
+        "or measure something else as well.",
+    )
+    # A long axis of the error ellipsoid is a joint change of parameters that the data do not notice.
+    long_axes = axes[:, np.linalg.norm(axes, axis=0) > UNINFORMED]
+    is_involved = (np.linalg.norm(long_axes, axis=1) > 0.3) & ~is_uninformed
+    if is_involved.sum() > 1:
+        report.warn(
+            indices[is_involved],
+            "The measurements cannot tell {} apart, so their standard errors come from the spread. Hold one of them "
+            "fixed, or measure something else as well.",
+        )
+
+
+def _warn_of_assumptions(report: Report, search: Search) -> None:
+    space, measurements = search.space, search.measurements
+    report.warn(
+        space.free[np.abs(search.cloud.centre) > FAR_FROM_START],
+        f"The fit moves {{}} more than {FAR_FROM_START:g} spreads from the start, and the spread pulls the result back "
+        "towards it. Give a wider spread, or start again from .params.",
+    )
+    if search.failed_share > MANY_FAILURES:
+        report.warnings.append(
+            f"Near the result, {search.failed_share:.0%} of the members failed. The fit describes only the runs that "
+            "succeed, so it may be biased. Give the runs more capacity or steps, or give bounds."
+        )
+    if not measurements.has_noise and measurements.count <= space.size:
+        report.warnings.append(
+            "No measurement is left over to estimate the noise, so the standard errors hold only the scatter of the "
+            "runs. Give noise, which may be 0."
         )

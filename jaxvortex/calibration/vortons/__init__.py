@@ -1,5 +1,1 @@
 """`fit_vortons`: vortons from measured velocities."""
-
-from jaxvortex.calibration.vortons.fitting import fit_vortons
-
-__all__ = ["fit_vortons"]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxvortex.base import inputs
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.calibration.result import CalibrationWarning
-from jaxvortex.calibration.vortons.learning import first_prior, learnt
+from jaxvortex.calibration.vortons.learning import first_prior, updated_prior
 from jaxvortex.calibration.vortons.samples import Samples, checked_samples, lattice_around, outer_streams
 from jaxvortex.calibration.vortons.solving import Problem, cg_iterations, misfit, with_derivative
 from jaxvortex.flow.auto import Auto
@@ -90,7 +90,7 @@ def fit_vortons(
     for number, iterations in enumerate(ITERATIONS, 1):
         strengths, residual = cg_iterations(problem, prior, data / size, strengths, iterations)
         if number < len(ITERATIONS):
-            prior = learnt(problem, prior, strengths, residual, least_noise)
+            prior = updated_prior(problem, prior, strengths, residual, least_noise)
     if noise is not None and (excess := _root_mean_square(residual, samples.weights) / float(least_noise) ** 0.5) > 2:
         warnings.warn(
             f"the vortons miss the data by {excess:.2g} times the noise. Give a smaller spacing or the true noise, and "

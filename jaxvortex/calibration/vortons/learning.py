@@ -30,10 +30,10 @@ def first_prior(problem: Problem, is_near: Array) -> Prior:
 
 
 @compiled
-def learnt(problem: Problem, prior: Prior, strengths: Field, residual: Array, least_noise: Scalar) -> Prior:
+def updated_prior(problem: Problem, prior: Prior, strengths: Field, residual: Array, least_noise: Scalar) -> Prior:
     support, dtype = prior.variance > 0, strengths.dtype
     square = (wave_vectors(support.shape, dtype) ** 2).sum(axis=0)
-    terms = prior.stiffness[:, None, None, None] * roughness(square)
+    terms = roughness(prior.stiffness, square)
     white = ratio(strengths, jnp.sqrt(prior.variance)[None])
     determined = _determined(problem, prior)
 
@@ -44,7 +44,7 @@ def learnt(problem: Problem, prior: Prior, strengths: Field, residual: Array, le
     def nearby(field: Array) -> Array:
         return jnp.maximum(filtered(field, jnp.exp(-square * NEIGHBOURHOOD**2 / 2)), 0)
 
-    new_spectrum = (stiffness[:, None, None, None] * roughness(square)).sum(axis=0)
+    new_spectrum = roughness(stiffness, square).sum(axis=0)
     power = prior.variance * (filtered(white, jnp.sqrt(new_spectrum)) ** 2).sum(axis=0)
     count = determined.sum(axis=0)
     variance = ratio(nearby(power), jnp.maximum(nearby(count), 1e-3 * count.max())) / SCEPTICISM
@@ -63,7 +63,7 @@ def _determined(problem: Problem, prior: Prior) -> Array:
     dtype, support = prior.variance.dtype, prior.variance > 0
     k = jnp.asarray((np.arange(24) + 0.5) * np.pi / 24, dtype)
     square = (k[:, None, None] ** 2 + k[None, :, None] ** 2 + k[None, None] ** 2).ravel()
-    terms = prior.stiffness[:, None] * roughness(square)
+    terms = roughness(prior.stiffness, square)
     signal = spectra(problem, square)[0] / (prior.noise * terms.sum(axis=0))
     logarithms = jnp.log(prior.variance.max()) + jnp.linspace(-16, 0, 33, dtype=dtype)
     shares = 1 / (1 + jnp.exp(-logarithms)[:, None] / signal[None])

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from jaxvortex.base.buffer import rows_where
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import ratio
 from jaxvortex.flow.flow import Flow
@@ -51,9 +52,9 @@ def wave_vectors(shape: tuple[int, ...], dtype: np.dtype) -> Float[Array, "3 nx 
     return jnp.stack(jnp.meshgrid(*(jnp.asarray(2 * np.pi * k, dtype) for k in turns), indexing="ij"))
 
 
-def roughness(square: Array) -> Array:
+def roughness(stiffness: Array, square: Array) -> Array:
     """The three terms of the prior's inverse spectrum, from k²."""
-    return jnp.stack([jnp.ones_like(square), square, square**2])
+    return stiffness.reshape(3, *[1] * square.ndim) * jnp.stack([jnp.ones_like(square), square, square**2])
 
 
 def spectra(problem: Problem, square: Array) -> tuple[Array, Array]:
@@ -86,10 +87,6 @@ def _signed_waves(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return jnp.where(jnp.abs(k) > np.pi * (1 - 1e-5), 0, k)
 
 
-def _rows(support: Array) -> tuple[Array, Array]:
-    return jnp.nonzero(support.ravel(), size=support.size, fill_value=support.size)[0], support.sum(dtype=jnp.int32)
-
-
 def _vortons(position: Array, strength: Array, radius: Scalar, count: Array | int) -> Vortons:
     rows = {"position": position, "strength": strength, "core_radius": jnp.full(len(position), radius)}
     return Vortons.from_fields(rows | {"count": jnp.asarray(count, jnp.int32)})
@@ -98,10 +95,9 @@ def _vortons(position: Array, strength: Array, radius: Scalar, count: Array | in
 @compiled
 def induced_velocity(problem: Problem, support: Array, strengths: Field) -> Summed:
     """The velocity at the samples."""
-    rows, count = _rows(support)
-    position, strength = (
-        x.at[rows].get(mode="clip") for x in (problem.nodes.reshape(-1, 3), strengths.reshape(3, -1).T)
-    )
+    rows, count = rows_where(support.ravel())
+    position = problem.nodes.reshape(-1, 3).at[rows].get(mode="clip")
+    strength = strengths.reshape(3, -1).T.at[rows].get(mode="clip")
     return velocity_at(_vortons(position, strength, problem.core_radius, count), problem.flow, problem.points)
 
 
@@ -115,7 +111,7 @@ def misfit(problem: Problem, residual: Float[Array, "m 3"]) -> Float[Array, "m 3
 @compiled
 def adjoint_velocity(problem: Problem, support: Array, residual: Float[Array, "m 3"]) -> Summed:
     """The transpose of `induced_velocity`, on a weighted residual. The law is symmetric, so that is a velocity too."""
-    rows, count = _rows(support)
+    rows, count = rows_where(support.ravel())
     sources = _vortons(problem.points, problem.weights * misfit(problem, residual), problem.core_radius, len(residual))
     speed, demands = velocity_at(sources, problem.flow, problem.nodes.reshape(-1, 3).at[rows].get(mode="clip"), count)
     return Summed(jnp.zeros_like(speed).at[rows].set(speed, mode="drop").T.reshape(3, *support.shape), demands)
@@ -127,7 +123,7 @@ def penalty(problem: Problem, prior: Prior, strengths: Field) -> Field:
     shape, dtype = prior.variance.shape, strengths.dtype
     k, square = _signed_waves(shape, dtype), (wave_vectors(shape, dtype) ** 2).sum(axis=0)
     scale = ratio(jnp.ones_like(prior.variance), jnp.sqrt(prior.variance))[None]
-    inverse_spectrum = (prior.stiffness[:, None, None, None] * roughness(square)).sum(axis=0)
+    inverse_spectrum = roughness(prior.stiffness, square).sum(axis=0)
     smoothness = prior.noise * scale * filtered(scale * strengths, inverse_spectrum)
     # A vortex may leave the measured region, so its lines are free to end in the margin.
     slope = lax.complex(jnp.zeros_like(k), k * jnp.exp(-square / 2)[None])
@@ -142,7 +138,7 @@ def preconditioned(problem: Problem, prior: Prior, residual: Field) -> Field:
     shape, dtype, support = prior.variance.shape, residual.dtype, prior.variance > 0
     k, square = _signed_waves(shape, dtype), (wave_vectors(shape, dtype) ** 2).sum(axis=0)
     direction, (across, along) = ratio(k, jnp.sqrt((k**2).sum(axis=0))[None]), spectra(problem, square)
-    inverse_spectrum = prior.noise * (prior.stiffness[:, None, None, None] * roughness(square)).sum(axis=0)
+    inverse_spectrum = prior.noise * roughness(prior.stiffness, square).sum(axis=0)
     logarithm = jnp.log(jnp.where(support, prior.variance, prior.variance.max()))
     lowest, step = logarithm.min(), jnp.maximum(jnp.ptp(logarithm), 1) / (LEVELS - 1)
 

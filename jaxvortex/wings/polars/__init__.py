@@ -1,1 +1,1 @@
-"""Airfoil polars, and the nonlinear lifting line that a wing with a polar becomes."""
+"""Airfoil polars, and the strips of the lifting line that a wing with a polar becomes."""

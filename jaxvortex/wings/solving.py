@@ -1,6 +1,7 @@
-"""The circulations of lifting lines, together with any vortex lattices: a damped Newton's method.
+"""The wings' circulations: by a linear system for vortex lattices, and a damped Newton's method with lifting lines.
 
-A strip asks for Γ = ½ c |V| cl(α), in a wind that includes all induction, as in van Garrel (2003).
+A lattice lets no flow through its panels. A strip of a lifting line asks for Γ = ½ c |V| cl(α), in a wind that includes
+all induction, as in van Garrel (2003).
 """
 
 from collections.abc import Callable
@@ -18,11 +19,13 @@ from jaxvortex.base.demands import Condition
 from jaxvortex.base.geometry import dot, ratio
 from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.straight import Line, Lines, induced_by_lines, line_velocity, speed
 from jaxvortex.jax_tools import save_for_backward
+from jaxvortex.summation import Side, Vector
+from jaxvortex.surfaces.panels import by_components
 from jaxvortex.wings.panels import Panels
 from jaxvortex.wings.polars.polar import EXTEND
 from jaxvortex.wings.polars.strips import Strips, Wind
-from jaxvortex.wings.system import circulations, influence, solved_by, velocity_of
 from jaxvortex.wings.wake import VortexLattice
 
 LEAST_DAMPINGS = np.repeat([0, 1, 0, 0.25, 0, 4, 0, 16, 0], [12, 40, 8, 40, 8, 100, 8, 250, 14])
@@ -34,6 +37,52 @@ SMOOTHING = 1 / 8
 """Where lift falls with the angle at the slope a, short waves along the span would grow. Diffusing cl over a length of
 |a| c / 16 just stops that, and this factor is twice as much."""
 BEYOND_REYNOLDS = "strips_beyond_reynolds"
+
+
+def velocity_of(lines: Lines, flow: Flow, points: Array) -> Float[Array, "n 3"]:
+    """The velocity at points on the wings. These are few, and their loads need it exactly, so the sum is direct."""
+    return induced_by_lines(speed, (2,), lines, flow, Side(points, None, len(points)))[0]
+
+
+def _lattice_circulations(
+    lattice_with: Callable[[Array], VortexLattice], flow: Flow, wind: Float[Array, "n 3"]
+) -> Array:
+    """Solve for the circulations that let no flow through the panels, in a `wind` from everything else.
+
+    `lattice_with` gives the segments that the circulations set, and no others.
+    The matrix carries no derivative. Derivatives come from the pair sum, so reverse mode holds no second matrix.
+    """
+    panels = lattice_with(jnp.zeros_like(wind[:, 0])).panels
+
+    def wash(circulation: Array) -> Array:
+        return dot(velocity_of(lattice_with(circulation).lines(on_wings=True), flow, panels.point), panels.normal)
+
+    solve = _lu_solver(lu_factor(_influence_matrix(lattice_with, len(wind), flow, panels.point, panels.normal)))
+    return save_for_backward(solve(wash, -dot(wind, panels.normal)))
+
+
+def _influence_matrix(
+    lattice_with: Callable[[Array], VortexLattice], rings: int, flow: Flow, points: Array, directions: Array
+) -> Float[Array, "m n"]:
+    """The velocity along a direction at each point, for a unit circulation of each ring. It has no derivative."""
+
+    def lines(circulation: Array) -> Lines:
+        return lattice_with(circulation).lines(on_wings=True).with_images(flow.domain)
+
+    def of_one(target: tuple[Vector, Vector], source: tuple[Vector, Line]) -> Array:
+        return line_velocity(target[0] - source[0], source[1]._replace(circulation=1 / (4 * np.pi))).dot(target[1])
+
+    nothing = jnp.zeros(rings, points.dtype)
+    _, onto_rings = jax.vjp(lambda given: lines(given).circulation, nothing)
+    sides = (points, directions), lines(nothing).as_sources()[:2]
+    by_segment = jax.vmap(jax.vmap(of_one, (None, 0)), (0, None))(*by_components(lax.stop_gradient(sides)))
+    return lax.stop_gradient(jax.vmap(onto_rings)(by_segment)[0])
+
+
+def _lu_solver(factors: tuple[Array, Array]) -> Callable[[Callable[[Array], Array], Array], Array]:
+    """A differentiable solver for a linear function whose matrix has these LU factors."""
+    solvers = [lambda _, right, turned=turned: lu_solve(factors, right, turned) for turned in (0, 1)]
+    return lambda linear, right: lax.custom_linear_solve(linear, right, *solvers)
 
 
 class Solution(NamedTuple):
@@ -68,7 +117,7 @@ def solved(
 ) -> Solution:
     """The circulations, in a `wind` at the control points. The derivative is that of the root, not of the search."""
     if strips is None:
-        return Solution(circulations(lattice_with, flow, wind), (), {})
+        return Solution(_lattice_circulations(lattice_with, flow, wind), (), {})
     panels, ring = lattice_with(guess).panels, strips.airfoils.ring
     points, normal = control_points(panels, strips), panels.normal
 
@@ -80,10 +129,10 @@ def solved(
         return _imbalance(strips, circulation, through, _local(strips, Wind(along, through[ring])))
 
     probes = jnp.concatenate([strips.point, points]), jnp.concatenate([strips.back, normal])
-    matrices = jnp.split(influence(lattice_with, len(guess), flow, *probes), [len(ring)])
+    matrices = jnp.split(_influence_matrix(lattice_with, len(guess), flow, *probes), [len(ring)])
     problem = lax.stop_gradient(_Problem._make((strips, *components(wind), *matrices)))
-    root, has_converged = save_for_backward(_search(problem, lax.stop_gradient(guess)))
-    solve = solved_by(lu_factor(problem.linearised(root)[1]))
+    root, has_converged = save_for_backward(_damped_newton(problem, lax.stop_gradient(guess)))
+    solve = _lu_solver(lu_factor(problem.linearised(root)[1]))
     circulation = lax.custom_root(residual, root, lambda _, found: found, solve)
     reading = problem.strips.read(problem.wind(root))
     conditions = (
@@ -95,9 +144,8 @@ def solved(
         ),
     )
     tallies = {BEYOND_REYNOLDS: reading.is_beyond_reynolds.sum(dtype=jnp.int32)}
-    return Solution(
-        save_for_backward(circulation), conditions, tallies if strips.airfoils.tables.needs_reynolds else {}
-    )
+    tallies = tallies if strips.airfoils.tables.needs_reynolds else {}
+    return Solution(save_for_backward(circulation), conditions, tallies)
 
 
 def _local(strips: Strips, wind: Wind) -> _Local:
@@ -151,7 +199,7 @@ class _Problem(NamedTuple):
         return residual, jacobian, local
 
 
-def _search(problem: _Problem, guess: Array) -> tuple[Array, Bool[Array, ""]]:
+def _damped_newton(problem: _Problem, guess: Array) -> tuple[Array, Bool[Array, ""]]:
     """Far from the root a step is that of an attached flow, so that the search ends on the nearest stable branch."""
     strips, ring, dtype = problem.strips, problem.strips.airfoils.ring, guess.dtype
     half_slope = (np.pi * jnp.sign(strips.width) * strips.chord)[:, None]
