@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.diagnostics.integrals import centroid, live_sources, ring_axis, weighted_mean
-from jaxvortex.jax_tools import compiled
+from jaxvortex.jax_tools import compiled, require_memory
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
@@ -32,7 +32,12 @@ def ring_modes(state: Elements, highest: int) -> Float[Array, " modes"]:
     those modes only resize, shift or tilt the ring.
     """
     require_state(state)
-    return _ring_modes(state, inputs.whole_number("highest", highest, 0))
+    highest = inputs.whole_number("highest", highest, 0)
+    # The sums hold the sine and the cosine of every mode at every slot, each times two tilts.
+    size = 4 * (highest + 1) * (state.capacity + 1) * state.dtype.itemsize
+    request = f"highest is {highest:,}, for a state with {state.capacity:,} slots"
+    require_memory(request, size, "Give a smaller highest", on_host=False)
+    return _ring_modes(state, highest)
 
 
 @compiled
