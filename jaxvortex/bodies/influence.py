@@ -91,13 +91,12 @@ def factorised(surface: Surface, is_mirrored: bool) -> tuple[Influence, Bool[Arr
 def _product(transposed: bool, centers: Array, panels: Panel, values: Array) -> Array:
     copies = len(panels.slack) // len(centers)
     if transposed:
-        each = summed(
-            lambda panel, source: Sight(source[0], panel).solid_angle() * source[1], panels, (centers, values)
-        )
+        sources = centers, values
+        each = summed(lambda panel, source: Sight(source[0], panel).solid_angle() * source[1], panels, sources)
         total = each.reshape(copies, -1).sum(axis=0)
     else:
-        sources = panels, jnp.tile(values, copies)
-        total = summed(lambda center, source: Sight(center, source[0]).solid_angle() * source[1], centers, sources)
+        faces = panels, jnp.tile(values, copies)
+        total = summed(lambda center, face: Sight(center, face[0]).solid_angle() * face[1], centers, faces)
     return values - total / (4 * np.pi)
 
 

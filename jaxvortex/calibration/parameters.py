@@ -41,9 +41,8 @@ class Parameters:
             raise ValueError("params holds no number to fit. Give the starting values, like {'circulation': 1.0}.")
         self._leaf_types = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
         self.dtype = max((array.dtype for array in arrays), key=lambda dtype: dtype.itemsize)
-        self.names = tuple(
-            entry_label(name, a.shape, i) for name, a in zip(labels, arrays, strict=True) for i in range(a.size)
-        )
+        named = zip(labels, arrays, strict=True)
+        self.names = tuple(entry_label(name, array.shape, i) for name, array in named for i in range(array.size))
         self.start = np.concatenate([np.asarray(array, float).ravel() for array in arrays])
 
         limits = [self._limits(bounds, path, array.shape) for path, array in zip(self._paths, arrays, strict=True)]
@@ -58,9 +57,8 @@ class Parameters:
     def spread(self, spread: Any) -> np.ndarray:
         """Turn standard deviations in the form of `params` into a vector."""
         given = [value_for_leaf("spread", spread, path, self._paths, MISSING_SPREAD) for path in self._paths]
-        vector = np.concatenate(
-            [broadcast(*each, like.shape) for each, like in zip(given, self._leaf_types, strict=True)]
-        )
+        parts = [broadcast(*each, like.shape) for each, like in zip(given, self._leaf_types, strict=True)]
+        vector = np.concatenate(parts)
         for i in np.flatnonzero(~(np.isfinite(vector) & (vector >= 0))):
             raise ValueError(f"the spread of {self.names[i]} is {vector[i]:g}. {MISSING_SPREAD}.")
         return vector

@@ -68,10 +68,9 @@ def energy_spectrum(state: Elements, flow: Flow, k: Numbers) -> Float[Array, "*k
     wavenumbers = inputs.numbers("k", k, state.dtype, "non-negative")
     state = flow.discretisation.quadrature_sources(state, flow)
     arguments = state, inputs.cast_floats(flow, state.dtype), wavenumbers.ravel()
-    spectrum = (
-        _periodic_spectrum(*arguments, _cells_for(state, flow, k)) if has_all_images else _open_spectrum(*arguments)
-    )
-    return spectrum.reshape(wavenumbers.shape)
+    if has_all_images:
+        return _periodic_spectrum(*arguments, _cells_for(state, flow, k)).reshape(wavenumbers.shape)
+    return _open_spectrum(*arguments).reshape(wavenumbers.shape)
 
 
 def _require_unbounded(flow: Flow, name: str) -> None:

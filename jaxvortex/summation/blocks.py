@@ -86,9 +86,8 @@ def finite(values: Array) -> Array:
 
 def node_ranges(values: Float[Array, "leaves size k"], is_occupied: Bool[Array, " leaves"]) -> tuple[Array, Array]:
     """The least and the greatest of each column in each node."""
-    leaves = jnp.where(
-        is_occupied[:, None], jnp.concatenate([values.min(axis=1), -values.max(axis=1)], axis=1), jnp.inf
-    )
+    extremes = jnp.concatenate([values.min(axis=1), -values.max(axis=1)], axis=1)
+    leaves = jnp.where(is_occupied[:, None], extremes, jnp.inf)
 
     def pass_up(_: Array, parents: Array) -> Array:
         nodes = jnp.concatenate([parents, leaves])

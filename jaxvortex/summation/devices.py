@@ -70,9 +70,8 @@ def shared_sum(mesh: Mesh, *arguments: Array, function: PairFunction, layout: La
     )
     if layout.block is not None:
         return _replicated(mesh, [total.sum(axis=0, keepdims=True) for total in sums])
-    return [
-        total.swapaxes(0, 1).reshape(1, -1, total.shape[2])[:, : layout.targets] for total in _replicated(mesh, sums)
-    ]
+    in_turn = (total.swapaxes(0, 1) for total in _replicated(mesh, sums))
+    return [total.reshape(1, -1, total.shape[2])[:, : layout.targets] for total in in_turn]
 
 
 def spread_members(function: Callable[..., Any], devices: Devices) -> Callable[..., Any]:

@@ -109,7 +109,7 @@ class Direct(Summation):
 
 
 def sampled_rows(count: ArrayLike, samples: int) -> Int[Array, " samples"]:
-    """Rows below `count`, spread by the golden ratio so that no lattice is in step with them."""
+    """Rows below `count`, spread by the golden ratio so that they do not fall into step with a lattice."""
     fractions = jnp.asarray(np.arange(0.5, samples) * 0.618034 % 1, np.float32)
     return (fractions * jnp.asarray(count, np.float32)).astype(jnp.int32)
 

@@ -49,9 +49,8 @@ class PairFunction:
     ) -> "PairFunction":
         rows = [[jax.ShapeDtypeStruct((), dtype)] * operand.width for operand in operands]
         jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(rows)
-        return PairFunction(
-            jaxpr, tuple(operands), tuple(map(len, outputs)), tuple(roles) or (Role.TARGET,) * len(outputs), dtype
-        )
+        output_roles = tuple(roles) or (Role.TARGET,) * len(outputs)
+        return PairFunction(jaxpr, tuple(operands), tuple(map(len, outputs)), output_roles, dtype)
 
     def __call__(self, rows: Sequence[Row]) -> list[Row]:
         scalars = iter(jaxpr_as_fun(self.jaxpr)(*(scalar for row in rows for scalar in row)))

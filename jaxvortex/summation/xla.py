@@ -14,13 +14,13 @@ from jaxtyping import Array
 from jaxvortex.summation.pair_function import PairFunction, Role, Row
 
 CPU_PAIRS, CPU_SOURCES = 2**16, 32
-"""The numbers of pairs and of sources in a tile."""
+"""The numbers of pairs and of sources in a CPU's tile."""
 CPU_UNROLL = 2
 """Tiles of sources in one pass of the loop."""
 GPU_PAIRS, GPU_SOURCES = 2**26, 8192
-"""The most pairs and sources in a tile. They bound the memory, in case XLA stores a value for each pair."""
+"""The most pairs and sources in a GPU's tile. They bound the memory, in case XLA stores a value for each pair."""
 WHOLE, PARTS = 4096, 7
-"""A side of up to so many slots stays whole, and no side has more parts."""
+"""On a GPU, a side of up to so many slots stays whole, and no side has more parts."""
 
 
 class Tiling(NamedTuple):

@@ -129,9 +129,8 @@ def _touch(first: Sections, own: Array, second: Sections, other: Array) -> tuple
     for sheet, distance, row, length in zip((first, second), (own, other), rows, lengths, strict=True):
         ahead, behind = (sheet.at(distance + sign * TOUCHING * chord)[:, :3] for sign in (1, -1))
         spanwise.append(unit(front_view(ahead - behind)))
-        height = jax.vmap(jnp.interp, (0, None, 0))(
-            ratio(x - row[:, :1], length[:, None]), samples, heights(row, SAMPLES)
-        )
+        in_chords = ratio(x - row[:, :1], length[:, None])
+        height = jax.vmap(jnp.interp, (0, None, 0))(in_chords, samples, heights(row, SAMPLES))
         lifted.append(height[..., None] * sheet.sense * normal_to(spanwise[-1])[:, None])
 
     flat = front_view(rows[0][:, :3] - rows[1][:, :3])

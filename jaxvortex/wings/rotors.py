@@ -79,9 +79,8 @@ def rotor(
     if not inputs.is_traced(direction) and not np.asarray(direction).any():
         raise ValueError("axis is zero. Give the direction of the thrust, such as (0, 0, 1).")
     along, across = checked_panels(panels)
-    require_solve_fits(
-        count * across * (along if polar is None else 1), f"blades is {count:,} and panels is {along, across}"
-    )
+    unknowns = count * across * (along if polar is None else 1)
+    require_solve_fits(unknowns, f"blades is {count:,} and panels is {along, across}")
     chords = inputs.per_element("chord", chord, dtype, len(radii), "positive")
     angles = (
         _radians("twist", inputs.per_element("twist", twist, dtype, len(radii)), MOST_TWIST),

@@ -149,9 +149,8 @@ def solved(
 
 
 def _local(strips: Strips, wind: Wind) -> _Local:
-    below, lift, above = jax.vmap(lambda turned: strips.read(wind, turned).coefficients[:, 0])(
-        jnp.array([-STALL_WINDOW, 0, STALL_WINDOW], strips.chord.dtype)
-    )
+    turns = jnp.array([-STALL_WINDOW, 0, STALL_WINDOW], strips.chord.dtype)
+    below, lift, above = jax.vmap(lambda turned: strips.read(wind, turned).coefficients[:, 0])(turns)
     length = SMOOTHING * strips.chord * jnp.maximum(below - above, 0) / (2 * STALL_WINDOW)
     return _Local(jnp.sign(strips.width) * strips.chord * wind.speed / 2, lift, length**2)
 

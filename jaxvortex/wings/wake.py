@@ -157,9 +157,8 @@ def node_velocity(lattice: VortexLattice, flow: Flow, points: Array, count: Arra
     """The velocity that the lattice induces at the first `count` points."""
     if _is_fast_sum(lines := lattice.lines(), flow, len(points)):
         return StraightLines(lines).field(velocity_law, flow, points, count)
-    return Summed(
-        induced_by_lines(speed, (2,), lattice.elbows(), flow, Side(points, None, count), law=elbow_velocity)[0], ()
-    )
+    targets = Side(points, None, count)
+    return Summed(induced_by_lines(speed, (2,), lattice.elbows(), flow, targets, law=elbow_velocity)[0], ())
 
 
 def vorton_rates(lattice: VortexLattice, flow: Flow, vortons: Vortons) -> Summed:

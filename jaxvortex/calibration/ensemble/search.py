@@ -131,9 +131,8 @@ class Search:
                 return False, f"{failed} of a round's {members} members failed ({cause}). {fix}"
 
             noise = measurements.noise if measurements.has_noise else None
-            regression = Regression(
-                self._points[is_used], self._outputs[is_used], measurements.values, noise, self._repeats, self.space.eps
-            )
+            points, outputs = self._points[is_used], self._outputs[is_used]
+            regression = Regression(points, outputs, measurements.values, noise, self._repeats, self.space.eps)
             self.predictions.append(regression.prediction(self.cloud.centre))
             posterior = Posterior(regression, self.space)
             has_settled = self._has_settled(posterior)

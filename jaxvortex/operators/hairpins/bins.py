@@ -129,9 +129,8 @@ class Binned(NamedTuple):
         def settle(k: Array, bins: Bins) -> Bins:
             return bins.put(*(entry(values, k) for values in (places, turn.profiles, rows, turn.status)))
 
-        bins = lax.fori_loop(
-            jnp.int32(0), jnp.where(turn.is_paired, jnp.maximum(turn.piece_count, 2), 0), settle, self.bins
-        )
+        changed = jnp.where(turn.is_paired, jnp.maximum(turn.piece_count, 2), 0)
+        bins = lax.fori_loop(jnp.int32(0), changed, settle, self.bins)
         return Binned(_refreshed(bins, places, turn.profiles, turn.thin, criteria, domain))
 
     def appended(self, pools: tuple[Array, ...], new: tuple[Array, ...], turn: Turn) -> tuple[Array, ...]:

@@ -75,10 +75,9 @@ class RemoveHairpins(Operator):
         pooled, domain = state.resize(POOL_FACTOR * state.capacity + POOL_SLACK), step.flow.domain
         originals = Pieces.of(pooled)
         criteria = Criteria(self.alpha * self.reference_radius**2, self.distance, self.beta, self.min_strength)
-        pool = find_hairpins(
-            *lax.stop_gradient((originals, state.count, criteria, domain)), step.flow.summation, state.capacity
-        )
-        pieces = differentiable_pieces(pool := save_for_backward(pool), originals, domain)
+        fixed = lax.stop_gradient((originals, state.count, criteria, domain))
+        pool = save_for_backward(find_hairpins(*fixed, step.flow.summation, state.capacity))
+        pieces = differentiable_pieces(pool, originals, domain)
         result = pooled.replace(**pieces._asdict()).compacted(pool.alive, state.capacity)
 
         # A search that ran out of pool was cut short, so all that is known is that this capacity is too small.

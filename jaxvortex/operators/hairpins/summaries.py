@@ -91,9 +91,8 @@ class Summaries(NamedTuple):
         return Summary(Vector(*reals[:3]), Vector(*reals[3:6]), reals[6], reals[7], due)
 
     def part(self, start: Array, length: int) -> Summary:
-        return Summaries(
-            *(lax.dynamic_slice_in_dim(table, start, length, axis=1, allow_negative_indices=False) for table in self)
-        ).unpacked
+        tables = (lax.dynamic_slice_in_dim(own, start, length, axis=1, allow_negative_indices=False) for own in self)
+        return Summaries(*tables).unpacked
 
     def updated(self, index: Array, members: Summary, domain: Domain) -> "Summaries":
         """The summaries, with that of one set made anew about its former centre."""

@@ -90,9 +90,8 @@ class OpenGrid(Grid):
     def along_own_axes(self, table: Array, directions: list[tuple[int, ...]]) -> list[tuple[Array, ...]]:
         counts = jnp.array([[axes.count(axis) for axis in range(3)] for axes in directions], jnp.int32)
         column = (counts[:, self.order][:, None] == counts[None]).all(axis=2).argmax(axis=1)
-        return super().along_own_axes(
-            table.at[:, column].get(mode="promise_in_bounds", unique_indices=True), directions
-        )
+        reordered = table.at[:, column].get(mode="promise_in_bounds", unique_indices=True)
+        return super().along_own_axes(reordered, directions)
 
     def _convolved(self, values: Array, kernel: Smoothing, of_width: Callable[[Callable], Array]) -> Array:
         """Hockney's convolution in a box of twice the size. Its Fourier transforms are products with matrices, which
@@ -197,10 +196,8 @@ def fourier_modes(
 
     def of_node(node: Array) -> Array:
         angle = np.pi * (node + 0.5) / nodes
-        terms = jnp.where(
-            degree < nodes, jnp.where(degree > 0, 2, 1).astype(dtype) * jnp.cos(degree * angle) / nodes, 0
-        )
-        share = (basis * terms[None]).sum(axis=1, keepdims=True)
+        terms = jnp.where(degree > 0, 2, 1).astype(dtype) * jnp.cos(degree * angle) / nodes
+        share = (basis * jnp.where(degree < nodes, terms, 0)[None]).sum(axis=1, keepdims=True)
         values = spread(b_spline(MODES_WINDOW), place, sources.count, weight * share, grid.shape, grid.nodes)
         sides = [n + MODES_WINDOW - 1 for n in cells]
         modes, squares, sharpen = grid.modes(values[: np.prod(sides)].reshape(*sides, 3))

@@ -146,9 +146,8 @@ class ParticleMesh(Summation):
 
         def derivative(*axes: int) -> Vector:
             scale = 1 / grid.spacing[np.array(axes, np.int32)].prod()
-            return Vector(
-                *(c * scale if axes else c - m for c, m in zip(columns[tuple(sorted(axes))], mean, strict=True))
-            )
+            components = zip(columns[tuple(sorted(axes))], mean, strict=True)
+            return Vector(*(value * scale if axes else value - offset for value, offset in components))
 
         return derivative
 

@@ -112,9 +112,8 @@ def _for_member(stencil: Stencil, count: Array, shape: Array, place: Array, give
         weights = jnp.zeros((len(place), 3, levels, width), place.dtype)
         for coefficient in table[::-1]:
             weights = weights * (place - cell)[:, :, None, None] + coefficient[None, None]
-        x, y, z = jnp.unstack(
-            cell.astype(jnp.int32)[..., None] + jnp.arange(width, dtype=jnp.int32)[None, None], axis=1
-        )
+        along_axes = cell.astype(jnp.int32)[..., None] + jnp.arange(width, dtype=jnp.int32)[None, None]
+        x, y, z = jnp.unstack(along_axes, axis=1)
         _, rows, columns = jnp.unstack(shape.astype(jnp.int32))
         return (x[:, :, None, None] * rows + y[:, None, :, None]) * columns + z[:, None, None, :], weights
 

@@ -149,9 +149,8 @@ def _lower_on_cpu(context: Any, *arguments: Any, stencil: Stencil) -> Any:
             return call((members, *rows), count, one, shape, place, given)
         parts = PARTS if members == 1 and place.shape[1] > max(stencil.nodes // 32, 4096) else 1
         share = jnp.array([[[0, 0, 0, part, parts]] for part in range(parts)], shape.dtype)
-        grids = call(
-            (members * parts, *rows), one, count, jnp.pad(shape, ((0, 0), (0, 0), (0, 2))) + share, place, given
-        )
+        header = jnp.pad(shape, ((0, 0), (0, 0), (0, 2))) + share
+        grids = call((members * parts, *rows), one, count, header, place, given)
         return reduce(jnp.add, jnp.split(grids, parts))
 
     def call(shape: tuple[int, ...], *operands: Array) -> Any:

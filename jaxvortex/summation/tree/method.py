@@ -86,9 +86,8 @@ class Tree(Summation):
             own_count, singular_count = jnp.unstack(jnp.where(counts.sum() > share, 0, counts))
             at = proxies(part, wrapped(targets.points, kernel.period), order)
             own = own_sum(at.points, own_sources, tiles=TileList(listed, own_count, block))
-            singular = singular_sum(
-                frame(at.points), singular_sources, tiles=TileList(listed[::-1], singular_count, block)
-            )
+            from_the_back = TileList(listed[::-1], singular_count, block)
+            singular = singular_sum(frame(at.points), singular_sources, tiles=from_the_back)
             sums = tuple(
                 jax.tree.map(
                     lambda a, b, n=falloff: a + b.astype(a.dtype) * (nodes.largest_weight / frame.unit**n), *both

@@ -104,9 +104,8 @@ class Opening:
         if self.kernel.period is not None:  # The function jumps where the nearest image changes.
             is_continuous = (boxes.span < 0.4999 * lax.stop_gradient(self.kernel.period)[None]).all(axis=1)
         ranges = boxes.nearest, length(boxes.span), least, most, self.tolerance
-        is_singular = (
-            is_continuous & far_field.is_singular(*ranges) & (boxes.nearest * self.tolerance >= 12 * self.round_off)
-        )
+        is_singular = is_continuous & far_field.is_singular(*ranges)
+        is_singular &= boxes.nearest * self.tolerance >= 12 * self.round_off
         # Where the terms cancel to far less than their size, as far from closed loops, they need the full precision.
         is_precise = size * self.precision_lost <= budget if self.precision_lost else True
         return is_apart & is_continuous & (is_singular | far_field.is_smooth(*ranges)), is_singular & is_precise
@@ -124,7 +123,6 @@ def sampled_field(kernel: Kernel, targets: Side, tree: Blocks, sources: Side, un
     The largest samples are left out, since one that lay beside a source would make the budget too lax.
     """
     points = targets.points[tree.order.ravel()[sampled_rows(tree.count, SAMPLES)]]
-    sums = summed(
-        kernel.far_field.reference_field(), *lax.stop_gradient(((points, None), sources[:2])), None, sources.count
-    )
+    sides = lax.stop_gradient(((points, None), sources[:2]))
+    sums = summed(kernel.far_field.reference_field(), *sides, None, sources.count)
     return jnp.sqrt(jnp.sort((finite(jnp.stack(sums) / unit) ** 2).sum(axis=2))[:, :-OUTLIERS].mean(axis=1))

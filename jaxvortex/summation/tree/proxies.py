@@ -65,9 +65,8 @@ class Proxies(NamedTuple):
         return summed(share, self.leaves, (self._proxies(), at_inner), tiles=lower)
 
     def _proxies(self, places: int | None = None) -> tuple[Array, Array, Array]:
-        grid = jnp.tile(
-            jnp.asarray(_grid(self.order), self.inner.dtype), (len(self.inner[:places]) // self.order**3, 1)
-        )
+        nodes = len(self.inner[:places]) // self.order**3
+        grid = jnp.tile(jnp.asarray(_grid(self.order), self.inner.dtype), (nodes, 1))
         return self.inner[:places], self.scale[:places], grid
 
     def _tiles(self, *, downward: bool = False) -> tuple[TileList, TileList | None]:
@@ -79,9 +78,8 @@ class Proxies(NamedTuple):
             node = jnp.arange(first, 2 * first, dtype=jnp.int32)[:, None]
             ancestor = node >> jnp.arange(1, generations + 1, dtype=jnp.int32)[None]
             pair = ancestor, jnp.broadcast_to(node - offset, ancestor.shape)
-            return TileList(
-                jnp.stack(pair[::-1] if downward else pair, 2).reshape(-1, 2), live * generations, self.order**3
-            )
+            tiles = jnp.stack(pair[::-1] if downward else pair, 2).reshape(-1, 2)
+            return TileList(tiles, live * generations, self.order**3)
 
         lower = with_ancestors(leaves, leaves, min(GENERATIONS, depth), self.live)
         if depth <= GENERATIONS:
