@@ -12,11 +12,11 @@ from jaxvortex.calibration.problem import Point
 
 MEMORY = 20
 LEAST_DAMPING, MOST_DAMPING = 1e-8, 1e3
-TRIALS = 30
+LINE_SEARCH_TRIALS = 30
 SUFFICIENT_DECREASE = 1e-4
-DISTANCES = (1, -1, 3, -3, 9, -9)
-"""The distances to try, in standard errors, both downhill and along the longest axes of the error ellipsoid."""
-AXES = 4
+JUMP_DISTANCES = (1, -1, 3, -3, 9, -9)
+"""How far to look past a jump, in standard errors, both downhill and along the error ellipsoid's longest axes."""
+JUMP_AXES = 4
 STEEPEST_RISE = 100
 """A move of one standard error adds one variance to a smooth loss. If it adds this many, the error bars are wrong."""
 
@@ -132,7 +132,7 @@ def _line_search(local: Linearization, point: Point, step: np.ndarray, length: f
     least_gain = min(1e-2 * local.removable, 1e-3 * point.loss / len(point.residual))
     room = np.where(step > 0, problem.parameters.high, problem.parameters.low) - point.x
     to_bound = np.min(room / step, where=room * step > 0, initial=np.inf) * (1 + 1e-9)
-    for _ in range(TRIALS):
+    for _ in range(LINE_SEARCH_TRIALS):
         trial = problem.trial(point.x + length * step)
         if trial is None:
             shorter = 0.3 * length
@@ -160,10 +160,11 @@ def _probe_neighbours(local: Linearization) -> tuple[Point | None, bool]:
     if local.removable <= max(1e-4 * variance, (local.resolution * local.magnitude) ** 2):
         return None, False  # The gradient vanishes here, so this is a true minimum.
     downhill = -factor @ (factor.T @ point.gradient) / np.sqrt(local.removable)
-    directions = np.sqrt(variance) * np.array([downhill, *factor.T[-AXES:]])
-    trials = [local.problem.trial(point.x + distance * direction) for distance in DISTANCES for direction in directions]
+    directions = np.sqrt(variance) * np.array([downhill, *factor.T[-JUMP_AXES:]])
+    trials = [local.problem.trial(point.x + distance * way) for distance in JUMP_DISTANCES for way in directions]
     best = min(filter(None, trials), key=lambda trial: trial.loss, default=point)
     if has_gained(point, best):
         return best, False
     nearest = trials[: 2 * len(directions)]
-    return None, factor.shape[1] <= AXES and all(t and t.loss < point.loss + STEEPEST_RISE * variance for t in nearest)
+    is_gentle = all(trial and trial.loss < point.loss + STEEPEST_RISE * variance for trial in nearest)
+    return None, factor.shape[1] <= JUMP_AXES and is_gentle

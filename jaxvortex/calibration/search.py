@@ -22,7 +22,7 @@ EXACT = 1e-6
 """Data without noise have no standard errors. It is enough to match such data to this share of the first misfit."""
 HALVINGS = 30
 PATIENCE = 40
-"""After this many steps without a gain, the search returns to its best point and halves its steps.
+"""After this many steps without a gain, a user's optimiser returns to its best point and halves its steps.
 
 At a fixed learning rate it would circle the minimum for ever.
 """

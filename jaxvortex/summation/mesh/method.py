@@ -34,8 +34,8 @@ from jaxvortex.summation.methods import (
     sampled_rows,
 )
 
-SAMPLES = 64
-MARGIN = 0.7
+OUTSIDE_SAMPLES = 64
+OUTSIDE_MARGIN = 0.7
 """The share of the tolerance that the samples of `_checked_outside` may use, since they only estimate the error."""
 
 
@@ -194,11 +194,11 @@ def _checked_outside(
     low, high = sources.range_of(sources.points)
     is_inside = ((targets.points >= low[None]) & (targets.points <= high[None])).all(axis=1, keepdims=True)
     is_outside = ~targets.masked(is_inside, False).any()
-    rows = sampled_rows(targets.count, SAMPLES)
-    samples = Side(targets.points[rows], None, jnp.where(is_outside, SAMPLES, 0))
+    rows = sampled_rows(targets.count, OUTSIDE_SAMPLES)
+    samples = Side(targets.points[rows], None, jnp.where(is_outside, OUTSIDE_SAMPLES, 0))
     exact = lax.stop_gradient(jnp.stack(jax.tree.leaves(direct(kernel, samples, sources)[0][0])))
     found = lax.stop_gradient(jnp.stack([output[rows] for output in jax.tree.leaves(sums[0])]))
     scale = jnp.maximum(jnp.abs(exact).max(), jnp.abs(found).max())  # The squares could leave float32's range.
     error, size = (((values / scale) ** 2).sum() for values in (found - exact, exact))
-    has_missed = is_outside & (error > (MARGIN * tolerance) ** 2 * size)
+    has_missed = is_outside & (error > (OUTSIDE_MARGIN * tolerance) ** 2 * size)
     return direct.redo_if(has_missed, sums, kernel, targets, sources)
