@@ -38,7 +38,7 @@ def checked_scheme(
     elements, dtype = state.elements, state.elements.dtype
     first = inputs.cast_floats(flow.time, dtype) if start is None else inputs.scalar("start", start, dtype=dtype)
     own_time = state.own_time() if start is None else None
-    offset, reading = (None, first) if own_time is None else _offset(first, own_time)
+    offset, reading = (None, first) if own_time is None else _state_time_offset(first, own_time)
     state.require_runnable(flow if start is None and offset is None else flow.at(reading), key)
     control = (
         dt.suited_to(state.active_part())
@@ -99,7 +99,7 @@ def conditions_at_start(state: State, scheme: Scheme, unchecked: tuple[bool, boo
 
 
 @inputs.in_numpy_or_compiled
-def _offset(xp: Any, start: Scalar, own_time: Scalar) -> tuple[Scalar, Scalar]:
+def _state_time_offset(xp: Any, start: Scalar, own_time: Scalar) -> tuple[Scalar, Scalar]:
     """How far a state's own time is ahead of a run that starts at 0, and the clock's first reading."""
     offset = xp.where(start == 0, own_time, xp.zeros_like(own_time))
     return offset, start + offset

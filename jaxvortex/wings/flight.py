@@ -25,19 +25,24 @@ from jaxvortex.state.base import Backdrop, Measure, Motion, Record, State
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
-from jaxvortex.wings.checks import MORE_PANELS, TOO_NEAR, checked_flow, is_too_near_wall, require_airborne
-from jaxvortex.wings.convection import node_velocity, vorton_rates
+from jaxvortex.wings.checks import (
+    MORE_PANELS,
+    TOO_NEAR,
+    checked_flow,
+    is_too_near_wall,
+    measures,
+    require_airborne,
+    wall_conditions,
+)
 from jaxvortex.wings.export import excused_from_old_checkpoint, lattice_backdrop, lattice_mesh, restored_parts
 from jaxvortex.wings.forces import WingLoads, wing_loads
-from jaxvortex.wings.limits import measures, wall_conditions
 from jaxvortex.wings.panels import Panels, TrailingEdge
 from jaxvortex.wings.polars.airfoils import Airfoils
-from jaxvortex.wings.polars.solving import control_points, solved, warn_of_reynolds
 from jaxvortex.wings.polars.strips import Strips
 from jaxvortex.wings.poses import Motions, Path, Poses, checked_motions
 from jaxvortex.wings.rotors import Hubs
-from jaxvortex.wings.system import velocity_of
-from jaxvortex.wings.wake import Lattice, Wake, row_share, with_new_line
+from jaxvortex.wings.solving import control_points, solved, velocity_of, warn_of_reynolds
+from jaxvortex.wings.wake import VortexLattice, Wake, node_velocity, row_share, vorton_rates, with_new_line
 
 SAME_MOTION = "Give start=state.time, and a motion that goes on from where the wings are"
 
@@ -72,8 +77,8 @@ class Flight(Compound):
     hubs: Hubs | None = eqx.field(metadata={"is_setting": False})
 
     @property
-    def lattice(self) -> Lattice:
-        return Lattice(self.poses.placed(self.panels), self.edge, self.wake, self.core_radius)
+    def lattice(self) -> VortexLattice:
+        return VortexLattice(self.poses.placed(self.panels), self.edge, self.wake, self.core_radius)
 
     def with_motion(self, motion: Path | Sequence[Path]) -> Self:
         """The state with its function of time again, which a file cannot hold. `motion` is as for `launch`."""
@@ -200,7 +205,7 @@ class Flight(Compound):
             state = state.with_elements(vortons)
             demands.append(Demand("the wake", "vortons", needed, vortons.capacity))
 
-        def lattice_with(circulation: Array) -> Lattice:
+        def lattice_with(circulation: Array) -> VortexLattice:
             newest = Wake.through(wake.position[:width])
             return after._replace(panels=after.panels.replace(circulation=circulation), wake=newest)
 
@@ -277,7 +282,7 @@ def _is_elsewhere(state: Flight, time: Scalar) -> Array:
 
 
 @compiled
-def _lattice(state: Flight) -> Lattice:
+def _lattice(state: Flight) -> VortexLattice:
     return state.lattice
 
 
