@@ -48,11 +48,21 @@ RING = jv.vorton_ring(1.0, 1.0, 64, core_radius=0.2, center=(0, 0, 3))
 CORE = jv.cores.Gaussian()
 
 
-def test_the_pressure_at_too_many_points_is_refused_before_they_are_copied(monkeypatch):
+FRAMES = jax.tree.map(lambda rows: jnp.stack([rows] * 3), RING)
+AT_POINTS = {
+    "pressure": lambda points: jv.pressure(RING, jv.Flow(CORE), points),
+    "tracers": lambda points: jv.simulate(jv.with_tracers(RING, points), jv.Flow(CORE), dt=0.1, steps=3, throw=False),
+    "ftle": lambda points: jv.ftle(FRAMES, jv.Flow(CORE), points, [0, 1, 2]),
+    "ftle of a frozen flow": lambda points: jv.ftle(RING, jv.Flow(CORE), points, [0, 1, 2]),
+}
+
+
+@pytest.mark.parametrize("name", AT_POINTS)
+def test_too_many_points_are_refused_before_they_are_copied(monkeypatch, name):
     monkeypatch.setenv("JAXVORTEX_MEMORY_GB", "0.5")
     grid = np.broadcast_to(np.nan, (200, 200, 200, 3))  # A copy would be refused for not being finite.
     with pytest.raises(ValueError, match=r"points holds 8,000,000 points.* GB. Give fewer points"):
-        jv.pressure(RING, jv.Flow(CORE), grid)
+        AT_POINTS[name](grid)
 
 
 def test_too_many_modes_of_a_ring_are_refused_by_name(monkeypatch):
@@ -61,13 +71,24 @@ def test_too_many_modes_of_a_ring_are_refused_by_name(monkeypatch):
         jv.ring_modes(RING, 10**6)
 
 
+def test_too_many_members_are_refused_by_name():
+    def line(slope, key):
+        return slope * jnp.arange(1000.0)
+
+    options, key = {"spread": 0.1, "members": 10**9}, jax.random.key(0)
+    with pytest.raises(ValueError, match=r"members is 1,000,000,000.* GB. Give fewer members"):
+        jv.smoothed(line, **options)(1.0, key)
+    with pytest.raises(ValueError, match=r"members is 1,000,000,000.* GB. Give fewer members"):
+        jv.calibrate_ensemble(line, 1.0, np.zeros(1000), key=key, progress=False, **options)
+
+
 def pressure_in(**options):
     return lambda points: jv.pressure(RING, jv.Flow(CORE, **options), points), jax.ShapeDtypeStruct((10**7, 3), float)
 
 
 MEASUREMENTS = {
     "ring_modes": (lambda ring: jv.ring_modes(ring, 10**6), RING),
-    "pressure": pressure_in(),
+    **{name: (function, jax.ShapeDtypeStruct((10**7, 3), float)) for name, function in AT_POINTS.items()},
     "pressure beside a wall": pressure_in(domain=jv.Wall()),
     "pressure in a gust": pressure_in(background=jv.Unsteady(lambda x, t: t * x * jnp.array([1.0, -1.0, 0.0]))),
 }

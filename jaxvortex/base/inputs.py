@@ -3,6 +3,7 @@
 Shapes are always checked. Values are checked when they are known, which under `jit`, `grad` or `vmap` they may not be.
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxvortex.jax_tools import compiled, on_any_mesh
+from jaxvortex.jax_tools import compiled, on_any_mesh, require_memory
 from jaxvortex.jax_tools.functions import is_traced_function, trace_state
+from jaxvortex.jax_tools.transforms import is_staging
 
 Numbers = ArrayLike | Sequence[Any]
 """A number, an array, or lists of them."""
@@ -41,7 +43,7 @@ def namespace(*values: Any) -> Any:
 
     Under `jit`, what NumPy made of them would be written into the program as a constant, padding and all.
     """
-    return np if is_outside_traces() or not is_traced((values, jax.device_put(np.int32(0)))) else jnp
+    return np if is_outside_traces() or not (is_traced(values) or is_staging()) else jnp
 
 
 def in_numpy_or_compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -175,6 +177,17 @@ def points(name: str, value: Any, dtype: np.dtype) -> Array:
             fix = "Transpose it." if array.ndim == 2 else "Stack a meshgrid by np.stack(grid, axis=-1)."
         raise ValueError(f"{name} must have shape (..., 3), but has shape {array.shape}. {fix}")
     return array
+
+
+def require_points_fit(points: Any, numbers: int, dtype: np.dtype) -> None:
+    """Refuse points for each of which a program would hold so many numbers. They are counted, and not copied."""
+    if isinstance(points, jax.Array) and not is_traced(points):
+        count = math.prod(points.sharding.shard_shape(points.shape)) // 3  # Each device takes its own points.
+    else:
+        count = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(points)) // 3
+    require_memory(
+        f"points holds {count:,} points", count * numbers * dtype.itemsize, "Give fewer points", on_host=False
+    )
 
 
 def per_element(name: str, value: Any, dtype: np.dtype, n: int, sign: Sign = "any") -> Array:

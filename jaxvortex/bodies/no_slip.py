@@ -16,7 +16,7 @@ from jaxvortex.bodies.mask import MARGIN, mask, ramp, removed_velocity
 from jaxvortex.flow.domains import FreeSpace, Periodic
 from jaxvortex.flow.flow import Flow, flow_for, require_finite_vorticity
 from jaxvortex.flow.motion import motion_of
-from jaxvortex.jax_tools import compiled, require_memory
+from jaxvortex.jax_tools import compiled, read, require_memory
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.remesh import Remesh
 from jaxvortex.state.base import Loads, State
@@ -130,7 +130,7 @@ class NoSlip(Operator):
         self.check(state.elements, flow, interval := inputs.scalar("dt", dt, "positive", dtype))
         state.require_runnable(flow, None)
         tally = _LoadTally(self, inputs.vector("about", about, dtype))
-        found, demands = _loads(tally, state, flow, interval, integrator)
+        found, demands = _loads(tally, read(state, dtype), flow, interval, integrator)
         return found if inputs.is_traced(demands) else unless_full(found, demands)
 
     def _penalised(self, state: Vortons, step: Step) -> Summed:

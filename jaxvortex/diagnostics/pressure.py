@@ -4,7 +4,6 @@ B obeys ∇²B = ∇·(v × ω), where v is the velocity of the vorticity, and h
 body. So the pressure of an unsteady flow needs no derivative in time.
 """
 
-import math
 from itertools import product
 from typing import Any
 
@@ -28,7 +27,7 @@ from jaxvortex.flow.laws import Pair, potential_law, summing_to
 from jaxvortex.flow.motion import summed_rates
 from jaxvortex.flow.probes import at_probes
 from jaxvortex.flow.velocity import curl, velocity_at
-from jaxvortex.jax_tools import compiled, require_memory
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
@@ -66,25 +65,19 @@ def pressure(state: State, flow: Flow, points: Numbers) -> Float[Array, "*points
             "flow.domain is a Periodic box with the nearest images alone, whose velocity belongs to no pressure. Give "
             'jv.Periodic(size, images="all").'
         )
-    _require_points_fit(points, elements, flow)
+    inputs.require_points_fit(points, _numbers_per_point(flow), elements.dtype)
     found = at_probes(_pressure, elements, flow, points)
     return check_background(found, flow, inputs.points("points", points, elements.dtype).reshape(-1, 3))
 
 
-def _require_points_fit(points: Any, state: Elements, flow: Flow) -> None:
-    """The points are counted by their shapes, since converting them would copy them."""
-    if isinstance(points, jax.Array) and not inputs.is_traced(points):
-        count = math.prod(points.sharding.shard_shape(points.shape)) // 3  # Each device takes its own points.
-    else:
-        count = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(points)) // 3
-    # The numbers that XLA holds for each point, as measured on a CPU for millions of them.
+def _numbers_per_point(flow: Flow) -> int:
+    """What XLA holds for each point, as measured on a CPU for millions of them."""
     numbers = 16 if isinstance(flow.domain, FreeSpace) else 32
-    if flow.domain.period is not None or flow.summation.for_sizes(count, state.capacity).interpolates:
+    if flow.domain.period is not None or flow.summation.interpolates:
         numbers += 32
     if flow.background is not None:
         numbers += 8 if flow.background.clock is None else 48
-    size = count * numbers * state.dtype.itemsize
-    require_memory(f"points holds {count:,} points", size, "Give fewer points in each call", on_host=False)
+    return numbers
 
 
 @compiled

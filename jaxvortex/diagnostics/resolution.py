@@ -112,7 +112,7 @@ def _first_step(control: Any, state: State, flow: Flow) -> Summed:
 
 def _measures_from_gradient(state: State, flow: Flow, step: float) -> dict[str, Any]:
     elements = state.elements
-    gradient = _live(elements, inviscid_gradient(state, flow, elements.as_sources()[0]).checked())
+    gradient = _live(elements, inviscid_gradient(state, flow, elements.as_sources()[0], elements.count).checked())
     if not np.isfinite(gradient).all():
         raise ValueError("the velocity gradient of state is not finite. Check the last good state, result.final.")
     turning = (gradient - gradient.swapaxes(1, 2)) / 2

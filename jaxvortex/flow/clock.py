@@ -14,13 +14,17 @@ NEVER_SET, SET = 0.0, 1.0
 
 
 class Mark:
-    """The identity of one call of `flow.at`, which casts and `jit` pass on. JAX must not compile anew for each."""
+    """The identity of one call of `flow.at`, which casts and `jit` pass on.
+
+    JAX must not compile anew for each, so marks are equal. Only a run tells its own from the others.
+    """
 
     def __hash__(self) -> int:
         return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Mark)
+        own = (run := provided()) and run[0].mark
+        return isinstance(other, Mark) and (self is own) == (other is own)
 
 
 class Clock(Module):
@@ -37,7 +41,7 @@ class Clock(Module):
 
     def at(self, time: ArrayLike) -> "Clock":
         dtype = inputs.float_dtype(self.reading)
-        return Clock(inputs.scalar("time", time, dtype=dtype), inputs.scalar("time", SET, dtype=dtype), Mark())
+        return Clock(inputs.scalar("time", time, dtype=dtype), dtype.type(SET), Mark())
 
     @property
     def time(self) -> Scalar:

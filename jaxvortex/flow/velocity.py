@@ -125,11 +125,11 @@ def velocity_at(state: State, flow: Flow, points: Array, count: ArrayLike | None
 
 
 @compiled
-def inviscid_gradient(state: State, flow: Flow, points: Array) -> Summed:
-    """The velocity gradient without any thin layer on a wall."""
-    columns, demands = field_at(gradient_law, state, flow, points)
+def inviscid_gradient(state: State, flow: Flow, points: Array, count: ArrayLike | None = None) -> Summed:
+    """The velocity gradient without any thin layer on a wall, right at the first `count` points."""
+    columns, demands = field_at(gradient_law, state, flow, points, count)
     total = jnp.stack(columns, axis=2)
-    total = total if flow.background is None else total + flow.background.gradient(points)
+    total = total if flow.background is None else total + flow.background.gradient(points, count)
     reaction = reaction_to(state, flow)
     total = reaction.gradient(total, points)
     return Summed(total, demands + reaction.demands)

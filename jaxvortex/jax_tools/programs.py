@@ -256,6 +256,10 @@ def _key(value: Any, depth: int = 0) -> Any:
     return _Itself(value) if isinstance(value, jax.core.Tracer) else (type(value), value)
 
 
+def _closed_over(cell: Any) -> Any:
+    return tuple(cell.cell_contents.items()) if type(cell.cell_contents) is dict else cell.cell_contents
+
+
 def _contents(value: Any) -> Sequence[Any] | None:
     if isinstance(value, tuple):
         return value
@@ -264,7 +268,7 @@ def _contents(value: Any) -> Sequence[Any] | None:
     if isinstance(value, FunctionType):
         # A user's callback reads its variables only when it runs, so they count and their present values do not.
         cells, is_ours = value.__closure__ or (), value.__code__.co_filename.startswith(LIBRARIES)
-        variables = [cell.cell_contents for cell in cells] if is_ours else map(_Itself, (value.__globals__, *cells))
+        variables = map(_closed_over, cells) if is_ours else map(_Itself, (value.__globals__, *cells))
         return _Itself(value.__code__), value.__defaults__, *(value.__kwdefaults__ or {}).items(), *variables
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]

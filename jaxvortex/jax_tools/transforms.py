@@ -5,11 +5,25 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from jaxtyping import Array, Bool
 
 T = TypeVar("T")
 NAME = "jaxvortex"
+
+
+_probe_p = Primitive("probe")
+_probe_p.def_impl(lambda: np.False_)
+_probe_p.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+mlir.register_lowering(_probe_p, mlir.lower_fun(lambda: False, multiple_results=False))
+
+
+def is_staging() -> bool:
+    """Whether operations are being written into a program, as under `jit`, even if all their inputs are known."""
+    return isinstance(_probe_p.bind(), jax.core.Tracer)
 
 
 def save_for_backward(values: T) -> T:

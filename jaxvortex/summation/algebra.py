@@ -55,6 +55,7 @@ class Vector:
 
 
 @jax.custom_jvp
+@partial(jax.jit, inline=True)  # Traced once, and not whenever a user's core is read.
 def rsqrt_or_zero(x: Array) -> Array:
     """1/√x, except that at x = 0 the value and all its derivatives are zero."""
     return lax.platform_dependent(

@@ -28,6 +28,8 @@ GREATEST_CHANGE = 0.5
 """The most that the velocity at a place may change from frame to frame, as a share of the greatest speed."""
 RARE = 0.01
 """The share of the tracks that may be unresolved without a warning, as those next to a singular element are."""
+NUMBERS_PER_TRACK = 110
+"""About what XLA holds for each point. A frozen flow needs half as much, as there are no frames to blend."""
 
 
 class _Tracks(NamedTuple):
@@ -70,6 +72,7 @@ def ftle(
     flow_for(stack if is_frozen else stack.frame(0), flow)
     dtype = stack.elements.dtype
     schedule = _checked_times(times, None if is_frozen else len(stack.elements.count), dtype)
+    inputs.require_points_fit(points, NUMBERS_PER_TRACK // (2 if is_frozen else 1), dtype)
     positions, substeps = inputs.points("points", points, dtype), inputs.whole_number("substeps", substeps, 1)
     arguments = stack, inputs.cast_floats(flow, dtype), positions.reshape(-1, 3), schedule, bool(backward), substeps
     exponent, strain, change = _exponents(*arguments).checked()

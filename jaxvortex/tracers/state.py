@@ -23,6 +23,9 @@ from jaxvortex.state.elements import Compound, Elements, elements_of, require_st
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.surfaces.measures import place_text
 
+NUMBERS_PER_TRACER = 24
+"""About what a run holds for each tracer: its start, its end and the integrator's stages."""
+
 
 def with_tracers(state: State, points: Numbers) -> "WithTracers":
     """The state with passive points, of shape (..., 3), that move with `velocity` in a run.
@@ -36,6 +39,7 @@ def with_tracers(state: State, points: Numbers) -> "WithTracers":
     require_state(elements_of(state))
     if isinstance(state, WithTracers):
         raise TypeError("state has tracers already. Give state.without_tracers, with all the points in one array.")
+    inputs.require_points_fit(points, NUMBERS_PER_TRACER, state.elements.dtype)
     positions = inputs.points("points", points, state.elements.dtype)
     if not positions.size:
         raise ValueError("points is empty. Give at least one point.")

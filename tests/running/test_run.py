@@ -155,6 +155,28 @@ def test_an_initial_state_that_differs_by_round_off_alone_resumes(tmp_path):
     assert long_run(tmp_path, state=start.replace(top=start.top * (1 + 2.0**-52))).steps == 60
 
 
+def test_a_kick_that_is_small_beside_the_whole_state_is_refused(tmp_path):
+    ring = jv.vorton_ring(np.float32(1), np.float32(1), 256, core_radius=0.1, center=(0, 0, 10))
+    options = {"flow": jv.Flow(jv.cores.RosenheadMoore()), "dt": 0.01, "steps": 1, "checkpoint": tmp_path / "run.h5"}
+    jv.run(ring, **options)
+    with pytest.raises(ValueError, match=r"state.position was 10.0 at \[3, 2\] and is now 10.001"):
+        jv.run(ring.replace(position=ring.position.at[3, 2].add(1e-3)), **options)
+
+
+def test_an_edit_of_a_function_is_noticed_though_it_changes_nothing_at_the_start(tmp_path):
+    def gust(speed, onset=jax.numpy.maximum):
+        wind = jv.Unsteady(lambda point, time: speed * onset(time, 5.0) * point - speed * 5 * point)
+        return jv.Flow(jv.cores.RosenheadMoore(), background=wind)
+
+    options = {"dt": 0.01, "integrator": jv.Euler(), "checkpoint": tmp_path / "run.h5"}
+    lone = jv.Vortons([[1, 0, 0]], [[0, 0, 1]], 0.5)
+    jv.run(lone, gust(1.0), steps=1, **options)
+    with pytest.raises(ValueError, match=r"a number in the background was 1.0 and is now 2.0"):
+        jv.run(lone, gust(2.0), steps=2, **options)
+    with pytest.warns(UserWarning, match="the code of the background is not what it was"):
+        assert jv.run(lone, gust(1.0, lambda time, at: jax.numpy.fmax(time, at)), steps=2, **options).steps == 2
+
+
 def test_a_stop_that_a_handler_swallows_is_no_success(tmp_path, monkeypatch):
     monkeypatch.setattr(Storage, "snapshot", lambda _, run: run.now.steps == 5 and signal.raise_signal(signal.SIGTERM))
     usual = signal.signal(signal.SIGTERM, lambda *_: None)

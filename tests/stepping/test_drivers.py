@@ -78,6 +78,7 @@ KINDS = [dyed, *(pytest.param(make, marks=pytest.mark.slow) for make in (lifting
 @pytest.mark.parametrize("make", KINDS)
 def test_every_kind_of_state_ends_alike(make):
     state, flow, options = make()
+    state = state.resize(max(state.elements.capacity, 64))
     result, warned, error = agreed(state, flow, steps=3, save_every=2, observe=lambda state: state, **options)
     assert (result.steps, result.status, error) == (3, 0, None)
     assert any("Reynolds" in message for _, message in warned) == (make is lifting_line)
@@ -110,7 +111,7 @@ ENDS = {
     "full elsewhere": ({"operators": [Trouble(own_room=1.0)]}, 2, jv.Status.FULL, jv.CapacityError),
     "not finite": ({"operators": [Trouble(blow_up=1.0)]}, 2, jv.Status.NON_FINITE, jv.NonFiniteError),
     "too few steps": ({"until": 5.0}, 6, jv.Status.STEP_LIMIT, jv.StepLimitError),
-    "invalid": ({"operators": [jet(0.25)]}, 2, jv.Status.INVALID, jv.SimulationError),
+    "invalid": ({"operators": [jet(0.22)]}, 2, jv.Status.INVALID, jv.SimulationError),
 }
 
 
@@ -129,12 +130,13 @@ def test_every_end_of_a_run_is_told_alike(name, rows):
 
 
 def test_a_step_that_is_too_long_gives_one_warning_whether_or_not_errors_are_raised():
-    rings = jv.join(*(jv.vorton_ring(1.0, 1.0, 8, core_radius=0.2, center=(0, 0, z)) for z in (0, 0.3)))
-    options = {"dt": 1.5, "steps": 6, "save_every": 2, "observe": jv.centroid, "operators": [Trouble()]}
-    warned = agreed(rings, FLOW, **options)[1]
+    """The flow turns each strength by 1.5 radians in a step."""
+    flow = jv.Flow(FLOW.core, background=lambda x: jnp.array([-x[1], x[0], 0]))
+    options = {"dt": 1.5, "steps": 6}
+    warned = agreed(RING, flow, **options)[1]
     assert [category for category, _ in warned] == [jv.ResolutionWarning]
     for driver in (jv.simulate, without_growth):
-        assert outcome(driver, rings, FLOW, options | {"throw": False})[1] == warned
+        assert outcome(driver, RING, flow, options | {"throw": False})[1] == warned
 
 
 def test_run_names_the_operator_whose_own_buffer_it_cannot_enlarge():

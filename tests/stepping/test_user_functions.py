@@ -126,14 +126,14 @@ USES += [calibrate, calibrate_ensemble, *(pytest.param(use, marks=pytest.mark.sl
 def test_an_edit_is_seen_and_compiles_nothing(use, compilations):
     given = SimpleNamespace(value=1.25)
     measure = use(given)
-    first = measure()
+    first = float(measure())
     assert first == pytest.approx(1.25, rel=1e-6)
     compilations.clear()
     for given.value in (2.5, 1.0, 0.5):
         assert measure() == pytest.approx(given.value, rel=1e-6)
-        assert use(given)() == measure()  # With new lambdas and classes.
+        assert float(use(given)()) == float(measure())  # With new lambdas and classes.
     given.value = 1.25
-    assert measure() == first
+    assert float(measure()) == first
     assert not compilations
 
 
@@ -156,7 +156,7 @@ def test_an_array_that_is_changed_in_place_is_seen(shape, x64, request):
     flows = [jv.Flow(jv.cores.Singular(), background=function) for function in functions]
     for expected in (2, 4, 8):
         assert [jv.velocity(state, flow, np.ones(3))[0] for flow in flows] == [expected] * 2
-        fit = jv.calibrate(lambda p: p * speed * jnp.ones(3), 0.5, np.full(3, 16.0), noise=0.01, progress=False)
+        fit = jv.calibrate(lambda p: p * functions[0](jnp.ones(3)), 0.5, np.full(3, 16.0), noise=0.01, progress=False)
         assert fit.params == pytest.approx(16 / expected, rel=1e-5)
         speed *= 2
 
@@ -186,7 +186,7 @@ def test_numbers_are_found_wherever_they_stand(form, compilations):
 
 
 def test_other_code_is_other_code():
-    """These differ in an operation, an integer, the order of operands, and a number or an array under the user's jit."""
+    """They differ in an operation, an integer, the order of operands, and what is under the user's jit."""
     functions = [lambda x: x + 3.0, lambda x: x * 3.0, lambda x: (2 * x) ** 3, lambda x: (2 * x) ** 4]
     functions += [lambda x: x - 3.0, lambda x: 3.0 - x, jax.jit(lambda x: x * 5.0), jax.jit(lambda x: x * 6.0)]
     functions += [jax.jit(lambda x: x * np.full(3, 7.0)), jax.jit(lambda x: x * np.full(3, 9.0))]
