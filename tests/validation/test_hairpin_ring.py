@@ -51,13 +51,19 @@ def test_the_ring_keeps_its_speed_at_first_and_then_slows_down():
 
 
 def test_in_the_mean_the_ring_widens_as_in_the_paper():
-    """The paper has dA/dx of 0.01 to 0.02. Single runs scatter widely, so the mean is held to three standard errors."""
+    """The paper has dA/dx of the order of 0.01 to 0.02, and the separate program has 0.019 ± 0.008.
+
+    Single runs scatter widely, so the mean must also lie three standard errors above zero.
+    """
     nudges = 1e-4 * np.random.default_rng(0).normal(size=(12, 3))
-    histories = [perturbed(0.075, 0.05, tuple(nudge + np.array([0, 0, 0.01]))).observed for nudge in nudges]
-    slopes = np.array([(radius[-1] - radius[0]) / (height[-1] - height[0]) for _, height, radius in histories])
+    results = [perturbed(0.075, 0.05, tuple(nudge + np.array([0, 0, 0.01]))) for nudge in nudges]
+    assert all(result.ok for result in results)
+    _, travel, widening = np.array([[series[-1] - series[0] for series in result.observed] for result in results]).T
+    assert (travel > 0).all()
+    slopes = widening / travel
     print(mean := slopes.mean(), error := slopes.std(ddof=1) / np.sqrt(12))
     assert error < 0.007
-    assert 0.01 - 3 * error < mean < 0.02 + 3 * error
+    assert max(0.01, 3 * error) < mean < 0.02 + 3 * error
 
 
 def waves(ring):
