@@ -78,6 +78,7 @@ def test_a_cylinder_of_slivers_warns_and_its_pressures_add_up_to_no_force_once_r
     slivers = jv.Surface(*sliver_cylinder())
     with pytest.warns(jv.ResolutionWarning, match=r"surface\.remeshed"):
         jv.Body(slivers)
+    pytest.importorskip("gpytoolbox")
     even = slivers.remeshed(0.2)
     flow = flow_with("Gaussian", domain=jv.Body(even), freestream=(0.6, 0, 0.8))
     force = (jv.surface_pressure(jv.Vortons([], []), flow) * even.areas) @ even.normals

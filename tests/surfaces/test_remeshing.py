@@ -13,6 +13,11 @@ pytestmark = pytest.mark.filterwarnings("error::jaxvortex.ResolutionWarning")
 BOX = jv.Surface(CUBE[0], triangles(CUBE[1]))
 
 
+@pytest.fixture
+def remesher():
+    pytest.importorskip("gpytoolbox")
+
+
 def arrays(surface):
     return np.asarray(surface.vertices, float), np.asarray(surface.faces)
 
@@ -23,6 +28,7 @@ def volume(surface):
 
 
 @pytest.mark.parametrize(("size", "dtype"), [(1, np.float64), (1e-6, np.float32)])
+@pytest.mark.usefixtures("remesher")
 def test_a_cylinder_of_slivers_gets_even_faces_and_keeps_its_rims_and_its_volume(size, dtype):
     vertices, faces = sliver_cylinder()
     even = jv.Surface((size * (vertices + 7)).astype(dtype), faces).remeshed(0.2 * size)
@@ -36,6 +42,7 @@ def test_a_cylinder_of_slivers_gets_even_faces_and_keeps_its_rims_and_its_volume
     assert np.linalg.norm(rims[:, 1] - rims[:, 0], axis=1).sum() == approx(4 * np.pi, rel=0.005)
 
 
+@pytest.mark.usefixtures("remesher")
 def test_each_of_two_boxes_keeps_its_corners():
     corners = np.concatenate([CUBE[0], CUBE[0] * [1, 2, 3] + [2, 0, 0]])
     even = jv.join(BOX, jv.Surface(corners[8:], BOX.faces)).remeshed(0.3)
@@ -43,6 +50,7 @@ def test_each_of_two_boxes_keeps_its_corners():
     assert np.linalg.norm(arrays(even)[0][None] - corners[:, None], axis=2).min(axis=1).max() < 1e-12
 
 
+@pytest.mark.usefixtures("remesher")
 def test_a_cone_keeps_its_tip():
     k = np.arange(32)
     rim = np.stack([np.cos(np.pi * k / 16), np.sin(np.pi * k / 16), 0 * k], axis=1)
@@ -51,6 +59,7 @@ def test_a_cone_keeps_its_tip():
     assert arrays(even)[0][:, 2].max() == approx(2, rel=1e-12)
 
 
+@pytest.mark.usefixtures("remesher")
 def test_a_bore_that_is_narrower_than_the_edges_stays_open():
     k, radius = np.arange(24), 0.08
     rim = np.stack([np.cos(np.pi * k / 12), np.sin(np.pi * k / 12), 0 * k], axis=1)
@@ -61,6 +70,7 @@ def test_a_bore_that_is_narrower_than_the_edges_stays_open():
     assert np.linalg.norm(vertices[faces].mean(axis=1)[:, :2], axis=1).min() > radius / 4
 
 
+@pytest.mark.usefixtures("remesher")
 def test_a_loss_of_volume_is_reported():
     with pytest.warns(jv.ResolutionWarning, match="changed the volume by -"):
         jv.sphere(subdivisions=2).remeshed(0.6)
