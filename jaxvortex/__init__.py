@@ -16,19 +16,16 @@ from jaxvortex.base.status import (
 from jaxvortex.bodies.body import Body
 from jaxvortex.bodies.no_slip import NoSlip
 from jaxvortex.bodies.pressure import loads, surface_pressure
-from jaxvortex.boundary_layers.cfl import CFL
-from jaxvortex.boundary_layers.layer import BoundaryLayer
+from jaxvortex.boundary_layers.layer import CFL, BoundaryLayer
 from jaxvortex.boundary_layers.setup import boundary_layer, flat_plate
 from jaxvortex.caching import enable_cache
 from jaxvortex.calibration import Calibration, CalibrationWarning, calibrate, calibrate_ensemble, smoothed
-from jaxvortex.calibration.vortons import fit_vortons
+from jaxvortex.calibration.vortons.fitting import fit_vortons
 from jaxvortex.diagnostics.integrals import centroid, energy, enstrophy, helicity, impulse, ring_speed
-from jaxvortex.diagnostics.loops import loop_count, loop_labels
-from jaxvortex.diagnostics.moments import moments
 from jaxvortex.diagnostics.pressure import pressure
 from jaxvortex.diagnostics.resolution import check_resolution
-from jaxvortex.diagnostics.sampling import mean_square_velocity, sample_points, structure_function
-from jaxvortex.diagnostics.shape import mean_cosine, ring_modes, ring_radius, strength_spread
+from jaxvortex.diagnostics.sampling import mean_square_velocity, moments, sample_points, structure_function
+from jaxvortex.diagnostics.shape import loop_count, loop_labels, mean_cosine, ring_modes, ring_radius, strength_spread
 from jaxvortex.diagnostics.spectra import energy_spectrum, interaction_energy, inviscid_dissipation
 from jaxvortex.diagnostics.stretching import (
     entrainment_radius,
@@ -38,10 +35,9 @@ from jaxvortex.diagnostics.stretching import (
     stretch_moments,
     vorticity_norms,
 )
-from jaxvortex.filaments.approach import closest_approach
-from jaxvortex.filaments.friction import Friction
-from jaxvortex.filaments.geometry import curvature, length, linking_numbers, writhe
+from jaxvortex.filaments.geometry import closest_approach, curvature, length, linking_numbers, writhe
 from jaxvortex.filaments.refine import Refine
+from jaxvortex.filaments.thin import Friction
 from jaxvortex.filaments.time_steps import KelvinStep, Substeps
 from jaxvortex.flow.auto import Auto
 from jaxvortex.flow.background import Unsteady
@@ -59,25 +55,21 @@ from jaxvortex.io.snapshots import load_snapshots
 from jaxvortex.io.states import load, save
 from jaxvortex.io.vtk import write_vtk, write_vtk_grid, write_vtk_surface
 from jaxvortex.operators.base import Operator, Step
-from jaxvortex.operators.diffusion import CoreSpreading, RandomWalk
-from jaxvortex.operators.divergence import RemoveDivergence
+from jaxvortex.operators.diffusion import CoreSpreading, RandomWalk, StrengthExchange
+from jaxvortex.operators.divergence import Relax, RemoveDivergence
 from jaxvortex.operators.emit import Emit
-from jaxvortex.operators.exchange import StrengthExchange
 from jaxvortex.operators.hairpins import RemoveHairpins
 from jaxvortex.operators.pruning import RemoveCorners, RemoveSmallLoops
 from jaxvortex.operators.reconnect import Reconnect
-from jaxvortex.operators.relaxation import Relax
 from jaxvortex.operators.remesh import Remesh
-from jaxvortex.operators.split import Split
+from jaxvortex.operators.split import ConserveVolume, Split
 from jaxvortex.operators.subfilter import Subfilter
-from jaxvortex.operators.volume import ConserveVolume
 from jaxvortex.running import run
 from jaxvortex.state.conversion import to_vortons
 from jaxvortex.state.curves import filament, subdivide
 from jaxvortex.state.lattice import lattice_vortons
 from jaxvortex.state.segments import Segments
-from jaxvortex.state.shapes import join, ring_bundle, segment_ring, vorton_ring
-from jaxvortex.state.thick_ring import thick_ring
+from jaxvortex.state.shapes import join, ring_bundle, segment_ring, thick_ring, vorton_ring
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.stepping.controls import MaxDisplacement, MaxStretch
 from jaxvortex.stepping.integrators import RK4, Euler
@@ -94,8 +86,7 @@ from jaxvortex.summation import (
     rsqrt_or_zero,
     spread_members,
 )
-from jaxvortex.surfaces.spheres import sphere
-from jaxvortex.surfaces.surface import Surface
+from jaxvortex.surfaces.surface import Surface, sphere
 from jaxvortex.tracers.lyapunov import ftle
 from jaxvortex.tracers.state import with_tracers
 from jaxvortex.wings.launching import launch

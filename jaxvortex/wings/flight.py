@@ -19,25 +19,32 @@ from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.lines import StraightLines
 from jaxvortex.flow.sources import Source
 from jaxvortex.flow.velocity import directly, velocity, velocity_at, with_given_flow
-from jaxvortex.jax_tools import compiled
+from jaxvortex.jax_tools import compiled, read
 from jaxvortex.operators.base import Step
 from jaxvortex.state.base import Backdrop, Measure, Motion, Record, State
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.vortons import VortonCoordinates, Vortons
-from jaxvortex.wings.checks import MORE_PANELS, TOO_NEAR, checked_flow, is_too_near_wall, require_airborne
-from jaxvortex.wings.convection import node_velocity, vorton_rates
+from jaxvortex.wings.checks import (
+    MORE_PANELS,
+    TOO_NEAR,
+    checked_flow,
+    is_too_near_wall,
+    measures,
+    require_airborne,
+    wall_conditions,
+)
 from jaxvortex.wings.export import excused_from_old_checkpoint, lattice_backdrop, lattice_mesh, restored_parts
 from jaxvortex.wings.forces import WingLoads, wing_loads
-from jaxvortex.wings.limits import measures, wall_conditions
 from jaxvortex.wings.panels import Panels, TrailingEdge
 from jaxvortex.wings.polars.airfoils import Airfoils
-from jaxvortex.wings.polars.solving import control_points, solved, warn_of_reynolds
 from jaxvortex.wings.polars.strips import Strips
 from jaxvortex.wings.poses import Motions, Path, Poses, checked_motions
 from jaxvortex.wings.rotors import Hubs
-from jaxvortex.wings.system import velocity_of
-from jaxvortex.wings.wake import Lattice, Wake, row_share, with_new_line
+from jaxvortex.wings.solving import control_points, solved, velocity_of, warn_of_reynolds
+from jaxvortex.wings.wake import VortexLattice, Wake, node_velocity, row_share, vorton_rates, with_new_line
+
+SAME_MOTION = "Give start=state.time, and a motion that goes on from where the wings are"
 
 
 @State.savable
@@ -70,8 +77,8 @@ class Flight(Compound):
     hubs: Hubs | None = eqx.field(metadata={"is_setting": False})
 
     @property
-    def lattice(self) -> Lattice:
-        return Lattice(self.poses.placed(self.panels), self.edge, self.wake, self.core_radius)
+    def lattice(self) -> VortexLattice:
+        return VortexLattice(self.poses.placed(self.panels), self.edge, self.wake, self.core_radius)
 
     def with_motion(self, motion: Path | Sequence[Path]) -> Self:
         """The state with its function of time again, which a file cannot hold. `motion` is as for `launch`."""
@@ -190,7 +197,7 @@ class Flight(Compound):
         state = dataclasses.replace(moved, wake=wake, row_time=row_time, solved_placement=moved.poses.placement)
         has_jumped = self.poses.is_elsewhere(self.solved_placement, self.panels)
         demands: list[Demand] = [
-            Condition.fails_if(has_jumped, "the wings jump from where their wake starts", "Give start=state.time"),
+            Condition.fails_if(has_jumped, "the wings jump from where their wake starts", SAME_MOTION),
             *wall_conditions(after.panels, step.flow),
         ]
         if self.makes_vortons:
@@ -198,7 +205,7 @@ class Flight(Compound):
             state = state.with_elements(vortons)
             demands.append(Demand("the wake", "vortons", needed, vortons.capacity))
 
-        def lattice_with(circulation: Array) -> Lattice:
+        def lattice_with(circulation: Array) -> VortexLattice:
             newest = Wake.through(wake.position[:width])
             return after._replace(panels=after.panels.replace(circulation=circulation), wake=newest)
 
@@ -265,7 +272,7 @@ def _gathered(vortons: Vortons, new: Vortons, middle: Array, reach: Scalar) -> t
 
 
 def _would_jump(state: Flight, time: Any) -> bool:
-    is_elsewhere = _is_elsewhere(state, time)
+    is_elsewhere = _is_elsewhere(read(state, state.dtype), time)
     return not inputs.is_traced(is_elsewhere) and bool(is_elsewhere)
 
 
@@ -275,7 +282,7 @@ def _is_elsewhere(state: Flight, time: Scalar) -> Array:
 
 
 @compiled
-def _lattice(state: Flight) -> Lattice:
+def _lattice(state: Flight) -> VortexLattice:
     return state.lattice
 
 

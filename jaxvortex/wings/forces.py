@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.flow.flow import Flow
-from jaxvortex.state.loads import Loads, Unpackable
+from jaxvortex.state.base import Loads, Unpackable
 from jaxvortex.wings.polars.strips import Strips, Wind
 from jaxvortex.wings.rotors import RotorLoads
-from jaxvortex.wings.system import velocity_of
-from jaxvortex.wings.wake import Lattice
+from jaxvortex.wings.solving import velocity_of
+from jaxvortex.wings.wake import VortexLattice
 
 
 class SpanLoad(Unpackable):
@@ -65,11 +65,11 @@ class RingLoads(NamedTuple):
 
 
 def wing_loads(
-    lattice: Lattice, strips: Strips | None, flow: Flow, wind: Callable[[Array, Array], Array]
+    lattice: VortexLattice, strips: Strips | None, flow: Flow, wind: Callable[[Array, Array], Array]
 ) -> tuple[RingLoads, SpanLoad]:
     """`wind(points, wing)` is the velocity of all but the lattice, relative to the wing that each point lies on."""
     rings, (base, top, circulation) = lattice.panels, lattice.bound()
-    fronts = rings.between(rings.front_left, rings.front_right)
+    fronts = rings.on_front
     points = jnp.concatenate([fronts, ((base + top) / 2)[rings.capacity :]])
     lines = lattice.lines(on_wings=True)
     if strips is not None and len(strips.point) == rings.capacity:  # Lifting lines feel no force on their sides.
@@ -87,7 +87,7 @@ def wing_loads(
     return _with_polars(lattice, strips, loads, outer, strips.in_plane((outer + induced)[strips.airfoils.ring]))
 
 
-def _shared_in_joints(lattice: Lattice, induced: Float[Array, "segments 3"]) -> Array:
+def _shared_in_joints(lattice: VortexLattice, induced: Float[Array, "segments 3"]) -> Array:
     """Give all the sides in a joint one velocity: the mean of that at the opposite sides of their rings.
 
     Those sides nearly cancel, but have their middles in different places, each too near the others' vortices.
@@ -96,7 +96,7 @@ def _shared_in_joints(lattice: Lattice, induced: Float[Array, "segments 3"]) -> 
     front, sides = induced[: rings.capacity], induced[rings.capacity :].reshape(2, -1, 3)
     joints, node = edge.joints(rings), edge.side_nodes(rings)
     is_joined = joints.any(axis=1)[node][..., None]
-    length = norm(rings.point - rings.between(rings.front_left, rings.front_right))[None, :, None]
+    length = norm(rings.point - rings.on_front)[None, :, None]
     weighted = jnp.where(is_joined[::-1], 0, length * jnp.pad(sides[::-1], ((0, 0), (0, 0), (0, 1)), constant_values=1))
     at_nodes = jnp.zeros((edge.width, 4), induced.dtype).at[node].add(weighted)
     sums = jnp.where(joints[..., None], at_nodes[None], 0).sum(axis=1)
@@ -104,13 +104,12 @@ def _shared_in_joints(lattice: Lattice, induced: Float[Array, "segments 3"]) -> 
 
 
 def _with_polars(
-    lattice: Lattice, strips: Strips, loads: RingLoads, outer: Array, wind: Wind
+    lattice: VortexLattice, strips: Strips, loads: RingLoads, outer: Array, wind: Wind
 ) -> tuple[RingLoads, SpanLoad]:
     ring, reading = strips.airfoils.ring, strips.read(wind)
     drag, moment = strips.drag_and_moment(wind, reading)
-    loads = RingLoads(
-        loads.force.at[1:, ring].set(0).at[0, ring].add(drag), loads.place, loads.moment.at[ring].set(moment)
-    )
+    force = loads.force.at[1:, ring].set(0).at[0, ring].add(drag)
+    loads = RingLoads(force, loads.place, loads.moment.at[ring].set(moment))
     span, row = _along_span(lattice, loads, outer), jnp.searchsorted(lattice.edge.strips, ring, method="compare_all")
     width, reynolds = jnp.abs(strips.width), strips.airfoils.reynolds(wind.speed, strips.chord)
     unknown = jnp.full_like(span.cl, jnp.nan)
@@ -125,13 +124,13 @@ def _with_polars(
     )
 
 
-def _along_span(lattice: Lattice, loads: RingLoads, outer: Array) -> SpanLoad:
+def _along_span(lattice: VortexLattice, loads: RingLoads, outer: Array) -> SpanLoad:
     rings, strips = lattice.panels, lattice.edge.strips
 
     def summed(rows: Array) -> Array:
         return jnp.zeros_like(rows).at[rings.last].add(rows)[strips]
 
-    front = rings.between(rings.front_left, rings.front_right)
+    front = rings.on_front
     nose, wind = (summed(jnp.where(rings.ahead[:, None] < 0, rows, 0)) for rows in (front, outer[: rings.capacity]))
     # Beside a joint the last ring may reach beyond the trailing edge, so that edge is found from the control point.
     tail, chord = (1.5 * rings.point - 0.5 * front)[strips], rings.chord[strips]
