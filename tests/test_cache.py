@@ -32,6 +32,7 @@ except Exception as error:
 """
 
 
+@pytest.mark.medium
 def test_a_second_process_compiles_nothing_and_still_raises_under_jit(tmp_path):
     environment = os.environ | {"JAXVORTEX_CACHE_DIR": str(tmp_path / "cache")}
     for has_compiled in (True, False):

@@ -38,6 +38,7 @@ def test_the_pressure_on_a_sphere_is_within_a_hundredth_of_its_range_and_converg
     assert np.log2(np.sqrt(np.mean(coarse**2) / np.mean(fine**2))) > 1.5
 
 
+@pytest.mark.medium
 def test_a_spheroid_feels_munks_moment():
     flow = around(jv.Surface(np.asarray(SPHERE.vertices) * [2, 1, 1], SPHERE.faces), freestream=STREAM)
     added = np.array([0.210015, 0.704210, 0.704210]) * 8 * np.pi / 3
@@ -59,6 +60,7 @@ def hemisphere():
     return jv.Surface(np.where(height[:, None] < -1e-9, flat, points), SPHERE.faces)
 
 
+@pytest.mark.medium
 def test_a_body_with_a_sharp_rim_feels_no_force_and_the_moment_of_its_far_field():
     flow, points = around(hemisphere(), freestream=STREAM), 100 * np.resize(np.r_[np.eye(3), -np.eye(3)], (64, 3))
     disturbance = np.asarray(jv.velocity(NOTHING, flow, points)) - STREAM
@@ -77,6 +79,7 @@ def test_a_cube_in_a_strained_stream_is_pushed_with_its_displaced_and_added_mass
     assert_close(jv.loads(NOTHING, flow).force, 1.6383 * strain * STREAM, 0.005)
 
 
+@pytest.mark.medium
 def test_the_pressures_on_an_egg_add_up_to_a_drag_that_vanishes_under_refinement():
     def force(unit):
         x, y, z = np.split(np.asarray(unit.vertices), 3, axis=1)
@@ -117,6 +120,7 @@ def image_of(height):
     return jv.vorton_ring(0.8 / square, -(square**0.5), 64, core_radius=0.01, center=(0, 0, height / square))
 
 
+@pytest.mark.medium
 def test_a_ring_moves_and_stretches_as_beside_its_image_and_has_that_energy():
     flow, free = around(SPHERE), flow_with("Gaussian")
     both = jv.join(ring(), image_of(1.3))
@@ -131,6 +135,7 @@ def test_a_ring_moves_and_stretches_as_beside_its_image_and_has_that_energy():
     assert jv.energy(ring(), flow) - jv.energy(ring(), free) == approx(mutual / 2, rel=0.02)
 
 
+@pytest.mark.medium
 def test_the_force_of_a_passing_ring_is_the_loss_of_its_impulse_and_its_images():
     def impulse(radius, height):
         return np.pi * radius**2 * (1 - (radius**2 + height**2) ** -1.5)
@@ -141,6 +146,7 @@ def test_the_force_of_a_passing_ring_is_the_loss_of_its_impulse_and_its_images()
     assert_close(extrapolated(lambda surface: jv.loads(ring(), around(surface)).force), [0, 0, -change], 0.01)
 
 
+@pytest.mark.medium
 def test_an_accelerating_stream_pushes_with_the_displaced_and_the_added_mass():
     flow = around(SPHERE, background=jv.Unsteady(lambda point, time: time**2 * STREAM)).at(1.5)
     assert_close(jv.loads(NOTHING, flow).force, 1.5 * 4 * np.pi / 3 * 3 * STREAM, 0.012)
@@ -159,6 +165,7 @@ def test_every_summation_gives_segments_the_same_motion_and_loads(summation):
     assert np.abs(found[0] - expected[0]).max() > 1e-10  # Beyond round-off, so the far field was used.
 
 
+@pytest.mark.medium
 def test_a_ring_through_a_torus_is_kept_out_of_it():
     surface = jv.Surface(*torus())
     state = jv.vorton_ring(1.0, 1.0, 64, core_radius=0.08, center=(1, 0, 0), normal=(0, 1, 0))

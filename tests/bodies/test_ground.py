@@ -38,6 +38,7 @@ def test_the_velocity_is_that_of_the_pair_and_does_not_cross_the_wall(pair):
     assert (found == 0).all(axis=1).sum() > 2
 
 
+@pytest.mark.medium
 def test_the_rates_the_pressure_and_the_loads_are_those_of_the_pair(pair):
     flow, pressure = on_ground(), np.asarray(jv.surface_pressure(*pair))[:80]
     jax.tree.map(lambda a, b: assert_close(a, b[:32], 1e-11), *(jv.rates(*x).strength for x in ((RING, flow), pair)))

@@ -49,6 +49,7 @@ def test_a_coarse_sphere_reaches_a_steady_cost_and_nearly_the_drag_of_the_correl
     assert_close(late.tallies["body_impulse"] / late.time / (np.pi / 8), [1.574, 0, 0], 0.1)
 
 
+@pytest.mark.medium
 def test_loads_are_those_of_the_next_step_the_fluid_inside_stops_and_nothing_passes_the_region():
     body, options = jv.NoSlip(SPHERE, H, 0.08, region=REGION), {"dt": DT, "integrator": jv.Euler()}
     state = jv.run(NOTHING, FLOW, steps=20, operators=[body], **options).final
@@ -96,6 +97,7 @@ def test_a_mistake_is_refused_with_its_remedy(build, message):
         build()
 
 
+@pytest.mark.medium
 def test_the_kick_of_a_stream_that_starts_from_rest_has_the_gradient_of_any_other():
     body = jv.NoSlip(SPHERE, H, 0.08)
 

@@ -60,6 +60,7 @@ def test_boxes_that_meet_on_matching_faces_or_overlap_at_a_corner_warn(shift):
         jv.Body(jv.join(jv.Surface(vertices, faces), jv.Surface(vertices + shift, faces)))
 
 
+@pytest.mark.medium
 def test_slivers_warn_although_their_symmetry_cancels_the_force():
     with pytest.warns(jv.ResolutionWarning, match=r"force of 0\.00 .* added mass differ by 3\d%"):
         jv.Body(jv.Surface(*sliver_cylinder(is_symmetric=True)))

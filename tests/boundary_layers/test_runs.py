@@ -66,12 +66,14 @@ def test_the_same_key_gives_the_same_run_and_another_key_another(result):
     assert not np.array_equal(run(*plate(), key=jax.random.key(1)).final.tiles.center, result.final.tiles.center)
 
 
+@pytest.mark.medium
 def test_round_off_does_not_decide_whether_the_side_of_a_cell_is_split(result):
     for change in (1e-15, 1e-14, 1e-13):
         nudged = run(*plate((1 + change, 0.3))).observed.frame(20)
         assert_close(nudged.loops.base, result.observed.frame(20).loops.base, 1e-8)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("scale", [2.0**-20, 2.0**20])
 def test_a_plate_of_any_size_gives_the_scaled_run(result, scale):
     options = {"size": (scale, 0.8 * scale), "loop_strength": 0.1 * scale, "thickness": 0.03 * scale}
@@ -127,6 +129,7 @@ def test_an_ensemble_runs_in_float32_and_lowers_with_no_host_callback(result):
         assert "callback" not in ensemble.trace(keys).lower(lowering_platforms=(platform,)).as_text()
 
 
+@pytest.mark.medium
 def test_shedding_does_not_depend_on_the_capacity():
     layer, flow = plate()
     small, large = layer.shed(flow, KEY), layer.resize(8, tile_capacity=700).shed(flow, KEY)

@@ -106,6 +106,7 @@ def test_loops_leave_the_rear_closed_and_outside_and_every_cluster_is_accounted_
     assert tallies["clusters_created"] == layer.tiles.cluster_count + tallies["loops_created"]
 
 
+@pytest.mark.medium
 def test_new_tiles_cancel_the_slip_and_are_saved_exported_and_drawn_like_those_on_a_plate(tmp_path):
     start, flow = on_sphere(1, 3e-3, loop_strength=0.15, tile_capacity=8192)
     layer, centers = start.shed(flow, KEY), start.plate.surface.centers

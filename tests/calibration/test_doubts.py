@@ -30,6 +30,7 @@ def length(factor):
     return result.final.top.max()
 
 
+@pytest.mark.medium
 def test_a_trial_that_overflows_its_buffer_is_rejected_quietly_but_a_start_is_an_error(caplog):
     fit = jv.calibrate(length, 1.0, 3.9, noise=0.01)
     assert fit.converged
@@ -48,6 +49,7 @@ def test_members_that_overflow_their_buffers_end_an_ensemble_fit_with_that_cause
     assert not caplog.records
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.5), optax.lbfgs()], ids=["default", "adam", "zoom"])
 @pytest.mark.parametrize("beyond", [np.nan, 1e200])
 def test_a_trial_that_blows_up_is_rejected(optimizer, beyond):

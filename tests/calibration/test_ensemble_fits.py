@@ -64,6 +64,7 @@ def test_the_error_bars_include_correlated_scatter_between_runs(repeats):
     np.testing.assert_allclose(fit.noise, np.sqrt(np.diag(covariance)), rtol=0.12)
 
 
+@pytest.mark.medium
 def test_with_far_more_measurements_than_members_the_error_bars_are_no_smaller_than_the_data_allow():
     t = np.linspace(-1, 1, 1500)
 

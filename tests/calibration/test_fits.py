@@ -114,6 +114,7 @@ def test_rosenbrocks_valley_is_followed_to_its_end():
     assert_close(fit.params, [1, 1], 1e-10)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "optimizer",
     [

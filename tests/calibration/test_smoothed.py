@@ -28,6 +28,7 @@ def test_the_slope_of_a_step_is_the_normal_density(precision, request):
     np.testing.assert_allclose(slope, norm.pdf(x, 1, 0.5), atol=0.015)
 
 
+@pytest.mark.medium
 def test_the_standard_error_is_the_scatter_of_the_slope_between_keys():
     def rough(x, key):
         return jnp.where(x[0] > 1, 1.0, 0.0) + x[1] * jax.random.normal(key) + jnp.sin(1e9 * x[1])
@@ -39,6 +40,7 @@ def test_the_standard_error_is_the_scatter_of_the_slope_between_keys():
     assert (np.abs(np.mean(many.slope, axis=0) - np.array([norm.pdf(0.7, 1, 0.5), 0])) < 4 * scatter / 1000**0.5).all()
 
 
+@pytest.mark.medium
 def test_a_quadratic_with_added_noise_has_its_exact_jacobian_for_any_pytree_in_every_mode():
     def quadratic(p, key):
         return {"sum": p["a"] * p["b"].sum() + jax.random.normal(key), "squares": (p["b"] ** 2, p["held"] * p["a"])}

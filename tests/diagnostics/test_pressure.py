@@ -39,6 +39,7 @@ def acceleration(state, flow, points, dt=1e-4):
     return central_difference(later, 0.0, h=dt) + convection
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "options",
     [
@@ -65,6 +66,7 @@ def test_a_thin_core_has_the_suction_of_a_lamb_oseen_vortex():
     assert jv.pressure(jv.Vortons([], []), held, [0.0, 0, 0]) == approx(-depth, rel=0.01)
 
 
+@pytest.mark.medium
 def test_a_water_wave_has_its_pressure_far_from_the_origin_or_is_refused():
     def wave(point, time):
         return jnp.exp(point[2]) * jnp.stack([jnp.cos(point[0] - time), 0, jnp.sin(point[0] - time)])
@@ -84,6 +86,7 @@ def test_a_wall_acts_as_the_mirror_image_and_has_no_pressure_behind_it():
     assert np.isnan(found[-1])
 
 
+@pytest.mark.medium
 def test_on_a_body_it_is_the_surface_pressure_and_beside_a_sphere_that_of_theory():
     ball = jv.sphere(1.0, 3)
     flow = flow_with("Gaussian", domain=jv.Body(ball), freestream=(1, 0, 0))
@@ -118,6 +121,7 @@ def test_the_mean_in_a_box_stays_zero_if_part_of_a_beltrami_flow_is_fixed():
     assert_close(jv.pressure(state, flow, POINTS), -np.sin(POINTS[:, 0]) * np.cos(POINTS[:, 2]), 0.01)
 
 
+@pytest.mark.medium
 def test_the_pressure_goes_as_the_square_of_the_circulation_in_its_gradient_too():
     value, slope = jax.value_and_grad(lambda gamma: jv.pressure(ring(1.7, gamma), FREE, POINTS).sum())(1.5)
     assert slope == approx(2 * value / 1.5, rel=1e-9)
@@ -136,6 +140,7 @@ def test_flows_without_a_known_pressure_are_refused():
         jv.pressure(jv.launch(jv.Wing([(0, 0, 0), (0, 2, 0)], 1.0, panels=(1, 2)), FREE, rows=2), FREE, POINTS)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("has_body", [False, True])
 def test_no_points_have_no_pressure(has_body):
     flow = jv.Flow(jv.cores.Gaussian(), domain=jv.Body(jv.sphere(1.0, 1)) if has_body else jv.Wall())

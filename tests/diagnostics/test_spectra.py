@@ -38,6 +38,7 @@ def test_the_spectrum_of_vortons_equals_quadrature_over_the_sphere(backend):
     np.testing.assert_allclose(actual, [over_the_sphere(x, POSITION, STRENGTH) for x in k], rtol=1e-12)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("core", "cutoff"), [*((core, np.inf) for core in reference.CORES[1:]), ("Chorin", 0.2)])
 def test_each_core_filters_its_own_elements(core, cutoff):
     filters = np.array([transform_by_quadrature(reference.SMOOTHING[core], 5.0, sigma, cutoff) for sigma in RADIUS])

@@ -59,6 +59,7 @@ def two_rings(gap=0.05, a=1e-4, tilt=0.1):
     return jv.join(*(jv.filament(circle + place, 1.0, a) for place in places), capacity=96)
 
 
+@pytest.mark.medium
 def test_reconnection_tallies_the_length_and_the_energy_that_it_removes():
     before = two_rings()
     result = jv.simulate(before, FLOW, dt=1e-12, steps=2, operators=[jv.Reconnect(0.15)])

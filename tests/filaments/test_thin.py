@@ -21,6 +21,7 @@ def own_speed(radius, circulation=1.0, a=A, delta=0.25):
     return circulation / (4 * np.pi * radius) * (np.log(8 * radius / a) - delta)
 
 
+@pytest.mark.medium
 def test_an_ellipse_with_uneven_nodes_converges_to_quadrature_at_the_fifth_order():
     """The curve is of the sixth order and more, and its curvature of one less where the spacing jumps."""
 
@@ -49,6 +50,7 @@ def test_rings_of_any_size_sign_and_core_share_a_buffer():
         assert_close(speeds, np.tile([0, 0, own_speed(radius, circulation, a, 0.5)], (len(speeds), 1)), 2e-5)
 
 
+@pytest.mark.medium
 @pytest.mark.usefixtures("without_x64")
 @pytest.mark.parametrize("size", [1e-6, 1.0, 1e5])
 def test_float32_holds_in_any_unit_and_so_do_its_gradients(size):
@@ -67,6 +69,7 @@ def test_a_ring_above_a_wall_widens_as_its_image_makes_it():
     assert speed @ state.base[0].at[2].set(0) == approx(widening, rel=1e-6)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("summation", [jv.Tree(1e-4), pytest.param(jv.ParticleMesh(1e-4), marks=pytest.mark.slow)])
 def test_the_fast_sums_serve_it(summation):
     random = np.random.default_rng(0)
@@ -96,6 +99,7 @@ def test_friction_shrinks_and_slows_a_ring_and_a_normal_stream_can_hold_it():
     assert_close(rates(jv.Unsteady(lambda x, t: (0, 0, speed * t / 2))), [0, speed], 1e-6)
 
 
+@pytest.mark.medium
 def test_a_ring_shrinks_as_theory_says_and_calibrate_finds_its_friction_and_its_core():
     times, truth = np.linspace(0.2, 2, 10), {"alpha": 0.1, "core_radius": 1e-4}
 

@@ -39,6 +39,7 @@ def test_gaussian_vortons_have_the_velocity_stretching_and_energy_of_an_ewald_su
     assert energy == pytest.approx(ewald.gaussian_energy(BOX, *rows), rel=1e-6)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("core", ["RosenheadMoore", pytest.param("Singular", marks=pytest.mark.slow)])
 def test_other_cores_have_it_too_at_probes_even_if_their_tails_reach_further_images(core):
     rows, points = scattered(0.02, 0.06), np.random.default_rng(2).random((10, 3))
@@ -46,6 +47,7 @@ def test_other_cores_have_it_too_at_probes_even_if_their_tails_reach_further_ima
     assert error(found, ewald.velocity(core, BOX, points, *rows, shells=4)) < 1e-3
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("box", "is_traced"),
     [((8.0, 8, 1), False), ((8.0, 8, 1), True), pytest.param((1.0, 40, 1), False, marks=pytest.mark.slow)],

@@ -26,6 +26,7 @@ def test_fixed_elements_act_as_if_they_were_joined_to_the_state(kind, options):
         assert_close(own, joined[:24], 1e-12)
 
 
+@pytest.mark.medium
 def test_a_tracer_on_the_axis_feels_a_fixed_ring_whose_strength_grows():
     """Near the centre of a ring the speed is Γ/2R, so the tracer rises by ∫Γ dt / 2."""
 
@@ -39,6 +40,7 @@ def test_a_tracer_on_the_axis_feels_a_fixed_ring_whose_strength_grows():
     assert slope == approx(value / 1e-3, rel=1e-5)
 
 
+@pytest.mark.medium
 def test_a_steady_wing_feels_fixed_elements_as_it_would_their_field():
     wing, held = jv.Wing([(0, 0, 0), (0, 2, 0)], 1.0, panels=(1, 2)), ring()
     field = flow_with(
@@ -49,6 +51,7 @@ def test_a_steady_wing_feels_fixed_elements_as_it_would_their_field():
     assert abs(found[2]) > 0.01
 
 
+@pytest.mark.medium
 def test_the_shape_of_fixed_elements_has_a_gradient():
     def speed(height):
         return jv.ring_speed(ring(), flow_with("Gaussian", fixed=ring(height=height)))

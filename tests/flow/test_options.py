@@ -70,6 +70,7 @@ def test_a_background_that_is_singular_where_the_padding_lies_has_a_finite_gradi
     assert jax.jit(jax.grad(speed))(1.0) == approx(1 / 4 - 10 * 2 / 8)
 
 
+@pytest.mark.medium
 def test_a_run_is_not_resumed_in_another_background(tmp_path):
     def run(rate):
         flow = flow_with("RosenheadMoore", background=lambda x: (rate * x[1], 0, 0))
@@ -124,6 +125,7 @@ def test_mistakes_are_named():
         jv.to_vortons(jv.vorton_ring(1, 1, 6))
 
 
+@pytest.mark.medium
 def test_a_background_that_sums_vortons_acts_as_they_do_in_a_buffer_of_several_parts():
     moving, others = (jv.vorton_ring(1.0, 1.0, n, core_radius=0.3, center=(z, 0, z)) for n, z in ((600, 0), (20, 0.5)))
     plain = flow_with("RosenheadMoore")

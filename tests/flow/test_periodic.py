@@ -41,6 +41,7 @@ def test_a_cutoff_above_half_the_box_is_refused(transform):
         transform(lambda: jv.Flow(jv.cores.Chorin(0.51), domain=jv.Periodic(SIZE)))()
 
 
+@pytest.mark.medium
 def test_a_helix_closes_through_the_box_and_has_no_preferred_end():
     angle = np.arange(16) * 2 * np.pi / 16
     points = np.stack([0.1 * np.cos(angle), 0.1 * np.sin(angle), angle / np.pi], axis=1)
@@ -57,6 +58,7 @@ def test_a_helix_closes_through_the_box_and_has_no_preferred_end():
         jv.simulate(helix, jv.Flow(jv.cores.Chorin()), dt=0.01, steps=1)
 
 
+@pytest.mark.medium
 def test_a_hairpin_is_found_across_the_boundary():
     pair = jv.Segments([[0.01, 0, 0], [0.99, 0, 0.3]], [[0.01, 0, 0.2], [0.99, 0, 0.1]], 1, [0.02, 0.01], capacity=3)
     after = jv.RemoveHairpins(1, 0.05, reference_radius=0.1)(pair, BOX)

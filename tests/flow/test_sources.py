@@ -62,6 +62,7 @@ def test_a_step_that_carries_the_stream_over_several_tiles_is_not_resolved(shear
     assert "jv.CFL" in repr(report)
 
 
+@pytest.mark.medium
 def test_a_tile_on_a_body_has_its_jump_as_vorticity_and_no_pressure_is_written_for_it(tmp_path):
     ball, options = jv.sphere(subdivisions=1), {"levels": 2, "loop_strength": 0.5, "capacity": 8, "tile_capacity": 8}
     layer, flow = jv.boundary_layer(ball, (1, 0, 0), 1e-6, **options)

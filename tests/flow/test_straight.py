@@ -41,6 +41,7 @@ def test_with_a_radius_it_is_the_integral_of_the_rosenhead_moore_core():
     assert_close(jv.rates(loop, FLOW).base, reference.velocity("RosenheadMoore", *sources)[:4], 1e-12)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("dtype", "size"), [(np.float64, 1), (np.float32, 1), (np.float32, 1e-6), (np.float32, 1e5)])
 def test_nothing_acts_on_the_line_or_its_extension_and_gradients_stay_finite(dtype, size, backend):
     base, top = (size * CORNERS[1:3]).astype(dtype)
@@ -55,6 +56,7 @@ def test_nothing_acts_on_the_line_or_its_extension_and_gradients_stay_finite(dty
     assert_close(speeds(beside, top), by_angles(*(x.astype(float) for x in (beside, base, top))), 1e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("summation", [jv.Tree(1e-4), pytest.param(jv.ParticleMesh(1e-4), marks=pytest.mark.slow)])
 def test_a_fast_sum_keeps_the_exact_law_near_each_segment(summation):
     ring = jv.segment_ring(1.0, 1.0, 400, core_radius=0.002)

@@ -75,6 +75,7 @@ def values_and_gradients(state, flow):
     return eqx.filter_grad(total, has_aux=True)((state, flow))[::-1]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("core", CORES)
 def test_coincident_weak_and_coreless_vortons_give_no_nan(core):
     position = [[0, 0, 0], [0, 0, 0], [1, 0, 0], [0, 1, 0]]
@@ -83,6 +84,7 @@ def test_coincident_weak_and_coreless_vortons_give_no_nan(core):
         assert all(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(values_and_gradients(case, flow_with(core))))
 
 
+@pytest.mark.medium
 def test_degenerate_segments_give_no_nan_and_padding_has_no_influence():
     points = np.array([[0, 0, 0], [0, 0, 0], [1, 0, 0], [0.5, 0, 0], [0, 1, 0]], float)
     state = jv.Segments(points, np.roll(points, -1, axis=0), [1, 1, 1, 0, 1], 0.1, capacity=8)
@@ -93,6 +95,7 @@ def test_degenerate_segments_give_no_nan_and_padding_has_no_influence():
         assert_close(a, b, 0)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 2e-4)])
 @pytest.mark.parametrize("core", ["Singular", "Chorin", "Gaussian"])
 def test_a_problem_in_other_units_gives_the_scaled_answer(core, dtype, tolerance):

@@ -45,6 +45,7 @@ def test_every_measurement_is_that_of_the_mirrored_system_for_half_of_space():
     assert_close(jv.inviscid_dissipation(state, wall), jv.inviscid_dissipation(both, free) / 2, 1e-11)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("ring", [jv.vorton_ring, jv.segment_ring])
 def test_a_ring_approaching_the_wall_is_one_of_a_head_on_pair(ring):
     above, below = (ring(1.0, -side, 24, core_radius=0.25, center=(0, 0, side)) for side in (1, -1))

@@ -218,6 +218,7 @@ def test_a_traced_state_and_the_ending_of_another_format_are_refused(path, vorto
         jv.write_vtk(path.with_suffix(".vtp"), vorton)
 
 
+@pytest.mark.medium
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 def test_running_out_of_room_is_one_clear_error_and_leaves_the_earlier_file(path):
     path.write_text("earlier")

@@ -8,6 +8,9 @@ from laws.checking import cases_of, check
 from laws.laws import LAWS
 from laws.table import OPEN_FAULTS, TABLE
 
+QUICK = "impulse", "Split", "Segments"
+"""A measurement, an operator and a kind of state. The other rows are marked `medium`."""
+
 
 def _groups():
     """The cases of one row and one law make one test, unless they need different marks."""
@@ -18,7 +21,8 @@ def _groups():
             groups[name, law, case.is_slow, *faults[:1]].append(case)
     for (name, law, is_slow, *faults), cases in groups.items():
         marks = [pytest.mark.slow] * is_slow + [pytest.mark.xfail(reason=fault) for fault in faults]
-        yield pytest.param(cases, id="-".join([name, law, *(mark.name for mark in marks)]), marks=marks)
+        label = "-".join([name, law, *(mark.name for mark in marks)])
+        yield pytest.param(cases, id=label, marks=marks + [pytest.mark.medium] * (name not in QUICK))
 
 
 @pytest.mark.parametrize("cases", list(_groups()))

@@ -47,6 +47,7 @@ def test_every_limit_has_a_reason():
     assert not [reason for reason in reasons if not reason.endswith(".")]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", list(_rows(Measurement)))
 def test_a_measurement_is_not_zero_in_all_of_its_scenes(name):
     def sizes(scene):
@@ -58,6 +59,7 @@ def test_a_measurement_is_not_zero_in_all_of_its_scenes(name):
     assert np.max([sizes(scene) for scene in scenes], axis=0).min() > 1e-3
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", list(_rows(Operation)))
 def test_an_operator_changes_one_of_its_scenes(name):
     def changes(scene):

@@ -80,6 +80,7 @@ def test_exchange_has_its_viscosity_at_the_least_overlap_that_it_accepts(core, r
     assert square @ np.asarray(spread.strength[:, 2]) == approx(3 * 2 * 0.1, rel=0.01)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "scheme", [jv.RandomWalk, jv.CoreSpreading, lambda viscosity: jv.StrengthExchange(viscosity, 0.2)]
 )

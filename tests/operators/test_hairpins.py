@@ -48,12 +48,14 @@ def test_removal_equals_the_sequential_version(seed):
     assert_links_hold(after)
 
 
+@pytest.mark.medium
 def test_removal_is_the_same_on_a_jax_that_gets_no_hint(monkeypatch):
     monkeypatch.setattr("jaxvortex.operators.hairpins.loops.HINTED_VERSIONS", ())
     state = from_table(random_table(1), FEW + 1)  # It takes bins, and is a new shape.
     assert_close(rows(REMOVE(state)), sequentially(state)[0], 1e-11)
 
 
+@pytest.mark.medium
 def test_removal_equals_the_sequential_version_in_float32():
     state = from_table(random_table(1).astype(np.float32))
     after = REMOVE(state)
@@ -76,6 +78,7 @@ def tangles():
     return tables[:-1] * 4 + tables[-1:], expected[:-1] * 4 + expected[-1:]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("is_periodic", [False, True])
 def test_the_search_in_many_blocks_equals_the_sequential_version(tangles, is_periodic):
     """The tangles lie on a lattice, too far apart to meet. Most are cut by the periodic box's faces."""
@@ -187,6 +190,7 @@ def test_a_search_that_outgrows_its_working_space_is_an_error():
         jv.RemoveHairpins(2, 0.15, reference_radius=0.1)(from_table(dense))
 
 
+@pytest.mark.medium
 def test_each_member_of_a_batch_is_treated_as_if_alone():
     states = [from_table(random_table(seed, n)) for seed, n in ((0, 80), (1, 5), (3, 60))]
     batch = jax.vmap(lambda state: REMOVE(state))(jax.tree.map(lambda *x: jnp.stack(x), *states))
@@ -194,6 +198,7 @@ def test_each_member_of_a_batch_is_treated_as_if_alone():
         assert_close(rows(jax.tree.map(lambda x, i=i: x[i], batch)), sequentially(state)[0], 1e-11)
 
 
+@pytest.mark.medium
 def test_removal_compiles_with_constant_inputs_and_a_field_that_it_does_not_use():
     """Either would leave the search's kernel with an unused parameter, on which XLA aborts."""
 
@@ -204,6 +209,7 @@ def test_removal_compiles_with_constant_inputs_and_a_field_that_it_does_not_use(
     assert_close(rows(jax.jit(lambda: REMOVE(state, flow))()), sequentially(state)[0], 1e-11)
 
 
+@pytest.mark.medium
 def test_first_and_second_derivatives_go_through_pieces_that_are_paired_again():
     table, direction = random_table(1), np.random.default_rng(9).normal(size=(80, 8))
 
@@ -220,6 +226,7 @@ def test_first_and_second_derivatives_go_through_pieces_that_are_paired_again():
     assert_close(curvature, central_difference(lambda x: gradient(x)[0], table, direction, 1e-8), 1e-6)
 
 
+@pytest.mark.medium
 def test_reverse_mode_works_when_only_one_field_varies():
     def height(circulation):
         ends = [[0, 0, 0], [1.25, 0.1, 0]], [[1, 0, 0], [0.25, 0.1, 0]]

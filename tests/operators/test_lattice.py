@@ -29,6 +29,7 @@ def test_a_function_and_an_array_give_a_vorton_of_the_cells_vorticity_at_each_ce
     assert_close(strong.strength, field[size > 0.6 * size.max()] / 8, 1e-15)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("domain", [jv.FreeSpace(), jv.Wall(), jv.Periodic(1.0)])
 def test_a_large_buffer_remeshes_and_diffuses_as_a_small_one_does_whether_or_not_its_box_fits(domain):
     position, strength, radius = cloud(12)
@@ -98,6 +99,7 @@ def test_vortons_that_have_left_the_lattice_are_projected_to_the_second_order_at
     assert change(24) < min(0.01, change(12) / 4)
 
 
+@pytest.mark.medium
 def test_every_inverse_transform_is_given_the_spectrum_of_a_real_field(monkeypatch):
     """Otherwise its result is not defined, and a GPU's differs from a CPU's."""
     errors, inverse = [], jnp.fft.irfftn
@@ -129,6 +131,7 @@ def test_in_free_space_it_takes_out_a_gradient_as_the_core_sees_it():
     assert_close(found.strength, curl + of_blob(2) - of_blob(2 + 1), 1e-3)
 
 
+@pytest.mark.medium
 def test_a_step_too_long_for_diffusion_that_could_not_be_foreseen_gives_nan():
     state, remesh = jv.Vortons(*cloud(12), capacity=800), jv.Remesh(0.125, viscosity=0.01)
     outcome = remesh.apply(state, jv.Step(flow_with("Gaussian"), 1, 0.0, jnp.array(2.0), None))

@@ -115,6 +115,7 @@ def test_remeshing_does_not_hide_a_blow_up(field, value):
     assert np.isnan(live(new, "position")).any()
 
 
+@pytest.mark.medium
 def test_remeshing_keeps_to_its_schedule_and_run_grows_its_buffer():
     ring = jv.vorton_ring(1.0, 1.0, 8, core_radius=0.4, capacity=256)
     options = {"dt": 0.1, "steps": 3, "operators": [jv.Remesh(0.4, every=2)], "integrator": jv.Euler()}
@@ -124,6 +125,7 @@ def test_remeshing_keeps_to_its_schedule_and_run_grows_its_buffer():
     assert result.observed[0] == result.observed[1] < 256 < result.observed[2] == result.observed[3]
 
 
+@pytest.mark.medium
 def test_a_batch_of_runs_has_exact_gradients_through_all_the_particle_schemes():
     position, strength, _ = cloud(4)
     state = jv.Vortons(0.3 * position, 0.02 * strength, 0.3, capacity=600)
@@ -140,6 +142,7 @@ def test_a_batch_of_runs_has_exact_gradients_through_all_the_particle_schemes():
     assert slopes[0] == approx((values[2] - values[1]) / 2e-6, rel=1e-6)
 
 
+@pytest.mark.medium
 def test_the_particle_schemes_lower_for_accelerators(without_x64):
     def height(viscosity):
         ring = jv.vorton_ring(1.0, 1.0, 8, core_radius=0.4, capacity=256)

@@ -134,6 +134,7 @@ def test_a_straight_line_of_two_segments_through_the_box_is_no_collapsed_loop():
         assert_same(operator(line, BOX), line)
 
 
+@pytest.mark.medium
 def test_rings_that_joined_in_a_run_do_not_part_on_later_steps():
     operators = [jv.Split(0.12), jv.Reconnect(0.1)]
     flow = jv.Flow(jv.cores.RosenheadMoore())
@@ -142,6 +143,7 @@ def test_rings_that_joined_in_a_run_do_not_part_on_later_steps():
     assert result.tallies["reconnections"] >= 1
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_reconnection_has_no_scale_of_its_own_in_float32(scale):
     small = jax.tree.map(lambda x: x.astype("float32") if eqx.is_inexact_array(x) else x, two_rings(scale=scale))
@@ -150,6 +152,7 @@ def test_reconnection_has_no_scale_of_its_own_in_float32(scale):
     assert joined.length.sum() / scale == approx(float(expected.length.sum()), rel=1e-5)
 
 
+@pytest.mark.medium
 def test_the_gradient_follows_the_geometry_through_a_reconnection():
     rings = two_rings(33, gap=0.02)
 
@@ -164,6 +167,7 @@ def test_the_gradient_follows_the_geometry_through_a_reconnection():
     assert slope == approx(central_difference(length, nodes, direction, 1e-7), rel=1e-6)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("seed", range(8))
 def test_loops_stay_exactly_closed_under_any_sequence_of_operators(seed):
     random = np.random.default_rng(seed)

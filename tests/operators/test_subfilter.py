@@ -76,6 +76,7 @@ def test_a_closure_of_ones_own_is_told_the_resolved_flow():
     assert_close(rate(jv.Subfilter(Mixture(jnp.array([1.0, 2, 3])), clip=False)), expected, 1e-7)
 
 
+@pytest.mark.medium
 def test_its_weights_get_exact_gradients_through_a_run():
     @jax.jit
     @jax.value_and_grad

@@ -33,6 +33,7 @@ def test_cells_equal_the_direct_sum(domain):
     assert not next(both(jv.rates, vortons("cloud", 0), domain)).position.any()
 
 
+@pytest.mark.medium
 def test_gradients_and_ensembles_equal_those_of_the_direct_sum(backend):
     points = jv.sample_points((0, 0, 0), (1, 1, 1), 7)
 
@@ -44,6 +45,7 @@ def test_gradients_and_ensembles_equal_those_of_the_direct_sum(backend):
     jax.tree.map(lambda a, b: assert_close(a, b, 1e-12), *both(gradients, states, jv.Periodic(1.0)))
 
 
+@pytest.mark.medium
 def test_an_accelerators_chunks_of_the_list_give_the_same_sums(as_on_a_gpu):
     assert_close(*(rates.strength for rates in both(jv.rates, vortons("cloud", 700), jv.FreeSpace())), 1e-13)
 
@@ -87,6 +89,7 @@ def test_cells_do_not_change_reconnection():
     jax.tree.map(np.testing.assert_array_equal, binned, direct)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("profile", ["trapezoid", "tent"])
 def test_cells_do_not_change_the_velocity_of_tiles(profile):
     options = {"mesh": (12, 7), "levels": 9, "loop_strength": 0.1, "tile_capacity": 4096, "tile_profile": profile}

@@ -49,7 +49,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("tolerance", [slow(1e-2), 1e-3, 1e-6])
+@pytest.mark.parametrize("tolerance", [slow(1e-2), 1e-3, pytest.param(1e-6, marks=pytest.mark.medium)])
 def test_velocity_and_stretching_are_within_the_tolerance_for_every_geometry(tolerance):
     for name in SHAPES:
         state = vortons(name)
@@ -57,6 +57,7 @@ def test_velocity_and_stretching_are_within_the_tolerance_for_every_geometry(tol
         assert (errors(motion, twisted, summation=jv.ParticleMesh(tolerance)) < [tolerance, 10 * tolerance]).all(), name
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("core", [core if core == "Chorin" else slow(core) for core in CORES if core != "Gaussian"])
 def test_every_core_is_within_the_tolerance_even_when_large_and_unequal(core):
     for name in SHAPES:
@@ -85,6 +86,7 @@ def test_run_grows_the_list():
     assert error(found, expected) < 1e-3
 
 
+@pytest.mark.medium
 def test_segments_beside_a_wall_in_micrometres_with_probes_near_and_far_in_float32():
     size = np.float32(1e-6)
     rings = [
@@ -105,6 +107,7 @@ def test_segments_beside_a_wall_in_micrometres_with_probes_near_and_far_in_float
     assert all(1e-8 < error(*pair) < 1e-3 for pair in zip(found, expected, strict=True))
 
 
+@pytest.mark.medium
 def test_float32_keeps_the_tolerance_at_far_probes_where_the_grids_round_off_exceeds_the_field():
     rows = [x.astype(np.float32) for x in opposed_rings(N)]
     probes, flow = on_a_sphere(200, 10).astype(np.float32), flow_with("Gaussian", summation=jv.ParticleMesh(1e-4))
@@ -112,6 +115,7 @@ def test_float32_keeps_the_tolerance_at_far_probes_where_the_grids_round_off_exc
     assert error(jv.velocity(jv.Vortons(*rows), flow, probes), expected) < 1e-4
 
 
+@pytest.mark.medium
 def test_a_large_state_picks_a_grid_whichever_way_it_lies():
     random = np.random.default_rng(0)
     position, strength, _ = cloud(6000, random)
@@ -122,6 +126,7 @@ def test_a_large_state_picks_a_grid_whichever_way_it_lies():
         assert error(*(jv.velocity(state, f, points) for f in (flow, flow_with("Gaussian")))) < 1e-3, sides
 
 
+@pytest.mark.medium
 def test_derivatives_in_both_modes_are_within_ten_times_the_tolerance():
     @eqx.filter_jit
     def derivatives(state, flow):

@@ -119,6 +119,7 @@ def test_a_function_sees_the_present_value_of_what_it_closes_over():
         assert_close(jv.pair_sum(function, W, W), np.full(70, scale * W.sum()), 1e-13)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-13), (np.float32, 3e-6)])
 def test_velocity_equals_numpy_at_a_large_odd_count(backend, dtype, tolerance):
     sources = [array.astype(dtype) for array in reference.cloud(16385)]

@@ -90,6 +90,7 @@ def test_each_operation_agrees_with_jax_even_at_special_values(build, dtype, tol
         np.testing.assert_allclose(a, b, rtol=tolerance, atol=1e-37, err_msg=f"operation {i}")
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-13), (np.float32, 3e-6)])
 def test_every_core_and_its_gradient_take_the_simd_path(build, dtype, tolerance):
     position, strength, radius = reference.cloud(301)
@@ -114,6 +115,7 @@ def test_every_core_and_its_gradient_take_the_simd_path(build, dtype, tolerance)
     reference.assert_close(slopes, reference.central_difference(expected, radius, radius, h=1e-7), 1e-5)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 300), (np.float32, 36)])
 def test_roots_and_exponentials_reach_full_precision_over_their_whole_range(build, dtype, decades):
     x = np.logspace(-decades, decades, 4001).astype(dtype)

@@ -35,19 +35,26 @@ def motion(state, flow):
     return rates.position, rates.strength
 
 
-@pytest.mark.parametrize(("tolerance", "n"), [(1e-3, N), (1e-4, 8000), (1e-5, 11000), (1e-6, 16000)])
+FINER = (1e-4, 8000), (1e-5, 11000), (1e-6, 16000)
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "n"), [(1e-3, N), *(pytest.param(*case, marks=pytest.mark.medium) for case in FINER)]
+)
 def test_velocity_is_within_the_tolerance_for_every_geometry(tolerance, n):
     found = {name: errors(own_velocity, vortons(name, n), tolerance=tolerance)[0] for name in GEOMETRIES}
     assert max(found.values()) < tolerance, found
     assert min(found[name] for name in ("thin_rings", "sheet", "line")) > 1e-12  # So there was a far field.
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("core", CORES)
 def test_every_core_is_within_the_tolerance_even_when_large_and_unequal(core):
     for name in GEOMETRIES:
         assert errors(own_velocity, vortons(name), core) < 1e-3, name
 
 
+@pytest.mark.medium
 def test_a_core_of_ones_own_with_a_kink_is_interpolated_only_beyond_it():
     class Wide(jv.cores.Core):
         def velocity_factor(self, distance_squared, radius):
@@ -59,6 +66,7 @@ def test_a_core_of_ones_own_with_a_kink_is_interpolated_only_beyond_it():
     )
 
 
+@pytest.mark.medium
 def test_stretching_energy_and_the_velocity_gradient_are_within_the_tolerance():
     def measure(state, flow):
         return motion(state, flow), jv.energy(state, flow), jv.velocity_gradient(state, flow, state.position)
@@ -74,6 +82,7 @@ def test_each_form_of_stretching_is_applied_to_the_interpolated_gradient(stretch
     assert errors(motion, vortons("cloud", 50), stretching=stretching).max() < 1e-13
 
 
+@pytest.mark.medium
 def test_segments_with_free_ends_beside_a_wall_and_probes_on_both_sides_of_it():
     position, strength, radius = GEOMETRIES["large_unequal_cores"](N // 2, np.random.default_rng(0))
     loose = jv.Segments(position + 0.1, position + 0.1 + 0.01 * strength, 1.0, radius / 4)
@@ -84,6 +93,7 @@ def test_segments_with_free_ends_beside_a_wall_and_probes_on_both_sides_of_it():
     assert (found < 1e-3).all()
 
 
+@pytest.mark.medium
 def test_a_periodic_box_with_a_cut_off_or_without():
     state, box = vortons("thin_rings"), jv.Periodic((1.5, 2.5, 3.0))
     for cutoff in (0.7, np.inf):
@@ -91,6 +101,7 @@ def test_a_periodic_box_with_a_cut_off_or_without():
         assert 1e-12 < error(*(own_velocity(state, flow) for flow in flows)) < 1e-3
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("tolerance", "n"), [(1e-3, N), pytest.param(1e-6, 12000, marks=pytest.mark.slow)])
 def test_derivatives_in_both_modes_are_within_ten_times_the_tolerance(tolerance, n):
     weights = np.random.default_rng(1).normal(size=(n, 3)) + 1
@@ -108,6 +119,7 @@ def test_derivatives_in_both_modes_are_within_ten_times_the_tolerance(tolerance,
         assert errors(derivatives, vortons(name, n), "RosenheadMoore", tolerance).max() < 10 * tolerance, name
 
 
+@pytest.mark.medium
 def test_the_derivative_by_strengths_that_are_zero_is_within_ten_times_the_tolerance():
     @eqx.filter_jit
     def slope(state, flow):
@@ -133,6 +145,7 @@ def test_a_run_is_differentiated_through_the_tree():
     assert 1e-12 < errors(gradient, vortons("sheet", 2000)) < 1e-2
 
 
+@pytest.mark.medium
 def test_an_ensemble_of_unequal_counts_equals_its_members():
     states = [vortons(name, n, capacity=N) for name, n in (("sheet", N), ("line", 1300), ("cloud", 3), ("cloud", 0))]
     flow = flow_with("WinckelmansLeonard", summation=jv.Tree(1e-3))
@@ -140,6 +153,7 @@ def test_an_ensemble_of_unequal_counts_equals_its_members():
     np.testing.assert_allclose(together, [own_velocity(state, flow) for state in states], rtol=0, atol=1e-9)
 
 
+@pytest.mark.medium
 def test_float32_at_any_scale_on_both_lowerings(backend, without_x64):
     position, strength, radius = GEOMETRIES["sheet"](2000, np.random.default_rng(0))
     expected = own_velocity(jv.Vortons(position, strength, radius), flow_with("RosenheadMoore"))
@@ -161,6 +175,7 @@ def test_the_gradient_lowers_for_accelerators():
 CRAMPED = flow_with("WinckelmansLeonard", summation=jv.Tree(1e-3, capacity=700))
 
 
+@pytest.mark.medium
 def test_a_full_list_is_an_error_that_names_a_capacity_that_is_enough():
     with pytest.raises(
         jv.CapacityError, match=r"interaction list, but the capacity is 700.*Tree\(capacity=\d+\)"
@@ -172,6 +187,7 @@ def test_a_full_list_is_an_error_that_names_a_capacity_that_is_enough():
     )
 
 
+@pytest.mark.medium
 def test_a_run_rebuilds_the_tree_and_tells_a_full_list_from_a_blow_up():
     def run(state, flow=CRAMPED, dt=2e-4):
         return jv.simulate(state, flow, dt=dt, steps=5, throw=False)
@@ -207,6 +223,7 @@ def test_mistakes_name_their_fix(make, message):
         make()
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("tolerance", [1e-3, pytest.param(1e-4, marks=pytest.mark.slow)])
 def test_the_tolerance_holds_at_probes_outside_where_most_of_the_field_cancels(tolerance):
     for name in GEOMETRIES:
@@ -233,6 +250,7 @@ def test_a_list_that_cannot_fit_is_refused_before_it_is_made(monkeypatch):
             own_velocity(state, jv.Flow(jv.cores.Chorin(0.1), summation=summation))
 
 
+@pytest.mark.medium
 def test_targets_that_are_taken_in_parts_get_the_same_sums(monkeypatch):
     monkeypatch.setattr("jaxvortex.summation.tree.method.MOST_AT_ONCE", 1024)
     assert 1e-12 < errors(own_velocity, vortons("thin_rings", 2600, capacity=4001))[0] < 1e-3

@@ -88,6 +88,7 @@ def test_tracers_pass_a_sphere_on_its_streamlines():
     assert after == approx(before, rel=0.02)
 
 
+@pytest.mark.medium
 def test_a_track_has_the_gradient_of_central_differences():
     def height(circulation):
         return run(jv.with_tracers(ring(circulation), POINTS)).final.tracers[..., 2].sum()

@@ -10,7 +10,7 @@ from reference import flow_with
 
 import jaxvortex as jv
 
-pytestmark = pytest.mark.filterwarnings("error::jaxvortex.CalibrationWarning")
+pytestmark = [pytest.mark.medium, pytest.mark.filterwarnings("error::jaxvortex.CalibrationWarning")]
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])

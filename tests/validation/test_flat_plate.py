@@ -7,6 +7,7 @@ from scipy.special import erf
 
 import jaxvortex as jv
 
+pytestmark = pytest.mark.medium
 VISCOSITY = 1e-3
 
 

@@ -11,6 +11,8 @@ from reference import approx, flow_with
 
 import jaxvortex as jv
 
+pytestmark = pytest.mark.medium
+
 
 @cache
 def perturbed(alpha, sigma=0.05, displacement=(0, 0, 0.01)):

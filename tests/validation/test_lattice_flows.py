@@ -8,6 +8,7 @@ from reference import approx, assert_close
 
 import jaxvortex as jv
 
+pytestmark = pytest.mark.medium
 N = 24
 
 

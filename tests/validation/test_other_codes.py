@@ -8,6 +8,7 @@ from reference import approx, flow_with
 import jaxvortex as jv
 
 
+@pytest.mark.medium
 def test_a_ring_travels_as_in_flowvpm():
     ring, flow = jv.vorton_ring(1, 1, 100, core_radius=0.15), flow_with("WinckelmansLeonard", stretching="transposed")
     result = jv.simulate(ring, flow, dt=7.229195 / 50, steps=50)
@@ -15,6 +16,7 @@ def test_a_ring_travels_as_in_flowvpm():
     assert speed == approx(0.27665598, rel=0.02)
 
 
+@pytest.mark.medium
 def test_rings_leapfrog_as_in_flowvpm():
     size, flow = 0.7906, flow_with("WinckelmansLeonard", stretching="transposed")
     rings = jv.join(*(jv.vorton_ring(size, 1, 100, core_radius=size / 10, center=(0, 0, z)) for z in (0, size)))
@@ -46,12 +48,14 @@ def test_a_thin_ring_has_its_speed_and_energy_as_in_vortexpasta():
         assert energy == approx(44.30722, rel=1e-4)
 
 
+@pytest.mark.medium
 def test_rings_that_meet_head_on_widen_as_in_vortexpasta():
     rings = jv.join(circle(250, RADIUS, 2.0), circle(250, RADIUS, -2.0, (0, 0, np.pi / 8)))
     print(speed := jv.rates(rings, THIN).base[0, 0])
     assert speed == approx(0.71700018, rel=2e-3)
 
 
+@pytest.mark.medium
 def test_leapfrogging_filaments_keep_energy_and_impulse_as_in_vortexpasta():
     rings = jv.join(*(circle(32, RADIUS, 1.2, (0, 0, k * np.pi / 5), noise=1 / 3, seed=k) for k in (0, 1)))
     result = jv.run(
@@ -66,6 +70,7 @@ def test_leapfrogging_filaments_keep_energy_and_impulse_as_in_vortexpasta():
     assert (np.array(drifts) < [5e-5, 2e-5]).all()
 
 
+@pytest.mark.medium
 def test_a_ring_that_nearly_fills_a_box_has_less_energy_as_in_vortexpasta():
     ring = circle(32, 3.0, 2.0).resize(64)
     print(share := jv.energy(ring, jv.Flow(jv.cores.Thin(), **BOX)) / jv.energy(ring, THIN))
@@ -92,6 +97,7 @@ def test_kelvin_waves_turn_at_the_frequency_of_theory_as_in_vortexpasta():
     assert drift < 1e-9
 
 
+@pytest.mark.medium
 def test_a_hopf_link_has_its_helicity_and_reconnects_on_time_as_in_vortexpasta():
     kappa, spacing = 9.97e-4, 2.4 * np.sin(np.pi / 48)
     rings = circle(48, 1.2, kappa, (-0.6, 0, 0), a=1e-8), circle(48, 1.2, kappa, (0.6, 0, 0), a=1e-8, axes=(0, 2, 1))
@@ -113,6 +119,7 @@ def loops_and_energy(flow, state):
     return jv.loop_count(state), jv.energy(state, flow)
 
 
+@pytest.mark.medium
 def test_a_figure_of_eight_parts_and_two_rings_join_as_in_vortexpasta():
     t, size = (np.arange(32) + 0.5) * np.pi / 16, np.pi / 4
     eight = size * np.stack([np.cos(t), np.sin(t) * np.cos(t), 0 * t], axis=1) / (1 + np.sin(t) ** 2)[:, None]

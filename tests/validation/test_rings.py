@@ -26,6 +26,7 @@ def test_a_singular_ring_moves_at_its_closed_form_speed(n):
     assert jv.ring_speed(jv.vorton_ring(2.0, 3.0, n, capacity=24), flow_with("Singular")) == approx(expected, rel=1e-12)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("make_ring", [jv.vorton_ring, jv.segment_ring])
 @pytest.mark.parametrize("core", BETA)
 def test_a_thin_ring_has_the_speed_energy_and_impulse_of_theory(core, make_ring):
@@ -38,6 +39,7 @@ def test_a_thin_ring_has_the_speed_energy_and_impulse_of_theory(core, make_ring)
     assert_close(jv.impulse(ring), [0, 0, np.pi * circulation * radius**2], 1e-6)
 
 
+@pytest.mark.medium
 def test_the_speed_of_a_thin_ring_has_the_gradient_of_theory():
     def speed(radius, circulation, sigma):
         return jv.ring_speed(jv.vorton_ring(radius, circulation, 2000, core_radius=sigma), flow_with("Gaussian"))

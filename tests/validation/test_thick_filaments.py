@@ -1,9 +1,12 @@
 """Filaments whose segments resolve their core converge at the second order, on VortexPasta.jl's cases."""
 
 import numpy as np
+import pytest
 from reference import approx, flow_with
 
 import jaxvortex as jv
+
+pytestmark = pytest.mark.medium
 
 
 def coaxial_rings(n, gap, circulations, core_radius):

@@ -1,7 +1,10 @@
 import jax
 import numpy as np
+import pytest
 
 import jaxvortex as jv
+
+pytestmark = pytest.mark.medium
 
 
 class CountedReconnect(jv.Reconnect):

@@ -8,6 +8,7 @@ from reference import approx, assert_close, flow_with
 
 import jaxvortex as jv
 
+pytestmark = pytest.mark.medium
 H, NU, END = 0.1, 0.01, 1.0
 WIDTH = 0.12
 """Of the strengths. The vorticity's is wider by the cores."""

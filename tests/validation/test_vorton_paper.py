@@ -57,6 +57,7 @@ def test_more_vortons_keep_circulation_and_impulse_better():
     assert np.ptp((leapfrog(24)[2][:1100] ** 2).sum(axis=1)) < 1e-5
 
 
+@pytest.mark.medium
 def test_four_rings_lose_three_percent_at_once_though_each_pair_keeps_its_ratio_and_soon_break_up():
     rings = [jv.vorton_ring(1, 60 / np.pi, 12, center=(0, 0, z)) for z in (0, 0.05, 1.05, 1.1)]
 
@@ -106,6 +107,7 @@ def test_three_vortons_collapse_as_a_cube_root():
     np.testing.assert_allclose(result.times + COLLAPSE * result.observed[0] ** 3, COLLAPSE, atol=1e-6, rtol=0)
 
 
+@pytest.mark.medium
 def test_a_disturbed_collapse_reaches_its_jump_in_intensity_without_nan():
     result = triangle(1e-3, until=9)
     assert not result.status & jv.Status.NON_FINITE

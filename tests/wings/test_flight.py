@@ -20,6 +20,7 @@ def long_wing(along, twist=0.0):
     return jv.Wing([(0, 0, 0), (0, LONG, 0)], 1.0, twist, panels=(along, 1))
 
 
+@pytest.mark.medium
 def test_a_long_wing_that_starts_suddenly_follows_wagners_function():
     lift = forces(jv.launch(long_wing(4, 0.01), LEVEL, vortons=False), LEVEL, 0.25, 40).observed[:, 2]
     print(found := lift[np.array([8, 20, 40])] / (np.pi * 0.01 * LONG))
@@ -46,6 +47,7 @@ def test_a_long_wing_that_heaves_follows_theodorsens_function():
         assert abs(np.degrees(np.angle(ratio))) < 2
 
 
+@pytest.mark.medium
 def test_a_long_wing_that_enters_a_gust_follows_sears_function():
     """At k = 0.3, with the phase of the gust at the middle of the chord."""
     gust = jv.Unsteady(lambda point, t: (0, 0, 1e-3 * jnp.sin(0.6 * (t - point[0] + 0.5))))
@@ -99,6 +101,7 @@ def test_no_air_passes_the_wing_and_no_vortex_line_ends(flight):
         assert np.abs(net[~is_last]).max() < 1e-14 < 0.01 < np.abs(circulation).max()
 
 
+@pytest.mark.medium
 def test_vortons_stand_for_the_rows_that_they_replace(flight):
     whole = jv.simulate(jv.launch(small_wing(), LEVEL, motion=flapping, rows=12), LEVEL, dt=0.4, steps=12).final
     assert (int(whole.vortons.count), int(flight.final.vortons.count)) == (0, 7 * 8)

@@ -58,6 +58,7 @@ def test_a_wing_that_leaves_its_polar_fails_and_says_so():
     assert np.isnan(loads.force).all()
 
 
+@pytest.mark.medium
 def test_each_strip_reads_its_polar_at_its_own_reynolds_number():
     polar = jv.Polar(ANGLE, 0.0, np.outer([0.03, 0.01], ANGLE**0), reynolds=[1e5, 1e7])
     wing, flow = jv.Wing([(0, 0, 0), (0, 4, 0)], [2, 1], panels=(1, 4), polar=polar), tilted(0.0)

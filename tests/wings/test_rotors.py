@@ -61,6 +61,7 @@ def test_a_lightly_loaded_propeller_has_the_thrust_and_the_power_of_its_blade_el
     assert loads.power[-1, 0] == approx(loads.torque[-1, 0])
 
 
+@pytest.mark.medium
 def test_round_blades_have_drag_and_no_lift():
     rods = jv.rotor(RADIUS, 0.04, TWIST, axis=(-1, 0, 0), panels=(1, 8), polar=jv.Polar([-np.pi, np.pi], 0.0, 1.0))
     state = jv.launch(rods, STREAM, motion=turning, rows=24, vortons=False)
@@ -69,6 +70,7 @@ def test_round_blades_have_drag_and_no_lift():
     assert (loads.thrust[0], loads.torque[0]) == approx((-SPEED * drag.sum(), drag @ radius**2), rel=0.01)
 
 
+@pytest.mark.medium
 def test_blades_that_their_own_motions_pitch_leave_the_rotors_axis_where_it_is():
     rods = jv.rotor(RADIUS, 0.04, TWIST, axis=(-1, 0, 0), panels=(1, 8), polar=jv.Polar([-np.pi, np.pi], 0.0, 1.0))
     motions = [lambda _, span=rod.axes[1]: (0.5 * span, (0, 0, 0)) for rod in rods]

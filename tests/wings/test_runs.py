@@ -9,6 +9,7 @@ from reference import approx, assert_close, flow_with
 
 import jaxvortex as jv
 
+pytestmark = pytest.mark.medium
 LEVEL = flow_with("WinckelmansLeonard", freestream=(1, 0, 0))
 WALL = flow_with("WinckelmansLeonard", freestream=(1, 0, 0), domain=jv.Wall())
 

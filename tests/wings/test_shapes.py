@@ -58,6 +58,7 @@ AVL = {
 }
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", AVL)
 def test_joined_surfaces_have_the_loads_of_avl(name):
     wings, alpha, beta, (lift, side, drag) = AVL[name]
@@ -67,6 +68,7 @@ def test_joined_surfaces_have_the_loads_of_avl(name):
     assert found[2] == approx(drag, rel=0.05)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("tip", [BENT[2], (0, 3.97, -0.35), (0.5, 3.4, 1.4), (0, 2, 2)])
 def test_a_wing_in_pieces_equals_the_same_wing_whole(tip):
     edge = [*BENT[:2], tip]
@@ -76,6 +78,7 @@ def test_a_wing_in_pieces_equals_the_same_wing_whole(tip):
     assert pieces[2] == approx(whole[2], rel=0.02)
 
 
+@pytest.mark.medium
 def test_a_joint_does_not_depend_on_round_off_or_on_the_order_of_the_wings():
     exact = coefficients([tail(), fin()], 5, 5)
     for nudge in 1e-9 * np.array([[0, 1, 0], [0, -1, 0], [0, 0, 1], [0, 0, -1], [1, 0, 0]]):
@@ -122,6 +125,7 @@ def test_joined_wings_that_are_launched_reach_the_steady_loads():
     assert_close(found.force, jv.steady(wings, flow).force, 0.02)
 
 
+@pytest.mark.medium
 def test_round_off_in_a_root_or_a_tip_changes_no_load():
     for y in (0, 1e-9, -1e-17, -1e-9):
         vee = jv.Wing([(0, y, 0), (0.3, 2, 1.4)], [1.2, 0.8], np.radians(4), mirror=True, camber="4412", **FINE)
@@ -142,12 +146,14 @@ def flapped(start, end, gap, outer_chord=1.0):
     return jv.Wing(edge, [1] * 4 + [outer_chord] * 2, mirror=True, camber=[None, None, flap, flap, None, None])
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("start", "end", "avl"), [(1, 2, 0.0623), (1.01, 1.99, 0.0610), (1.02, 1.22, 0.0123)])
 def test_a_flap_has_the_lift_of_avl_wherever_the_strips_end(start, end, avl):
     print(lift := coefficients(flapped(start, end, 0), area=8)[0])
     assert lift == approx(avl, rel=0.02 if end - start > 0.25 else 0.05)  # The tab lies within a single strip.
 
 
+@pytest.mark.medium
 def test_a_step_in_the_chord_moves_the_lift_smoothly_past_the_edge_of_a_strip():
     lifts = [coefficients(flapped(1, end, 0, 0.5), 5)[0] for end in (1.875, 2 - 1e-9, 2, 2 + 1e-9, 2.125)]
     print(lifts)
@@ -165,6 +171,7 @@ def test_a_wing_that_is_given_twice_is_refused_and_one_that_nearly_is_warns():
         jv.steady([wing, plank([(0, 0, 0.03), (0, 2, 0.03)])], stream(2))
 
 
+@pytest.mark.medium
 def test_steady_warns_of_a_wall_that_is_nearer_than_the_panels_resolve():
     """In two dimensions, a panel of four times its height overstates the lift by 15% or more."""
     flow = flow_with("Singular", freestream=(1, 0, 0), domain=jv.Wall())
@@ -172,6 +179,7 @@ def test_steady_warns_of_a_wall_that_is_nearer_than_the_panels_resolve():
         jv.steady(jv.Wing([(0, 0, 0.07), (0, 3, 0.07)], 1.0, 0.005, mirror=True, spacing="cosine"), flow)
 
 
+@pytest.mark.medium
 def test_steady_refuses_a_rotor_and_warns_of_blades_that_are_built_by_hand():
     with pytest.raises(ValueError, match=r"helix.*jv\.launch"):
         jv.steady(jv.rotor([0.2, 1], 0.15, 0.3, axis=(-1, 0, 0)), stream())

@@ -41,6 +41,7 @@ def cosine_wing(y, chord, height=0.0, **options):
     return jv.Wing(edge, chord, **{"panels": (4, 16), "mirror": True, "spacing": "cosine"} | options)
 
 
+@pytest.mark.medium
 def test_an_elliptic_wing_has_an_elliptic_load_and_a_span_efficiency_of_one():
     angle = np.linspace(0, np.pi / 2, 17)
     for tip in (5, 200):
@@ -54,6 +55,7 @@ def test_an_elliptic_wing_has_an_elliptic_load_and_a_span_efficiency_of_one():
     assert_close((span.force * span.width[:, None]).sum(axis=0), loads.force, 1e-12)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("degrees", "measured"), [(2.1, 0.121), (4.2, 0.238), (6.3, 0.350)])
 def test_the_swept_wing_of_weber_and_brebner_has_the_lift_of_the_wind_tunnel(degrees, measured):
     wing, alpha = jv.Wing([(0, 0, 0), (2.5, 2.5, 0)], 1.0, mirror=True), np.radians(degrees)
@@ -61,6 +63,7 @@ def test_the_swept_wing_of_weber_and_brebner_has_the_lift_of_the_wind_tunnel(deg
     assert found == approx(measured, rel=0.05)
 
 
+@pytest.mark.medium
 def test_camber_gives_the_lift_and_the_moment_of_thin_airfoil_theory():
     """A parabolic mean line of height f has cl = 4πf, and cm = −πf about the quarter chord."""
     for camber in ("NACA 4512", lambda x: 0.16 * x * (1 - x), ["4500", "4512"]):
@@ -82,6 +85,7 @@ def test_a_wall_acts_as_a_mirrored_wing_does_and_cuts_the_induced_drag():
     assert beside.induced_drag / beside.force[2] ** 2 < 0.7 * alone.induced_drag / alone.force[2] ** 2
 
 
+@pytest.mark.medium
 @pytest.mark.usefixtures("without_x64")
 @pytest.mark.parametrize("size", [1e-5, 1.0, 1e4])
 def test_float32_gives_the_same_in_any_unit(size):
