@@ -60,6 +60,7 @@ def test_boxes_that_meet_on_matching_faces_or_overlap_at_a_corner_warn(shift):
         jv.Body(jv.join(jv.Surface(vertices, faces), jv.Surface(vertices + shift, faces)))
 
 
+@pytest.mark.medium
 def test_slivers_warn_although_their_symmetry_cancels_the_force():
     with pytest.warns(jv.ResolutionWarning, match=r"force of 0\.00 .* added mass differ by 3\d%"):
         jv.Body(jv.Surface(*sliver_cylinder(is_symmetric=True)))
@@ -78,6 +79,7 @@ def test_a_cylinder_of_slivers_warns_and_its_pressures_add_up_to_no_force_once_r
     slivers = jv.Surface(*sliver_cylinder())
     with pytest.warns(jv.ResolutionWarning, match=r"surface\.remeshed"):
         jv.Body(slivers)
+    pytest.importorskip("gpytoolbox")
     even = slivers.remeshed(0.2)
     flow = flow_with("Gaussian", domain=jv.Body(even), freestream=(0.6, 0, 0.8))
     force = (jv.surface_pressure(jv.Vortons([], []), flow) * even.areas) @ even.normals
