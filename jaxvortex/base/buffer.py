@@ -139,6 +139,8 @@ class Buffer(Module):
         require_memory(f"capacity is {capacity:,}", 2 * row * capacity, "Give a smaller capacity")
 
         def pad(array: Array, fill: int) -> Array:
+            if len(array) == capacity and inputs.is_traced(array):
+                return array
             widths = [(0, max(capacity - len(array), 0)), *[(0, 0)] * (array.ndim - 1)]
             xp = inputs.namespace(array)
             return inputs.on_device(xp.pad(xp.asarray(array)[:capacity], widths, constant_values=fill))

@@ -110,11 +110,14 @@ def numbers(name: str, value: Any, dtype: np.dtype | None, sign: Sign = "any", *
         if sign != "any":
             wrong = array <= 0 if sign == "positive" else array < 0
             _reject(name, array, wrong, "a positive number" if sign == "positive" else "zero or a positive number")
-        if is_outside_traces():
-            return jax.device_put(array)
-        with jax.ensure_compile_time_eval():  # A known value stays known under jit, for the checks that follow.
-            return _cast(array, dtype)
+        return _known(array)
     return _cast(array, dtype)
+
+
+def _known(array: Any) -> Array:
+    """An array that stays known under `jit`, for the checks that follow."""
+    with jax.core.eval_context():
+        return jax.device_put(array)
 
 
 def require_unmasked(name: str, value: Any) -> None:
@@ -212,8 +215,7 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
 
 def known_count(count: int) -> Array:
     """A count that is concrete even under jit, so that `resize` and `join` can check a capacity against it."""
-    with jax.ensure_compile_time_eval():
-        return on_device(np.int32(count))
+    return _known(np.int32(count))
 
 
 def require_instance(name: str, value: Any, kind: type, example: str) -> None:

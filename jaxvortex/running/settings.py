@@ -45,7 +45,7 @@ class Settings:
     """For each of the user's functions: how it was traced, a checksum of its operations, and its numbers as text."""
 
 
-def described(state: State, flow: Flow, reading: Reading, **others: Any) -> Settings:
+def described(state: State, flow: Flow, reading: Reading | None = None, **others: Any) -> Settings:
     """Capacities and devices are left out, as they may change. A background is known by its values at the start."""
     start = float(flow.time)
     settings = {"state": state, "flow": flow, **others} | state.sampled(flow, LATER)
@@ -62,7 +62,7 @@ def described(state: State, flow: Flow, reading: Reading, **others: Any) -> Sett
     entries = dict(entry for name, value in settings.items() for entry in _entries(name, value))
     texts = {name: value if isinstance(value, str) else _summary(value) for name, value in entries.items()}
     arrays = {name: entries[name] for name, text in texts.items() if _fingerprint(text)}
-    return Settings(texts, arrays, dict(_functions(reading)))
+    return Settings(texts, arrays, {} if reading is None else dict(_functions(reading)))
 
 
 def _functions(reading: Reading) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -93,7 +93,7 @@ def warn_of_other_code(saved: Settings, given: Settings, path: Any) -> None:
         )
 
 
-def difference(earlier: Settings, later: Settings, excused: tuple[str, ...]) -> str | None:
+def difference(earlier: Settings, later: Settings, excused: tuple[str, ...] = ()) -> str | None:
     """What differs by more than round-off, but for the settings whose names start with an `excused` word."""
     newer_fields = (field for field in dataclasses.fields(Flow) if "if_absent" in field.metadata)
     saved = {f"flow.{field.name}": repr(field.metadata["if_absent"]) for field in newer_fields} | earlier.texts

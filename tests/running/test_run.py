@@ -198,6 +198,7 @@ def test_a_demand_that_no_larger_state_meets_ends_the_run():
 
 
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGTERM", "SIGKILL", "full"])
+@pytest.mark.medium
 def test_however_the_process_ends_the_checkpoint_is_whole_and_the_run_resumes(tmp_path, ending):
     kind = {"SIGKILL": "kill", "full": "full"}.get(ending, "signal")
     process = subprocess.Popen(

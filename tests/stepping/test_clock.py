@@ -100,6 +100,7 @@ def test_a_checkpoint_resumes_on_its_clock_and_refuses_another_start(tmp_path):
         run(start=0.5, **options)
 
 
+@pytest.mark.medium
 def test_a_sphere_in_an_accelerating_stream_is_observed_to_feel_one_and_a_half_times_its_volume():
     ball = jv.sphere(subdivisions=2)
     stream = jv.Unsteady(lambda point, time: jnp.array([time**2, 0, 0]))

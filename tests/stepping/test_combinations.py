@@ -139,6 +139,7 @@ def assert_traces(cell):
     assert [leaf.shape for leaf in jax.tree.leaves(final)] == [leaf.shape for leaf in jax.tree.leaves(state)], cell
 
 
+@pytest.mark.medium
 def test_each_state_core_domain_and_summation_works_in_some_cell():
     for cell in covering([(0,), (1,), (2,), (3,)]):
         assert_traces(cell)

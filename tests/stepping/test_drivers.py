@@ -72,7 +72,7 @@ def lifting_line():
     return jv.launch(wing, flow, viscosity=1e-3, rows=4, vortons=False), flow, {"dt": 0.1, "integrator": jv.Euler()}
 
 
-KINDS = [dyed, *(pytest.param(make, marks=pytest.mark.slow) for make in (lifting_line, *RUNS.values()))]
+KINDS = [dyed, *(pytest.param(make, marks=pytest.mark.medium) for make in (lifting_line, *RUNS.values()))]
 
 
 @pytest.mark.parametrize("make", KINDS)
@@ -116,9 +116,9 @@ ENDS = {
 
 
 @pytest.mark.parametrize(
-    "rows", [{"save_every": 2}, pytest.param({"observe_at": [0.2, 0.0, 0.25]}, marks=pytest.mark.slow)]
+    "rows", [{"save_every": 2}, pytest.param({"observe_at": [0.2, 0.0, 0.25]}, marks=pytest.mark.medium)]
 )
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "invalid")) for n in ENDS])
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.medium] * (n == "invalid")) for n in ENDS])
 def test_every_end_of_a_run_is_told_alike(name, rows):
     options, steps, status, kind = ENDS[name]
     state, flow = ABOVE_A_WALL if name == "invalid" else (RING, FLOW)

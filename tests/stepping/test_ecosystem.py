@@ -12,6 +12,7 @@ from reference import approx, assert_close, flow_with
 
 import jaxvortex as jv
 
+pytestmark = pytest.mark.medium
 FLOW = flow_with("RosenheadMoore")
 
 

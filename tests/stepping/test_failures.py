@@ -70,6 +70,7 @@ def test_a_state_that_starts_with_nan_under_jit_fails_at_once():
 
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.grad, lambda f: jax.jit(jax.grad(f))], ids=["jit", "grad", "both"])
+@pytest.mark.medium
 def test_a_failure_raises_under_transformations_too(transform):
     function = transform(lambda factor: run(factor).final.top.max())
     assert function(1.0) in (1, 6)

@@ -36,6 +36,7 @@ def test_steps_land_on_times_in_any_order_with_repeats_and_zero(dt):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.medium
 def test_round_off_neither_adds_nor_loses_a_step_or_an_observation(dtype):
     clock = jv.Vortons(np.zeros((1, 3), dtype), np.ones((1, 3), dtype))
     counts = np.sort(np.random.default_rng(0).integers(0, 300, (300, 12)), axis=1)
@@ -55,6 +56,7 @@ def test_times_that_a_failed_member_did_not_reach_are_blank_and_the_others_are_w
     np.testing.assert_array_equal(result.observed["count"], times < 1)
 
 
+@pytest.mark.medium
 def test_gradients_by_state_step_and_times_equal_central_differences():
     position, strength, radius = reference.cloud(5)
 

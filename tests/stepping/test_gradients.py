@@ -67,6 +67,7 @@ def vorton_loss(position, steps=30, save_every=15):
     return jv.simulate(state, flow, dt=0.005, steps=steps, observe=jv.centroid, save_every=save_every).observed.sum()
 
 
+@pytest.mark.medium
 def test_first_and_second_derivatives_of_observations_equal_central_differences(backend):
     position, direction, _ = reference.cloud(6)
 
@@ -81,6 +82,7 @@ def test_first_and_second_derivatives_of_observations_equal_central_differences(
 
 
 @pytest.mark.parametrize("observations", ["every step", "once"])
+@pytest.mark.medium
 def test_reverse_mode_memory_grows_as_the_square_root_of_the_steps(observations):
     def memory(steps):
         gradient = jax.jit(jax.grad(lambda x: vorton_loss(x, steps, steps if observations == "once" else 1)))
@@ -89,6 +91,7 @@ def test_reverse_mode_memory_grows_as_the_square_root_of_the_steps(observations)
     assert memory(10_000) < 10.5 * memory(100)
 
 
+@pytest.mark.medium
 def test_a_run_and_its_gradient_lower_for_accelerators_without_host_calls(without_x64):
     exported = jax.export.export(jax.jit(jax.value_and_grad(hairpin_loss)), platforms=["cuda", "tpu"])
     text = exported(PARAMETERS.astype(np.float32)).mlir_module()

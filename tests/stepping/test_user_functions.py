@@ -119,7 +119,11 @@ def motion(given):
 
 
 USES = [background, unsteady_background, fixed, observe, emit, closure, own_operator, own_core, lattice, smoothed]
-USES += [calibrate, calibrate_ensemble, *(pytest.param(use, marks=pytest.mark.slow) for use in (normal_fluid, motion))]
+USES += [
+    calibrate,
+    calibrate_ensemble,
+    *(pytest.param(use, marks=pytest.mark.medium) for use in (normal_fluid, motion)),
+]
 
 
 @pytest.mark.parametrize("use", USES)
@@ -138,6 +142,7 @@ def test_an_edit_is_seen_and_compiles_nothing(use, compilations):
 
 
 @pytest.mark.parametrize("use", [background, observe, emit, own_operator, own_core])
+@pytest.mark.medium
 def test_a_value_that_a_function_closes_over_has_its_gradient(use):
     assert jax.grad(lambda value: use(SimpleNamespace(value=value))())(1.25) == approx(1)
 
@@ -299,7 +304,7 @@ SCENES = {
 }
 
 
-@pytest.mark.parametrize("scene", [pytest.param(n, marks=[pytest.mark.slow] * ("vortons" not in n)) for n in SCENES])
+@pytest.mark.parametrize("scene", [pytest.param(n, marks=[pytest.mark.medium] * ("vortons" not in n)) for n in SCENES])
 def test_a_wind_is_never_evaluated_at_padding(scene):
     record = recording(seen := [])
     state, flow = SCENES[scene](lambda x: record(x) or jnp.array([1.0, 0, 0]))
@@ -317,6 +322,7 @@ def test_a_closure_is_never_evaluated_at_padding(state):
     assert set(map(float, seen)) == ({0.5} if state is LONE else set())
 
 
+@pytest.mark.medium
 def test_wings_that_come_out_of_a_run_hold_the_function_itself():
     class Surge(eqx.Module):
         speed: float
