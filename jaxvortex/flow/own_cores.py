@@ -23,18 +23,19 @@ def read_core(core: Any, dtype: np.dtype) -> Any:
     """An instance of a class that stays the same when the user's class is defined again, as in a notebook."""
     own, core = own_attributes(core), inputs.cast_floats(core, dtype)
     ours = [kind for kind in type(core).__mro__ if is_library_class(kind)]
+    # A class that overrides more than is read, or that is a `Discretisation` too, must itself stay the base.
     is_plain = ours == list(ours[0].__mro__) and not any(hasattr(ours[0], n) for n in own - {*ARGUMENTS, "reach"})
     base = ours[0] if is_plain else type(core)
     kind = _read_class(base, type(core).__name__, frozenset(own & {*ARGUMENTS}))
-    fields = _fields(core, base)
+    fields = _fields(core, base, dtype)
     methods = {name: _read_method(core, base, name, fields["_arrays"], dtype) for name in own & {*ARGUMENTS}}
     return replaced(object.__new__(kind), **fields, _methods=methods)
 
 
-def _fields(core: Any, base: type) -> dict[str, Any]:
+def _fields(core: Any, base: type, dtype: np.dtype) -> dict[str, Any]:
     inherited = {field.name: getattr(core, field.name) for field in dataclasses.fields(base)}
     arrays = list(filter(eqx.is_array, jax.tree.leaves(core)))
-    return inherited | {"_arrays": arrays, "_reach": inputs.cast_floats(1.0 * core.reach, inputs.float_dtype())}
+    return inherited | {"_arrays": arrays, "_reach": inputs.cast_floats(1.0 * core.reach, dtype)}
 
 
 def _read_method(core: Any, base: type, name: str, arrays: list[Array], dtype: np.dtype) -> Callable[..., Any]:
@@ -47,7 +48,7 @@ def _read_method(core: Any, base: type, name: str, arrays: list[Array], dtype: n
         if name != "rescaled":
             return found
         is_alike = len({jax.tree.structure(found), jax.tree.structure(core)}) == 1
-        return eqx.filter(_fields(found, base), eqx.is_array) if is_alike else None
+        return eqx.filter(_fields(found, base, dtype), eqx.is_array) if is_alike else None
 
     try:
         return Traced.of(method, arrays, *[jax.ShapeDtypeStruct((), dtype)] * ARGUMENTS[name], keeps_roots=True)

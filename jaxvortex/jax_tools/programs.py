@@ -67,13 +67,10 @@ class Program:
 
     def __call__(self, arrays: Sequence[Any], arguments: Sequence[Any]) -> Any:
         packed = {i for i, j in self.places if j is not None}
-        numbers = self.each_number(
-            [jnp.unstack(lax.stop_gradient(a)) if i in packed else a for i, a in enumerate(arrays)]
-        )
-        inputs = zip(arguments, self.input_types, strict=True)
-        found = self.body.evaluate(
-            numbers, *(x if x.dtype == like.dtype else x.astype(like.dtype) for x, like in inputs)
-        )
+        parts = [jnp.unstack(lax.stop_gradient(array)) if i in packed else array for i, array in enumerate(arrays)]
+        pairs = zip(arguments, self.input_types, strict=True)
+        inputs = (given if given.dtype == like.dtype else given.astype(like.dtype) for given, like in pairs)
+        found = self.body.evaluate(self.each_number(parts), *inputs)
         return jax.tree.unflatten(self.outputs, [jnp.asarray(value) for value in found])
 
 
@@ -86,15 +83,15 @@ def take_apart(jaxpr: ClosedJaxpr, outputs: Any, *, keeps_roots: bool = False) -
     walk = _Walk(is_sealed=False, keeps_roots=keeps_roots)
     body, key = walk.through(jaxpr)
     arrays = [value for value, is_scalar in walk.numbers if not is_scalar]
-    wholes, places = iter(range(len(arrays))), []
-    # Scalars share one array for each precision, since a call pays for each argument.
-    scalars: dict[np.dtype, list[Any]] = {}
+    wholes = iter(range(len(arrays)))
+    places: list[tuple[int, int | None]] = []
+    scalars: dict[np.dtype, list[Any]] = {}  # They share one array for each precision, as a call pays for each array.
     for value, is_scalar in walk.numbers:
         if is_scalar:
             (group := scalars.setdefault(value.dtype, [])).append(value)
-        places.append(
-            (len(arrays) + [*scalars].index(value.dtype), len(group) - 1) if is_scalar else (next(wholes), None)
-        )
+            places.append((len(arrays) + list(scalars).index(value.dtype), len(group) - 1))
+        else:
+            places.append((next(wholes), None))
     program = Program(body, tuple(places), tuple(jaxpr.in_avals), outputs)
     return _programs.setdefault((key, program.places, outputs), program), arrays + list(map(np.array, scalars.values()))
 

@@ -1,6 +1,5 @@
 """`run`: the host's loop, with callbacks for its pace, the growth of buffers, files and progress."""
 
-import dataclasses
 import inspect
 from collections.abc import Sequence
 from time import monotonic
@@ -79,13 +78,12 @@ def run(
     drive(course := Course(stepper, stepper.start, most_steps=1), 0)
     span = float(course.now.time), float(np.asarray(scheme.stops)[-1])
 
-    physics = {"key": key, "dt": scheme.control, "integrator": integrator, "operators": scheme.operators}
-    course.history.fetch()
-    names = ", ".join(course.history.names) if observe else None
-    looking = {"observe": names, "save_every": save_every, "observe_at": times}
-    settings = (
-        described(state, scheme.flow.at(span[0]), stepper.reading, **physics, **looking) if checkpoint else Settings()
-    )
+    settings = Settings()
+    if checkpoint:
+        physics = {"key": key, "dt": scheme.control, "integrator": integrator, "operators": scheme.operators}
+        names = ", ".join(course.history.names()) if observe else None
+        looking = {"observe": names, "save_every": save_every, "observe_at": times}
+        settings = described(state, scheme.flow.at(span[0]), stepper.reading, **physics, **looking)
     storage = Storage(checkpoint, snapshots, settings, flow.summation.devices, interval)
     storage.begin(course, steps, span[1])
 
@@ -149,12 +147,10 @@ class _Growth:
             self.obstacle = f"max_capacity is {self._max_capacity:,}. Raise it if there is the memory."
             return
         if demand.is_for_a_sum:
-            scheme = replaced(
-                scheme, flow=replaced(scheme.flow, summation=scheme.flow.summation.with_capacity(capacity))
-            )
+            flow = replaced(scheme.flow, summation=scheme.flow.summation.with_capacity(capacity))
+            scheme = replaced(scheme, flow=flow)
         elif demand.argument in inspect.signature(state.active_part().resize).parameters:
             state = state.resize(**{demand.argument: max(capacity, state.buffers[demand.argument].capacity)})
-        larger = dataclasses.replace(course)
-        larger.go_on_from(now, state, scheme)
-        if [d.capacity for d in larger.now.demands] != [d.capacity for d in now.demands]:
-            vars(course).update(vars(larger))
+        larger = course.stepper.for_buffers(state, scheme)
+        if [d.capacity for d in larger.start.unpacked().demands] != [d.capacity for d in now.demands]:
+            course.go_on_from(now, larger)

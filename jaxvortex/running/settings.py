@@ -124,12 +124,10 @@ def _first_change(old: np.ndarray, new: np.ndarray) -> tuple[str, str] | None:
     """The first entry that differs by more than the round-off of its own value and of the array's spread."""
     if old.shape != new.shape:
         return f"of shape {old.shape}", f"of shape {new.shape}"
-    spread = np.ptp(old, axis=0).max() or np.abs(old).max()
-    if not (
-        changed := np.argwhere(np.abs(new - old) > ROUND_OFF * np.finfo(new.dtype).eps * (np.abs(old) + spread))
-    ).size:
-        return None
-    return f"{old[*changed[0]]!s} at {changed[0].tolist()}", str(new[*changed[0]])
+    eps, spread, size = np.finfo(new.dtype).eps, np.ptp(old, axis=0).max(), np.abs(old).max()
+    scale = spread if spread > np.sqrt(eps) * size else size  # Rows that are all but equal have no spread to go by.
+    changed = np.argwhere(np.abs(new - old) > ROUND_OFF * eps * (np.abs(old) + scale))
+    return (f"{old[*changed[0]]!s} at {changed[0].tolist()}", str(new[*changed[0]])) if len(changed) else None
 
 
 def _fingerprint(text: str | None) -> re.Match | None:
@@ -164,10 +162,8 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         value = value.dt
     if isinstance(value, UserFunction):
         yield name, "a function"
-        held = jax.tree.leaves(value.arrays)
-        yield from _entries(
-            f"{name}.parameters", [a if isinstance(a, jax.Array) else cast_floats(a, float_dtype()) for a in held]
-        )
+        held = (a if isinstance(a, jax.Array) else cast_floats(a, float_dtype()) for a in jax.tree.leaves(value.arrays))
+        yield from _entries(f"{name}.parameters", list(held))
     elif isinstance(value, Buffer):
         yield name, f"{int(value.count)} {type(value).__name__} of {value.dtype}"
         for field, rows in value.rows().items():

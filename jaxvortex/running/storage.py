@@ -45,7 +45,7 @@ class Storage:
         now = None
         if self.checkpoint is not None and self.checkpoint.exists():
             now = self._resumed(self.checkpoint, course.now, course.history, steps, until)
-            course.go_on_from(now, now.state, course.stepper.scheme)
+            course.go_on_from(now, course.stepper.for_buffers(now.state, course.stepper.scheme))
         self.meet()
         if now is None and self.writes:
             if self.snapshots is not None and snapshot_files(self.snapshots):

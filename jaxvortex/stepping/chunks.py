@@ -65,6 +65,9 @@ class Stepper:
         self.start, size = _started(Packed.of(self.reading.state), self._scheme, self._observe)
         self.row_bytes: int = size.unpacked()
 
+    def for_buffers(self, state: State, scheme: Scheme) -> "Stepper":
+        return Stepper(state, scheme, self.observe, self.save_every)
+
     def advanced(self, start: Packed[Progress], last_step: int, rows: int, *, first: bool) -> Chunk:
         """Step until `last_step`, the end of the run, or `rows` rows. With `first`, the start itself is due."""
         plan = np.array([self.save_every, min(last_step, MOST_STEPS), rows, self.observe is not None, first], np.int32)

@@ -28,8 +28,8 @@ class History:
             self.first = self.first or part
             self.parts.append(_plain(part))
 
-    @property
     def names(self) -> list[str]:
+        self.fetch()
         return [jax.tree_util.keystr(path[1:]) for path, _ in jax.tree.leaves_with_path(self.first)][1:]
 
     def begins_like(self, saved: list[np.ndarray]) -> bool:

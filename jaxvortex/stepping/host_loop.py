@@ -8,12 +8,11 @@ import numpy as np
 
 from jaxvortex.jax_tools import Packed, replaced
 from jaxvortex.jax_tools.functions import reattached
-from jaxvortex.state.base import State
 from jaxvortex.stepping.arguments import Times
 from jaxvortex.stepping.chunks import MOST_STEPS, MOST_TIMES, Chunk, Counts, Stepper
 from jaxvortex.stepping.history import History
 from jaxvortex.stepping.result import Result, at_times, result_of
-from jaxvortex.stepping.step import Progress, Scheme
+from jaxvortex.stepping.step import Progress
 
 
 @dataclasses.dataclass
@@ -36,14 +35,11 @@ class Course:
         progress = self.packed.unpacked()
         return replaced(progress, state=reattached(progress.state, self.stepper.state))
 
-    def go_on_from(self, now: Progress, state: State, scheme: Scheme) -> None:
-        """Go on at the step of `now` with other buffers, whose demands are of another form."""
-        self.stepper = Stepper(state, scheme, self.stepper.observe, self.stepper.save_every)
-        fresh = self.stepper.start.unpacked()
-        self.packed = Packed.of(
-            replaced(now, state=self.stepper.reading.state, status=fresh.status, demands=fresh.demands)
-        )
-        self.counts = Counts(0, 0, int(now.steps), True)
+    def go_on_from(self, now: Progress, stepper: Stepper) -> None:
+        """Go on at the step of `now` with the state of another stepper, whose demands may be of another form."""
+        fresh = stepper.start.unpacked()
+        self.packed = Packed.of(replaced(now, state=stepper.reading.state, status=fresh.status, demands=fresh.demands))
+        self.stepper, self.counts = stepper, Counts(0, 0, int(now.steps), True)
 
 
 def drive(course: Course, steps: int, on_chunk: Sequence[Callable[[Course], None]] = ()) -> None:
