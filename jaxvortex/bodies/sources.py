@@ -103,9 +103,7 @@ class FaceSums(NamedTuple):
 
         position = jnp.concatenate([(corner + faces.points) / 2 for corner in panels.corners])
         flux = jnp.tile(self.density * triangles.twice_area / (2 * POINTS_PER_FACE), POINTS_PER_FACE)
-        rows = {"position": position, "strength": jnp.pad(flux[:, None], ((0, 0), (0, 2)))}
-        rows |= {"core_radius": jnp.full_like(flux, radius), "count": jnp.int32(len(flux))}
-        sources = Vortons.from_fields(rows)
+        sources = Vortons.unchecked(position, jnp.pad(flux[:, None], ((0, 0), (0, 2))), jnp.full_like(flux, radius))
         core = Gaussian()
         induction = Induction(core, FreeSpace(), summation)
         far, demands = induced(law.of_point, law.falloffs, sources, induction, targets.points, count=count)

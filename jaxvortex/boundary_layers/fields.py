@@ -48,8 +48,7 @@ class TileLayer(ThinLayer):
     def as_points(self) -> Vortons:
         tiles = self.tiles
         strength = jnp.where(tiles.on_edge[:, None], 0, self.lining.loop_strength * tiles.side)
-        rows = {"position": tiles.center, "strength": strength, "core_radius": jnp.zeros_like(tiles.height)}
-        return Vortons.from_fields(rows | {"count": tiles.count})
+        return Vortons.unchecked(tiles.center, strength, jnp.zeros_like(tiles.height), tiles.count)
 
     def velocity(self, outer: Array, flow: Flow, points: Array) -> Array:
         where = self.located(flow, points)

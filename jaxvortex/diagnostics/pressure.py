@@ -168,8 +168,7 @@ def lamb_vectors(state: Elements, flow: Flow) -> Summed:
 
     (position, strength), (speed, _) = jax.jvp(sources, (state.coordinates,), (rates,))
     acting = flow.quadrature(state)
-    rows = {"position": position, "strength": jnp.cross(speed, strength), "core_radius": acting.core_radius}
-    return Summed(Vortons.from_fields(rows | {"count": acting.count}), demands)
+    return Summed(Vortons.unchecked(position, jnp.cross(speed, strength), acting.core_radius, acting.count), demands)
 
 
 def outer_head(lamb: Vortons, flow: Flow, points: Float[Array, "n 3"], origin: Float[Array, "3"]) -> Summed:

@@ -89,9 +89,8 @@ class Curve(NamedTuple):
         """Singular vortons, at the points of a Gauss–Legendre rule in each segment."""
         state, (share, weight) = self.segments, gauss_rule(gauss_points, self.span.dtype)
         strength = self.at(share, 1) * weight[None, :, None] * state.circulation[:, None, None]
-        rows = {"position": self.at(share).reshape(-1, 3), "strength": strength.reshape(-1, 3)}
-        nothing = jnp.zeros(state.capacity * gauss_points, state.dtype)
-        return Vortons.from_fields(rows | {"core_radius": nothing, "count": state.count * gauss_points})
+        position, no_radius = self.at(share).reshape(-1, 3), jnp.zeros(state.capacity * gauss_points, state.dtype)
+        return Vortons.unchecked(position, strength.reshape(-1, 3), no_radius, state.count * gauss_points)
 
     def lengths(self) -> Float[Array, " capacity"]:
         share, weight = gauss_rule(4, self.span.dtype)

@@ -102,8 +102,7 @@ class Domain(Module):
 
     def reflected(self, points: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
         """The points, with any that a step has carried out of the fluid put back."""
-        rows = {"position": points, "strength": jnp.zeros_like(points), "core_radius": jnp.zeros_like(points[:, 0])}
-        return self.confined(Vortons.from_fields(rows | {"count": jnp.int32(len(points))})).position
+        return self.confined(Vortons.unchecked(points, jnp.zeros_like(points), jnp.zeros_like(points[:, 0]))).position
 
     @compiled
     def holds(self, points: Float[Array, "n 3"]) -> Bool[Array, " n"]:

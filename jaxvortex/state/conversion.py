@@ -43,11 +43,6 @@ def gauss_vortons(base: Array, top: Array, circulation: Array, radius: Array, co
     offset, weight = (jnp.asarray(row / 2, base.dtype)[None, :, None] for row in leggauss(n))
     lines = Vortons.from_fields({"count": count})
     middle, side = (lines.masked(array)[:, None] for array in ((base + top) / 2, top - base))
-    return Vortons.from_fields(
-        {
-            "count": count * n if inputs.is_traced(count) else inputs.known_count(int(count) * n),
-            "core_radius": jnp.repeat(lines.masked(radius), n),
-            "position": (middle + offset * side).reshape(-1, 3),
-            "strength": (weight * (lines.masked(circulation)[:, None, None] * side)).reshape(-1, 3),
-        }
-    )
+    position, strength = middle + offset * side, weight * (lines.masked(circulation)[:, None, None] * side)
+    total = count * n if inputs.is_traced(count) else inputs.known_count(int(count) * n)
+    return Vortons.unchecked(position.reshape(-1, 3), strength.reshape(-1, 3), lines.masked(radius).repeat(n), total)

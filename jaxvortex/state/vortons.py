@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -52,6 +53,16 @@ class Vortons(Elements):
             "core_radius": inputs.per_element("core_radius", core_radius, dtype, len(position), "non-negative"),
         }
         self._fill(rows, capacity)
+
+    @classmethod
+    def unchecked(cls, position: Array, strength: Array, core_radius: Array, count: Array | None = None) -> Self:
+        """Vortons of exactly these arrays, of which the first `count` rows are live, or by default all."""
+        count = jnp.int32(len(position)) if count is None else count
+        return cls.from_fields({"position": position, "strength": strength, "core_radius": core_radius, "count": count})
+
+    @classmethod
+    def empty(cls, dtype: np.dtype, capacity: int | None = None) -> Self:
+        return cls(np.zeros((0, 3), dtype), np.zeros((0, 3), dtype), capacity=capacity)
 
     @property
     def coordinates(self) -> VortonCoordinates:

@@ -158,7 +158,7 @@ class Surface(Storable, Drawable):
     @property
     def elements(self) -> Vortons:
         """An empty buffer, since a surface holds no vorticity."""
-        none, stack = Vortons(np.zeros((0, 3), self.dtype), np.zeros((0, 3), self.dtype)), self.vertices.shape[:-2]
+        none, stack = Vortons.empty(self.dtype), self.vertices.shape[:-2]
         return jax.tree.map(lambda rows: jnp.broadcast_to(rows, stack + rows.shape), none) if stack else none
 
     def stored(self) -> dict[str, Any]:

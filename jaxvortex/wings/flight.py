@@ -267,7 +267,7 @@ def _gathered(vortons: Vortons, new: Vortons, middle: Array, reach: Scalar) -> t
     rows = {name: jnp.concatenate([array, getattr(new, name)]) for name, array in vortons.rows().items()}
     # A vorton that is not finite stays, so that the run fails.
     stays = jnp.concatenate([vortons.active, new.active]) & ~(norm(rows["position"] - middle[None]) > reach)
-    both = Vortons.from_fields(rows | {"count": vortons.count})
+    both = Vortons.unchecked(**rows, count=vortons.count)
     return both.compacted(stays, vortons.capacity), stays.sum(dtype=jnp.int32)
 
 

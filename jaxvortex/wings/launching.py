@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxvortex.base import inputs
@@ -65,9 +64,8 @@ def launch(
     warn_of_sweep(placed, airfoils)
     if core_radius is not None:
         radius = inputs.scalar("core_radius", core_radius, "positive", dtype)
-    nothing = jnp.zeros((0, 3), dtype)
     state = Flight(
-        Vortons(nothing, nothing, capacity=(100 * edge.width if vortons else 1) if capacity is None else capacity),
+        Vortons.empty(dtype, (100 * edge.width if vortons else 1) if capacity is None else capacity),
         wake.replace(count=inputs.known_count(edge.width)).resize(lines * edge.width),
         panels,
         edge,

@@ -128,11 +128,6 @@ class _EndlessLines(StraightLines):
         return super().field(law, induction._replace(summation=induction.summation.exact()), points, count)
 
 
-def _no_vortons(dtype: np.dtype) -> Vortons:
-    nothing = jnp.zeros((0, 3), dtype)
-    return Vortons(nothing, nothing, capacity=1)
-
-
 def steady(
     wings: Wing | list | tuple,
     flow: Flow,
@@ -198,7 +193,7 @@ def _steady(wings: tuple[Wing, ...], flow: Flow, about: Array, viscosity: Scalar
         return VortexLattice(panels.replace(circulation=circulation), edge, trailing, usual_core_radius(panels))
 
     def wind(points: Array, _wing: Array) -> Array:
-        return velocity_at(_no_vortons(about.dtype), directly(flow), points).value
+        return velocity_at(Vortons.empty(about.dtype), directly(flow), points).value
 
     strips = None if airfoils is None else Strips.of(panels, airfoils)
     at_points = wind(control_points(panels, strips), panels.wing)
@@ -208,7 +203,7 @@ def _steady(wings: tuple[Wing, ...], flow: Flow, about: Array, viscosity: Scalar
     totals = *rings.about(about), _trefftz_drag(_seen_from_behind(lattice, airfoils), flow)
     force, moment, drag = (total * jnp.where(failed, jnp.nan, 1) for total in totals)
     status = jnp.where(failed, jnp.int32(Status.INVALID), 0)
-    result = SteadyLoads(force, moment, span, None, drag, about, lattice, _no_vortons(about.dtype), status)
+    result = SteadyLoads(force, moment, span, None, drag, about, lattice, Vortons.empty(about.dtype), status)
     return result, lax.stop_gradient((shaped, at_points, airfoils, solution))
 
 

@@ -140,12 +140,8 @@ def _as_vortons(ends: Array, ring: Array, across: Array, edge: TrailingEdge, lea
     sides = jnp.where(edge.ring[None, :, None] < 0, 0, jnp.roll(ends, -1, axis=1) - ends)
     shed, width, along = (across[..., None] * sides).sum(axis=0), norm(sides.mean(axis=0)), ends[1] - ends[0]
     spacing = jnp.maximum(norm(along), jnp.maximum(width, jnp.roll(width, 1)))
-    rows = {
-        "position": ends.mean(axis=0),
-        "strength": (jnp.roll(ring, 1) - ring)[:, None] * along + (shed + jnp.roll(shed, 1, axis=0)) / 2,
-        "core_radius": jnp.maximum(spacing, least_radius),
-    }
-    return Vortons.from_fields(rows | {"count": jnp.int32(edge.width)})
+    strength = (jnp.roll(ring, 1) - ring)[:, None] * along + (shed + jnp.roll(shed, 1, axis=0)) / 2
+    return Vortons.unchecked(ends.mean(axis=0), strength, jnp.maximum(spacing, least_radius))
 
 
 def usual_core_radius(panels: Panels) -> Scalar:

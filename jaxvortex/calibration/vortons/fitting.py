@@ -83,7 +83,7 @@ def fit_vortons(
     data = misfit(problem, jax.lax.stop_gradient(measured))
     size = _root_mean_square(data, samples.weights)
     if size <= 100 * np.finfo(dtype).eps * _root_mean_square(jax.lax.stop_gradient(measured), samples.weights):
-        return Vortons(np.zeros((0, 3), dtype), np.zeros((0, 3), dtype), capacity=capacity)
+        return Vortons.empty(dtype, capacity)
     least_noise = jnp.asarray(0 if noise is None else 1 / (unit_weight * size**2), dtype)
 
     prior, strengths = first_prior(problem, jnp.asarray(lattice.is_near)), jnp.zeros((3, *lattice.is_near.shape), dtype)

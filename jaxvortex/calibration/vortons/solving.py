@@ -88,8 +88,7 @@ def _signed_waves(shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 
 def _vortons(position: Array, strength: Array, radius: Scalar, count: Array | int) -> Vortons:
-    rows = {"position": position, "strength": strength, "core_radius": jnp.full(len(position), radius)}
-    return Vortons.from_fields(rows | {"count": jnp.asarray(count, jnp.int32)})
+    return Vortons.unchecked(position, strength, jnp.full(len(position), radius), jnp.asarray(count, jnp.int32))
 
 
 @compiled
