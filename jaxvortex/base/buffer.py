@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxvortex.base import inputs
-from jaxvortex.jax_tools import Module, compiled, require_memory
+from jaxvortex.jax_tools import Module, compiled, replaced, require_memory
 
 MOST_ROWS = 2**30
 """Counts stop here, so that a runaway demand for room cannot overflow 32-bit integers."""
@@ -67,18 +67,12 @@ class Buffer(Module):
             fitted[name] = inputs.on_device(xp.broadcast_to(array, shape))
         if "count" in fields and not inputs.is_traced(count := fields["count"]):
             checked_capacity(self.capacity, int(np.asarray(count).max()))
-        return self._with_fields(fitted)
+        return replaced(self, **fitted)
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
         """A buffer of exactly these fields, unchecked."""
-        buffer = object.__new__(cls)
-        for name, value in fields.items():
-            object.__setattr__(buffer, name, value)
-        return buffer
-
-    def _with_fields(self, fields: dict[str, Array]) -> Self:
-        return self.from_fields(fields_of(self) | fields)
+        return replaced(object.__new__(cls), **fields)
 
     def resize(self, capacity: int) -> Self:
         """These elements in a buffer of another size."""
@@ -90,7 +84,7 @@ class Buffer(Module):
                 f"capacity {capacity:,} is below the present {self.capacity:,}, and the count is not known while "
                 "tracing, so elements could be lost. Shrink the state outside jit and vmap."
             )
-        return self._with_fields(self.padded(self.rows(), capacity))
+        return replaced(self, **self.padded(self.rows(), capacity))
 
     def frame(self, index: ArrayLike) -> Self:
         """One state of a stack, such as `result.observed` or the output of `vmap`; for many indices, a new stack."""
@@ -126,7 +120,7 @@ class Buffer(Module):
 
     def repacked(self, rows: dict[str, Array], count: Array) -> Self:
         """A state of which the first `count` of `rows` are live. The other rows become padding."""
-        state = self._with_fields(rows | {"count": count.astype(jnp.int32)})
+        state = replaced(self, **rows, count=count.astype(jnp.int32))
         return state.replace(**{name: state.masked(row, self.padding.get(name, 0)) for name, row in rows.items()})
 
     def renumbered(self, new_slot: Array) -> Self:

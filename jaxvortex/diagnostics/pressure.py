@@ -7,7 +7,6 @@ body. So the pressure of an unsteady flow needs no derivative in time.
 from itertools import product
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,7 @@ from jaxvortex.flow.laws import Pair, potential_law, summing_to
 from jaxvortex.flow.motion import summed_rates
 from jaxvortex.flow.probes import at_probes
 from jaxvortex.flow.velocity import curl, velocity_at
-from jaxvortex.jax_tools import compiled
+from jaxvortex.jax_tools import compiled, replaced
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
@@ -175,7 +174,7 @@ def outer_head(lamb: Vortons, flow: Flow, points: Float[Array, "n 3"], origin: F
     """The head above that of the free stream, before any body's reaction. A background's is zero at the origin."""
     # A Lamb vector is not mirrored as vorticity is. So its image's share is taken as its own at the mirrored point.
     places = [jnp.stack([*place], axis=1) for place, _ in flow.domain.images(Vector(*points.T), Vector(*points.T))]
-    unmirrored = flow if flow.domain.period is not None else eqx.tree_at(lambda old: old.domain, flow, FreeSpace())
+    unmirrored = flow if flow.domain.period is not None else replaced(flow, domain=FreeSpace())
     (heads,), demands = induced(_head_law, (2,), lamb, unmirrored.induction, jnp.concatenate(places))
     head = heads[:, 0].reshape(len(places), -1).sum(axis=0)
     is_unsteady = flow.background is not None and flow.background.clock is not None

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Summed
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.jax_tools import Module, compiled
+from jaxvortex.jax_tools import Module, compiled, replaced
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation import Summation, Vector
@@ -163,7 +163,7 @@ class Periodic(Domain):
         return points + size * jnp.round((reference - points) / size)
 
     def rescaled(self, unit: Array) -> Self:
-        return eqx.tree_at(lambda box: box.size, self, self.size * (1 / unit))
+        return replaced(self, size=self.size * (1 / unit))
 
 
 class Wall(Domain):

@@ -17,7 +17,7 @@ from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.laws import Law, curl_law, gradient_law, velocity_law
 from jaxvortex.flow.probes import at_probes
 from jaxvortex.flow.sources import Source
-from jaxvortex.jax_tools import compiled
+from jaxvortex.jax_tools import compiled, replaced
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements
 
@@ -104,7 +104,7 @@ def _outer_velocity(state: State, flow: Flow, points: Array, count: ArrayLike | 
 
 def directly(flow: Flow) -> Flow:
     """The flow with sums that are exact, and cannot lack room."""
-    return eqx.tree_at(lambda old: old.summation, flow, flow.summation.exact())
+    return replaced(flow, summation=flow.summation.exact())
 
 
 def reaction_to(state: State, flow: Flow) -> Any:

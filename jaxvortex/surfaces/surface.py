@@ -14,6 +14,7 @@ from jaxvortex.base.buffer import rows_at
 from jaxvortex.base.geometry import cross, dot, ratio, unit
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.base.status import warn_caller
+from jaxvortex.jax_tools import replaced
 from jaxvortex.state.base import Backdrop, Drawable, Record, Steppable, Storable
 from jaxvortex.state.elements import NO_VORTICITY, Compound
 from jaxvortex.state.meshes import Mesh
@@ -177,10 +178,7 @@ class Surface(Storable, Drawable):
 
     @classmethod
     def unchecked(cls, vertices: Any, faces: Any) -> Self:
-        surface = object.__new__(cls)
-        object.__setattr__(surface, "vertices", vertices)
-        object.__setattr__(surface, "faces", faces)
-        return surface
+        return replaced(object.__new__(cls), vertices=vertices, faces=faces)
 
     def mesh(self) -> Mesh:
         return Mesh(np.asarray(self.vertices), np.asarray(self.faces), {}, {})
