@@ -5,7 +5,7 @@ Shapes are always checked. Values are checked when they are known, which under `
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, Literal, TypeVar
 
@@ -27,6 +27,18 @@ T = TypeVar("T")
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def values_of(tree: Any, dtype: type | None = None) -> Any:
+    """The arrays in NumPy. Their values are known under `grad` too, but under `jit` or `vmap` the result is None."""
+    plain = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+    return None if is_traced(plain) else jax.tree.map(partial(np.asarray, dtype=dtype), plain)
+
+
+def require_untraced(name: str, value: Any, fix: str = "Call it outside jit and the like") -> None:
+    """Refuse to trace the function `name`, which works on the host."""
+    if is_traced(value):
+        raise TypeError(f"{name} needs values, so it cannot be under jit, vmap or grad. {fix}.")
 
 
 with jax.core.eval_context():
@@ -136,20 +148,21 @@ def _reject(name: str, array: np.ndarray, wrong: np.ndarray, expected: str) -> N
         raise ValueError(f"{name}{list(index) if index else ''} is {array[index]:g}. Give {expected}.")
 
 
+def require_shape(name: str, array: Array, shapes: Collection[tuple[int, ...]], wanted: str) -> Array:
+    if array.shape not in shapes:
+        raise ValueError(f"{name} has shape {array.shape}. Give {wanted}.")
+    return array
+
+
 def scalar(
     name: str, value: Any, sign: Sign = "any", dtype: np.dtype | None = None, *, infinite: bool = False
 ) -> Array:
     array = numbers(name, value, dtype, sign, infinite=infinite)
-    if array.shape:
-        raise ValueError(f"{name} has shape {array.shape}. Give one number, and use jax.vmap to try many.")
-    return array
+    return require_shape(name, array, [()], "one number, and use jax.vmap to try many")
 
 
 def vector(name: str, value: Any, dtype: np.dtype | None = None) -> Array:
-    array = numbers(name, value, dtype)
-    if array.shape != (3,):
-        raise ValueError(f"{name} has shape {array.shape}. Give three numbers, (x, y, z).")
-    return array
+    return require_shape(name, numbers(name, value, dtype), [(3,)], "three numbers, (x, y, z)")
 
 
 def vectors(name: str, value: Any, dtype: np.dtype, like: tuple[str, int] | None = None) -> Array:
@@ -195,9 +208,15 @@ def require_points_fit(points: Any, numbers: int, dtype: np.dtype) -> None:
 
 def per_element(name: str, value: Any, dtype: np.dtype, n: int, sign: Sign = "any") -> Array:
     array = numbers(name, value, dtype, sign)
-    if array.shape not in ((), (n,)):
-        raise ValueError(f"{name} has shape {array.shape}. Give one number, or one per element in shape ({n},).")
+    require_shape(name, array, [(), (n,)], f"one number, or one per element in shape ({n},)")
     return namespace(array).broadcast_to(array, (n,))
+
+
+def radians(name: str, angles: Array, limit: float) -> Array:
+    """Angles of at most `limit` either way. Larger ones are taken for degrees."""
+    if not is_traced(angles) and (most := np.abs(np.asarray(angles)).max()) > 1.001 * limit:
+        raise ValueError(f"{name} reaches {most:g}. Give radians, up to {limit:.3g}, as by np.radians({name}).")
+    return angles
 
 
 def whole_number(name: str, value: Any, minimum: int) -> int:
@@ -224,6 +243,11 @@ def require_instance(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         given = "Array" if isinstance(value, jax.Array) else type(value).__name__
         raise TypeError(f"{name} is of type {given}. Give something like {example}.")
+
+
+def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} is {value!r}. Choose one of {tuple(choices)}.")
 
 
 def require_key(key: Any) -> None:

@@ -25,7 +25,7 @@ from jaxvortex.summation import Summation, Vector
 from jaxvortex.surfaces.measures import place_text
 from jaxvortex.surfaces.panels import Frame
 from jaxvortex.surfaces.proximity import footing, is_inside
-from jaxvortex.surfaces.surface import Surface, require_surface, values_of
+from jaxvortex.surfaces.surface import Surface, require_surface
 
 
 class Body(Domain):
@@ -115,7 +115,7 @@ class Body(Domain):
 
 
 def _require_above_wall(surface: Surface) -> None:
-    if (vertices := values_of(surface.vertices)) is not None and not clears_wall(vertices):
+    if (vertices := inputs.values_of(surface.vertices)) is not None and not clears_wall(vertices):
         raise ValueError(
             f"the surface reaches {place_text(vertices[vertices[:, 2].argmin()])}, so it touches or cuts the wall at "
             "z = 0. Lift it. For a body that stands on the ground, unite it with its mirror image in a mesh editor, "

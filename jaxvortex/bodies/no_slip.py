@@ -26,7 +26,7 @@ from jaxvortex.state.vortons import Vortons
 from jaxvortex.stepping.integrators import RK4, Integrator, Interval
 from jaxvortex.stepping.operating import operate
 from jaxvortex.surfaces.proximity import signed_distance
-from jaxvortex.surfaces.surface import Surface, require_surface, values_of
+from jaxvortex.surfaces.surface import Surface, require_surface
 
 FADE = 4
 """The width, in spacings, of the band inside the region's boundary in which strengths fade."""
@@ -76,15 +76,15 @@ class NoSlip(Operator):
         self.remesh = Remesh(spacing, threshold=threshold, viscosity=inputs.scalar("viscosity", viscosity, "positive"))
         h = self.remesh.spacing
         self.core_radius = h if core_radius is None else inputs.scalar("core_radius", core_radius, "positive")
-        bounds, width = values_of(surface.vertices), values_of(h)
+        bounds, width = inputs.values_of(surface.vertices), inputs.values_of(h)
         known = None if bounds is None or width is None else np.stack([bounds.min(0), bounds.max(0)]) / width
         self.region = None if region is None else _checked_region(region, known, width)
         self.corner, distance, needed = _distances(surface, h, _box(shape, known))
         fits = (needed <= np.array(distance.shape, np.int32) - 2 * MARGIN).all()
-        if (least := values_of(needed)) is not None and not fits:
+        if (least := inputs.values_of(needed)) is not None and not fits:
             raise ValueError(f"shape is too small for the body. Give at least {tuple(least.tolist())}.")
         self.distance = jnp.where(fits, distance, jnp.nan)
-        if (depth := values_of(self.distance)) is not None and depth.min() > -1:
+        if (depth := inputs.values_of(self.distance)) is not None and depth.min() > -1:
             raise ValueError(
                 f"spacing is {float(np.asarray(width)):g}, at which no node lies well inside the body, so the flow "
                 "would pass through it. Give a quarter of its thickness, or less."
@@ -211,9 +211,8 @@ def _box(shape: Any, bounds: np.ndarray | None) -> tuple[int, ...]:
 
 def _checked_region(region: Numbers, bounds: np.ndarray | None, spacing: Any) -> Array:
     box = inputs.numbers("region", region, None)
-    if box.shape != (2, 3):
-        raise ValueError(f"region has shape {box.shape}. Give its lowest and its highest corner, each as (x, y, z).")
-    if bounds is not None and (corners := values_of(box)) is not None:
+    inputs.require_shape("region", box, [(2, 3)], "its lowest and its highest corner, each as (x, y, z)")
+    if bounds is not None and (corners := inputs.values_of(box)) is not None:
         least = spacing * (bounds + (FADE + 2) * np.array([[-1], [1]]))
         if np.maximum(corners[0] - least[0], least[1] - corners[1]).max() > 0.01 * spacing:
             raise ValueError(

@@ -80,8 +80,7 @@ def flat_plate(
     """
     dtype = inputs.float_dtype(size, freestream, viscosity, loop_strength, None if loops is None else loops.base)
     flow = _flow(Wall(), _in_space(freestream), summation)
-    if tile_profile not in PROFILES:
-        raise ValueError(f"tile_profile is {tile_profile!r}. Choose one of {tuple(PROFILES)}.")
+    inputs.require_choice("tile_profile", tile_profile, PROFILES)
     with jax.ensure_compile_time_eval():  # Known values stay known under jit, for the checks.
         sides, cells = _sides(size, dtype), _cells(mesh)
         xp = jnp if inputs.is_traced(sides) else np
@@ -210,17 +209,14 @@ def _require_no_handle(surface: Surface) -> None:
 
 
 def _in_space(freestream: Any) -> Any:
-    shape = inputs.numbers("freestream", freestream, None).shape
-    if shape not in ((2,), (3,)):
-        raise ValueError(f"freestream has shape {shape}. Give its x and y components, as in (1, 0).")
-    return (freestream[0], freestream[1], 0) if shape == (2,) else freestream
+    given = inputs.numbers("freestream", freestream, None)
+    inputs.require_shape("freestream", given, [(2,), (3,)], "its x and y components, as in (1, 0)")
+    return (freestream[0], freestream[1], 0) if len(given) == 2 else freestream
 
 
 def _sides(size: Numbers, dtype: np.dtype) -> Array:
     sides = inputs.numbers("size", size, dtype, "positive")
-    if sides.shape not in ((), (2,)):
-        raise ValueError(f"size has shape {sides.shape}. Give one side, or the two along x and y.")
-    return jnp.broadcast_to(sides, (2,))
+    return jnp.broadcast_to(inputs.require_shape("size", sides, [(), (2,)], "one side, or the two along x and y"), (2,))
 
 
 def _cells(mesh: Any) -> tuple[int, int]:

@@ -53,10 +53,7 @@ def calibrate(
 
     if not callable(predict):
         raise TypeError(f"predict is of type {type(predict).__name__}. Give a function of the parameters.")
-    if inputs.is_traced((params, data, noise, bounds)):
-        raise TypeError(
-            "calibrate runs on the host, and compiles predict by itself. Call it outside jit, vmap or grad."
-        )
+    inputs.require_untraced("calibrate", (params, data, noise, bounds))
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer is {optimizer!r:.60}. Give an Optax optimiser, like optax.adam(0.02).")
     max_iterations = inputs.whole_number("max_iterations", max_iterations, 0)

@@ -86,8 +86,7 @@ def check_resolution(state: State, flow: Flow, dt: Any) -> Resolution:
     The check takes one sum of the velocity gradient, and cannot be under `jit`. `dt` is as for `simulate`.
     """
     flow, state = flow_for(state, flow), state.active_part()
-    if inputs.is_traced((state, flow, dt)):
-        raise TypeError("check_resolution needs values, so it cannot be under jit, vmap or grad. Call it before.")
+    inputs.require_untraced("check_resolution", (state, flow, dt))
     if hasattr(dt, "step_size"):
         step = float(_first_step(dt.suited_to(state), state, flow).checked())
     else:

@@ -10,7 +10,7 @@ from jaxvortex.diagnostics.integrals import centroid, live_sources, ring_axis, w
 from jaxvortex.jax_tools import compiled, require_memory
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.links import filaments
-from jaxvortex.state.segments import Segments
+from jaxvortex.state.segments import Segments, require_segments
 from jaxvortex.summation import sqrt_or_zero
 
 
@@ -93,11 +93,6 @@ def loop_labels(segments: Segments) -> Int[Array, " capacity"]:
 def loop_count(segments: Segments) -> Int[Array, ""]:
     """The number of closed loops."""
     return loop_labels(segments).max() + 1
-
-
-def require_segments(segments: Segments) -> None:
-    require_state(segments, "segments")
-    inputs.require_instance("segments", segments, Segments, "jv.filament(...), as only segments have links")
 
 
 @compiled

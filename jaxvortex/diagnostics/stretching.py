@@ -16,8 +16,10 @@ from jaxvortex.base.inputs import Numbers
 from jaxvortex.diagnostics.sampling import Moments, moments
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
-from jaxvortex.state.segments import Segments
+from jaxvortex.state.segments import Segments, require_segments
 from jaxvortex.summation import sqrt_or_zero
+
+WITH_STRETCH = "jv.filament(...), since vortons record no stretch"
 
 
 class VorticityNorms(NamedTuple):
@@ -28,7 +30,7 @@ class VorticityNorms(NamedTuple):
 @compiled
 def vorticity_norms(segments: Segments) -> VorticityNorms:
     """∫|ω| dV = Σ |Γ| l, and (∫|ω|² dV)^½ = (Σ Γ² s l)^½."""
-    _require_segments(segments)
+    require_segments(segments, WITH_STRETCH)
     l1 = (jnp.abs(segments.circulation) * segments.length).sum()
     return VorticityNorms(l1, sqrt_or_zero(_squared_vorticity(segments).sum()))
 
@@ -36,14 +38,14 @@ def vorticity_norms(segments: Segments) -> VorticityNorms:
 @compiled
 def material_volume(segments: Segments) -> Scalar:
     """Σ l/s, the volume that the vorticity fills. Stretching and splitting leave it unchanged."""
-    _require_segments(segments)
+    require_segments(segments, WITH_STRETCH)
     return ratio(segments.length, segments.stretch).sum()
 
 
 @compiled
 def stretch_moments(segments: Segments) -> Moments:
     """The moments of ln s, with each segment counted once."""
-    _require_segments(segments)
+    require_segments(segments, WITH_STRETCH)
     counted = segments.stretch > 0
     return moments(jnp.log(jnp.where(counted, segments.stretch, 1)), where=counted)
 
@@ -62,7 +64,7 @@ def hausdorff_sums(segments: Segments, dimensions: Numbers, epsilon: ArrayLike =
     The support is the segments of the greatest |ω| = |Γ| s, and the one at its edge counts in part. As a vortex
     stretches, S(D) grows for D below the dimension of the support, and falls for D above it.
     """
-    _require_segments(segments)
+    require_segments(segments, WITH_STRETCH)
     tried = inputs.numbers("dimensions", dimensions, segments.dtype)
     left_out = inputs.scalar("epsilon", epsilon, "non-negative", segments.dtype)
     if not inputs.is_traced(epsilon) and np.asarray(epsilon) >= 1:
@@ -98,8 +100,3 @@ def hausdorff_dimension(dimensions: Numbers, sums: Numbers) -> float:
 
 def _squared_vorticity(segments: Segments) -> Array:
     return segments.circulation**2 * segments.stretch * segments.length
-
-
-def _require_segments(segments: Segments) -> None:
-    inputs.require_instance("segments", segments, Segments, "jv.filament(...), since vortons record no stretch")
-    require_state(segments, "segments")

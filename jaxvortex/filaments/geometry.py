@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import dot, norm, ratio, unit
-from jaxvortex.diagnostics.shape import loop_labels, require_segments
+from jaxvortex.diagnostics.shape import loop_labels
 from jaxvortex.filaments.curve import curve_through
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.discretisation import Discretisation
@@ -18,7 +18,7 @@ from jaxvortex.flow.domains import Domain
 from jaxvortex.flow.flow import Flow, require_flow
 from jaxvortex.jax_tools import compiled, require_memory
 from jaxvortex.state.links import filaments, previous, returns_to_start
-from jaxvortex.state.segments import NO_LINK, Segments
+from jaxvortex.state.segments import NO_LINK, Segments, require_segments
 from jaxvortex.summation import Vector, pair_sum, rsqrt_or_zero
 
 PAIRS_AT_ONCE = 2**16

@@ -27,8 +27,7 @@ class Auto(ChosenSum):
     def choice(self, state: State, flow: Flow) -> Summation:
         """The `Direct`, `Tree` or `ParticleMesh` that it takes for the state's own motion in the flow."""
         flow = flow_for(state, flow)
-        if inputs.is_traced((state, flow)):
-            raise TypeError("choice needs values, so it cannot be traced. Call it outside jit, vmap and grad.")
+        inputs.require_untraced("choice", (state, flow))
         return self.methods[int(_number(self, state.elements, flow))]
 
 

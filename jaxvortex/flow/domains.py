@@ -135,11 +135,10 @@ class Periodic(Domain):
     _proportions: tuple[float, ...] | None = eqx.field(static=True, repr=False, metadata={"is_setting": False})
 
     def __init__(self, size: Numbers, *, images: Literal["nearest", "all"] = "nearest") -> None:
-        sides = inputs.numbers("size", size, None, "positive")
-        if sides.shape not in ((), (3,)):
-            raise ValueError(f"size has shape {sides.shape}. Give one side, or three.")
-        if images not in ("nearest", "all"):
-            raise ValueError(f"images is {images!r}. Choose one of ('nearest', 'all').")
+        sides = inputs.require_shape(
+            "size", inputs.numbers("size", size, None, "positive"), [(), (3,)], "one side, or three"
+        )
+        inputs.require_choice("images", images, ("nearest", "all"))
         with jax.ensure_compile_time_eval():
             self.size = jnp.broadcast_to(sides, (3,))
         self.all_images = images == "all"

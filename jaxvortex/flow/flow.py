@@ -88,9 +88,8 @@ class Flow(Module):
         inputs.require_instance("core", core, Core, "jv.cores.RosenheadMoore()")
         inputs.require_instance("domain", domain, Domain, "jv.FreeSpace()")
         inputs.require_instance("summation", summation, Summation, "jv.Direct() or jv.Tree()")
-        for name, choice, kind in (("stretching", stretching, Stretching), ("formulation", formulation, Formulation)):
-            if choice not in get_args(kind):
-                raise ValueError(f"{name} is {choice!r}. Choose one of {get_args(kind)}.")
+        inputs.require_choice("stretching", stretching, get_args(Stretching))
+        inputs.require_choice("formulation", formulation, get_args(Formulation))
         if isinstance(domain, Periodic):
             summation = ParticleMesh() if domain.all_images and summation is _UNCHOSEN else summation
             _require_summable_images(core, domain, summation)

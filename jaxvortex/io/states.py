@@ -33,8 +33,7 @@ def save(path: AnyPath, state: Storable) -> Path:
     if type(state) not in Storable.kinds.values():
         fix = "Pass its .final." if hasattr(state, "final") else f"Give one of {', '.join(Storable.kinds)}."
         raise TypeError(f"state is of type {type(state).__name__}. {fix} The path comes first.")
-    if inputs.is_traced(state):
-        raise TypeError("state is being traced, so it has no values to save. Call save outside jit, vmap and grad.")
+    inputs.require_untraced("save", state)
     with writing(path) as file:
         write_state(file, state)
         _require_loadable(file)

@@ -36,8 +36,7 @@ def velocity_slice(
         resolution: The number of samples along each side.
     """
     require_state(elements_of(state))
-    if view not in VIEW_AXES or view == "3d":
-        raise ValueError(f"view is {view!r}. Choose one of {tuple(VIEW_AXES)[1:]}.")
+    inputs.require_choice("view", view, tuple(VIEW_AXES)[1:])
     shown, resolution = VIEW_AXES[view], inputs.whole_number("resolution", resolution, 2)
     require_memory(f"resolution is {resolution:,}", 200 * resolution**2, "Give a smaller resolution")
     (hidden,) = {0, 1, 2} - set(shown)

@@ -10,6 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogFormatter, MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
+from jaxvortex.base import inputs
 from jaxvortex.filaments.curve import curve_through
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import Drawable
@@ -139,8 +140,7 @@ def _color_scale(values: np.ndarray, color_range: tuple[float, float] | None) ->
 def view_on(ax: Any, view: View | None) -> tuple[Any, View]:
     """Return the given or new axes, and the view. The default view is "3d", or "plan" on flat axes."""
     view = view or ("3d" if ax is None or ax.name == "3d" else "plan")
-    if view not in VIEW_AXES:
-        raise ValueError(f"view is {view!r}. Choose one of {tuple(VIEW_AXES)}.")
+    inputs.require_choice("view", view, VIEW_AXES)
     axes = ax or plt.figure(layout="constrained").add_subplot(projection="3d" if view == "3d" else None)
     if (axes.name == "3d") != (view == "3d"):
         raise ValueError(f"view is {view!r}, which does not suit ax. Axes made with projection='3d' go with view='3d'.")

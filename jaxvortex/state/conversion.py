@@ -8,8 +8,7 @@ from numpy.polynomial.legendre import leggauss
 
 from jaxvortex.base import inputs
 from jaxvortex.jax_tools import require_memory
-from jaxvortex.state.elements import require_state
-from jaxvortex.state.segments import Segments
+from jaxvortex.state.segments import Segments, require_segments
 from jaxvortex.state.vortons import Vortons
 
 MOST_GAUSS_POINTS = 1000
@@ -22,8 +21,7 @@ def to_vortons(segments: Segments, gauss_points: int = 1, *, capacity: int | Non
     The vortons keep the total strength, the impulse and the core radii. By default there is a slot for each Gauss
     point of each of the segments' slots.
     """
-    require_state(segments, "segments")
-    inputs.require_instance("segments", segments, Segments, "jv.filament(...) or jv.Segments(...)")
+    require_segments(segments, "jv.filament(...) or jv.Segments(...)")
     n = inputs.whole_number("gauss_points", gauss_points, 1)
     size = 8 * n**2 + 14 * n * segments.capacity * segments.dtype.itemsize
     require_memory(f"gauss_points is {n:,}", size, "Give fewer")

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxvortex.base import inputs
@@ -41,9 +40,9 @@ def filament(
     fewest, kind = (2, "an open") if not closed else (3, "a closed") if period is None else (1, "a periodic")
     if len(nodes) < fewest:
         raise ValueError(f"points has {len(nodes)} rows, too few for {kind} filament. Give at least {fewest}.")
-    if (known := _values_of(nodes, shift)) is None:
+    if (known := inputs.values_of((nodes, shift), float)) is None:
         nodes = _without_empty_segment(nodes, shift) if closed and len(nodes) > fewest else nodes
-    elif not (is_node := _checked_nodes(*known, closed)).all():
+    elif not (is_node := _checked_nodes(*known, closed=closed)).all():
         nodes = inputs.namespace(nodes).asarray(nodes)[is_node]
         circulation, core_radius = (_of_segments(values, is_node, closed) for values in (circulation, core_radius))
     return linked(nodes, circulation, core_radius, closed=closed, shift=shift, capacity=capacity)
@@ -69,15 +68,7 @@ def linked(
     return segments.replace(next=links)
 
 
-def _values_of(nodes: Array, shift: Array | None) -> tuple[np.ndarray, np.ndarray | None] | None:
-    """The arguments as NumPy arrays, or None under `jit`. Their values are known under `grad` alone."""
-    given = (nodes, shift)
-    if inputs.is_traced(given) and inputs.is_traced(given := lax.stop_gradient(given)):
-        return None
-    return jax.tree.map(lambda array: np.asarray(array, np.float64), given)
-
-
-def _checked_nodes(points: np.ndarray, shift: np.ndarray | None, closed: bool) -> np.ndarray:
+def _checked_nodes(points: np.ndarray, shift: np.ndarray | None, *, closed: bool) -> np.ndarray:
     """Which points are nodes. The others would start a segment of no length."""
     is_node = np.append(leg_lengths(points) > 0, True)
     distinct = points[is_node]

@@ -14,7 +14,7 @@ from jaxvortex.base.buffer import INDEX, SCALAR, VECTOR
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.state.base import Coordinates, State
-from jaxvortex.state.elements import Elements
+from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.meshes import Mesh, live_rows, segment_mesh
 
 NO_LINK = -1
@@ -162,6 +162,11 @@ class Segments(Elements):
     def _summary(self) -> list[str]:
         spans = [self._span("length", self.length), self._span("circulation", self.circulation)]
         return [f"linked={self.linked.sum()}", *spans, *super()._summary()]
+
+
+def require_segments(segments: Any, example: str = "jv.filament(...), as only segments have links") -> None:
+    require_state(segments, "segments")
+    inputs.require_instance("segments", segments, Segments, example)
 
 
 def _within_period(xp: Any, gap: Any, period: Any) -> Any:

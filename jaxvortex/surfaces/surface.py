@@ -64,7 +64,7 @@ class Surface(Storable, Drawable):
             raise ValueError(
                 f"faces holds {given[is_outside][0]}, but vertices has the rows 0 to {len(points) - 1}. Count from 0."
             )
-        if (known := values_of(points)) is None:
+        if (known := inputs.values_of(points)) is None:
             self.vertices, self.faces = points, _outward(points, *oriented(given.astype(np.int32)))
             return
         warn_if_rounded(known, given)  # Before the repair, which may fail on what the rounding has left.
@@ -108,11 +108,7 @@ class Surface(Storable, Drawable):
         host, without gradients, and needs gpytoolbox, which the extra `jaxvortex[surfaces]` installs.
         """
         require_surface(self)
-        if inputs.is_traced((self, edge_length)):
-            raise TypeError(
-                "remeshed needs values, so it cannot be under jit, vmap or grad. Remesh first, and then move the "
-                "vertices of the result."
-            )
+        inputs.require_untraced("remeshed", (self, edge_length), "Remesh first, and then move the result's vertices")
         length = float(inputs.scalar("edge_length", edge_length, "positive"))
         vertices, faces = np.asarray(self.vertices, float), np.asarray(self.faces)
         if length < (shortest := even_edge_length(vertices, faces, MOST_FACES)):
@@ -218,7 +214,7 @@ def require_few_faces(count: int, name: str = "the surface") -> None:
 
 def warn_if_rounded(vertices: Any, faces: np.ndarray) -> None:
     """Far from the origin, as in map coordinates, floats are too coarse to hold small faces."""
-    if (known := values_of(vertices)) is None or not len(faces):
+    if (known := inputs.values_of(vertices)) is None or not len(faces):
         return
     corners = known[faces].astype(float)
     spacing = float(np.spacing(known.dtype.type(np.abs(corners).max())))
@@ -229,12 +225,6 @@ def warn_if_rounded(vertices: Any, faces: np.ndarray) -> None:
             f"{spacing:.2g} apart, and its faces are about {side:.2g} long. Rounding has changed its shape. Move the "
             f"vertices to the origin before making the surface, by subtracting their mean in float64{fix}."
         )
-
-
-def values_of(array: Any) -> np.ndarray | None:
-    """The array's values, which are known under `grad` too, but not under `jit` or `vmap`."""
-    plain = lax.stop_gradient(array) if inputs.is_traced(array) else array
-    return None if inputs.is_traced(plain) else np.asarray(plain)
 
 
 def _volume(vertices: np.ndarray, faces: np.ndarray) -> float:

@@ -83,20 +83,14 @@ def rotor(
     require_solve_fits(unknowns, f"blades is {count:,} and panels is {along, across}")
     chords = inputs.per_element("chord", chord, dtype, len(radii), "positive")
     angles = (
-        _radians("twist", inputs.per_element("twist", twist, dtype, len(radii)), MOST_TWIST),
-        _radians("pitch", inputs.per_element("pitch", pitch, dtype, count), np.pi),
-        _radians("cone", inputs.scalar("cone", cone, dtype=dtype), np.pi / 3),
+        inputs.radians("twist", inputs.per_element("twist", twist, dtype, len(radii)), MOST_TWIST),
+        inputs.radians("pitch", inputs.per_element("pitch", pitch, dtype, count), np.pi),
+        inputs.radians("cone", inputs.scalar("cone", cone, dtype=dtype), np.pi / 3),
     )
     edge, twists, axes, direction = _lay_blades(radii, chords, *angles, direction, bool(clockwise))
     shape = Wing(edge, chords, twists, panels=panels, camber=camber, spacing=spacing, polar=polar)
     hub = None if center is None else inputs.vector("center", center, dtype)
     return tuple(Blade(shape, own, hub, direction, number, bool(clockwise)) for number, own in enumerate(axes))
-
-
-def _radians(name: str, angles: Array, limit: float) -> Array:
-    if not inputs.is_traced(angles) and (most := np.abs(np.asarray(angles)).max()) > 1.001 * limit:
-        raise ValueError(f"{name} reaches {most:g}. Give radians, up to {limit:.3g}, as by np.radians({name}).")
-    return angles
 
 
 @inputs.in_numpy_or_compiled

@@ -70,7 +70,7 @@ class Wing(eqx.Module):
         if (k := len(self.leading_edge)) < 2:
             raise ValueError(f"leading_edge has {k} rows, so the wing has no span. Give the root and the tip at least.")
         self.chord = inputs.on_device(inputs.per_element("chord", chord, dtype, k, "positive"))
-        self.twist = _checked_twist(twist, dtype, k)
+        self.twist = inputs.on_device(inputs.radians("twist", inputs.per_element("twist", twist, dtype, k), np.pi / 2))
         if polar is not None and camber is not None:
             raise ValueError("both camber and polar are given, but a polar includes its camber. Leave camber out.")
         self.polar = None if polar is None else SectionPolars.of(polar, k, dtype)
@@ -99,13 +99,6 @@ class Wing(eqx.Module):
         if self.spacing[1] == "uniform":
             return even
         return np.sin(np.pi / 2 * even) if self.mirror else (1 - np.cos(np.pi * even)) / 2
-
-
-def _checked_twist(twist: Numbers, dtype: np.dtype, sections: int) -> Array:
-    angles = inputs.per_element("twist", twist, dtype, sections)
-    if not inputs.is_traced(angles) and (most := np.abs(np.asarray(angles)).max()) > 1.001 * np.pi / 2:
-        raise ValueError(f"twist reaches {most:g}, which turns a section backwards. Give radians, up to π/2.")
-    return inputs.on_device(angles)
 
 
 def checked_panels(panels: Any) -> tuple[int, int]:

@@ -79,10 +79,7 @@ def calibrate_ensemble(
 
     if not callable(predict):
         raise TypeError(f"predict is of type {type(predict).__name__}. Give a function of (params, key).")
-    if inputs.is_traced((params, data, spread, key, noise, bounds)):
-        raise TypeError(
-            "calibrate_ensemble runs on the host, and compiles predict by itself. Call it outside jit, vmap or grad."
-        )
+    inputs.require_untraced("calibrate_ensemble", (params, data, spread, key, noise, bounds))
     inputs.require_key(key)
     members = inputs.whole_number("members", members, 1)
     rounds = inputs.whole_number("max_iterations", max_iterations, 1)

@@ -90,8 +90,7 @@ def _curves_in(text: str, options: Options) -> Curves:
 def _per_segment(name: str, given: Numbers | None, sign: inputs.Sign, curves: Curves, rows: np.ndarray) -> Numbers:
     if given is not None:
         values, count = inputs.numbers(name, given, inputs.float_dtype(), sign), len(curves.starts)
-        if values.shape not in ((), (count,)):
-            raise ValueError(f"{name} has shape {values.shape}. Give one number, or one for each of {count} filaments.")
+        inputs.require_shape(name, values, [(), (count,)], f"one number, or one for each of {count} filaments")
         return values[np.searchsorted(curves.starts, rows, side="right") - 1] if values.ndim else values
     if name not in curves.columns:
         raise missing_column(name, curves.unused)
