@@ -1,6 +1,5 @@
 """`calibrate`: from a user's arguments to a fit."""
 
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ from jaxvortex.calibration.measurements import Measurements
 from jaxvortex.calibration.model import Model, TrialError, read_model
 from jaxvortex.calibration.parameters import Parameters
 from jaxvortex.calibration.problem import Problem
-from jaxvortex.calibration.result import Calibration, CalibrationWarning
+from jaxvortex.calibration.result import Calibration
 from jaxvortex.calibration.search import search
 from jaxvortex.calibration.uncertainty import assess
 
@@ -78,7 +77,4 @@ def calibrate(
                 ) from None
             ending = search(problem, start, optimizer, max_iterations, report)
 
-    calibration, doubts = assess(ending)
-    for doubt in doubts:
-        warnings.warn(doubt, CalibrationWarning, stacklevel=2)
-    return calibration
+    return assess(ending)

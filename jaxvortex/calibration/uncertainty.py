@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxvortex.base.status import warn_caller
 from jaxvortex.calibration.linearization import exploded_parameters
 from jaxvortex.calibration.parameters import Parameters
-from jaxvortex.calibration.result import Calibration
+from jaxvortex.calibration.result import Calibration, CalibrationWarning
 from jaxvortex.calibration.search import Ending
 
 NAMES_SHOWN = 8
@@ -54,6 +55,9 @@ class Report:
             )
 
     def calibration(self, x: np.ndarray, **fields: Any) -> Calibration:
+        """Give the warnings, and make the result."""
+        for message in self.warnings:
+            warn_caller(message, CalibrationWarning)
         return Calibration(
             params=self._parameters.tree(x),
             standard_error=self._parameters.tree(self.errors),
@@ -66,8 +70,8 @@ class Report:
         )
 
 
-def assess(ending: Ending) -> tuple[Calibration, list[str]]:
-    """Make the result of `calibrate`, and its warnings."""
+def assess(ending: Ending) -> Calibration:
+    """Make the result of `calibrate`, and give its warnings."""
     local, point, freedom = ending.local, ending.local.point, ending.local.degrees_of_freedom
     parameters, measurements = local.problem.parameters, local.problem.measurements
     noise_scale = 1.0 if measurements.has_noise else np.sqrt(point.loss / freedom) if freedom else np.nan
@@ -105,7 +109,7 @@ def assess(ending: Ending) -> tuple[Calibration, list[str]]:
     if measurements.has_noise and ending.converged and not len(exploded):
         report.check_residuals(point.loss, freedom, " If the model is chaotic, use jv.calibrate_ensemble.")
 
-    calibration = report.calibration(
+    return report.calibration(
         point.x,
         loss_history=np.array(ending.losses) * measurements.loss_unit,
         rejected=local.problem.rejected,
@@ -114,7 +118,6 @@ def assess(ending: Ending) -> tuple[Calibration, list[str]]:
         prediction=measurements.tree(point.prediction),
         noise=measurements.tree(noise_scale * measurements.noise),
     )
-    return calibration, report.warnings
 
 
 def _normal_deviate(chi_squared: float, freedom: int) -> float:

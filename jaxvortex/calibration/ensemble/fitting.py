@@ -1,6 +1,5 @@
 """`calibrate_ensemble`: from a user's arguments to a fit by runs alone, and warnings of what makes it doubtful."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxvortex.calibration.ensemble.search import Search, Space, covariance_fact
 from jaxvortex.calibration.measurements import Measurements
 from jaxvortex.calibration.model import read_model
 from jaxvortex.calibration.parameters import Parameters
-from jaxvortex.calibration.result import Calibration, CalibrationWarning
+from jaxvortex.calibration.result import Calibration
 from jaxvortex.calibration.uncertainty import Report
 from jaxvortex.jax_tools import require_memory
 from jaxvortex.summation.devices import Devices, as_mesh
@@ -106,11 +105,9 @@ def calibrate_ensemble(
 
         bar.set_description_str("round 1")
         with np.errstate(invalid="ignore"):  # A prediction may be NaN where there is no measurement.
-            calibration, doubts = _assess(search, *search.run(runner, members, rounds, report))
-
-    for doubt in doubts:
-        warnings.warn(doubt, CalibrationWarning, stacklevel=2)
-    return calibration
+            converged, reason = search.run(runner, members, rounds, report)
+            bar.close()  # Before any warning is printed.
+            return _assess(search, converged, reason)
 
 
 def _batch_size(given: int | None, members: int, devices: int) -> int:
@@ -132,8 +129,8 @@ def _require_enough(space: Space, members: int) -> None:
         )
 
 
-def _assess(search: Search, converged: bool, reason: str) -> tuple[Calibration, list[str]]:
-    """Make the result of `calibrate_ensemble`, and its warnings."""
+def _assess(search: Search, converged: bool, reason: str) -> Calibration:
+    """Make the result of `calibrate_ensemble`, and give its warnings."""
     space, measurements, posterior = search.space, search.measurements, search.posterior
     factor = np.zeros((len(space.parameters.start), space.size))
     if posterior is None:
@@ -156,7 +153,7 @@ def _assess(search: Search, converged: bool, reason: str) -> tuple[Calibration, 
         _warn_of_assumptions(report, search)
     report.withhold(np.setdiff1d(np.arange(len(factor)), space.free), np.nan, "held fixed")
 
-    calibration = report.calibration(
+    return report.calibration(
         space.vector(search.cloud.centre),
         loss_history=np.array(losses),
         rejected=search.rejected,
@@ -166,7 +163,6 @@ def _assess(search: Search, converged: bool, reason: str) -> tuple[Calibration, 
         noise=measurements.tree(deviation),
         _loss=losses[-1],
     )
-    return calibration, report.warnings
 
 
 def _warn_of_undetermined(report: Report, indices: np.ndarray, axes: np.ndarray) -> None:

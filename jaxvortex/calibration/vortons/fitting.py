@@ -1,13 +1,12 @@
 """`fit_vortons`: its arguments, and the turns of solving for the strengths and learning the prior."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxvortex.base import inputs
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.base.status import warn_caller
 from jaxvortex.calibration.result import CalibrationWarning
 from jaxvortex.calibration.vortons.learning import first_prior, updated_prior
 from jaxvortex.calibration.vortons.samples import Samples, checked_samples, lattice_around, outer_streams
@@ -92,18 +91,16 @@ def fit_vortons(
         if number < len(ITERATIONS):
             prior = updated_prior(problem, prior, strengths, residual, least_noise)
     if noise is not None and (excess := _root_mean_square(residual, samples.weights) / float(least_noise) ** 0.5) > 2:
-        warnings.warn(
+        warn_caller(
             f"the vortons miss the data by {excess:.2g} times the noise. Give a smaller spacing or the true noise, and "
             "mark spurious vectors by NaN.",
             CalibrationWarning,
-            stacklevel=2,
         )
     elif (missed := _root_mean_square(residual, samples.weights)) > LARGE_MISFIT and _is_smooth(residual, samples):
-        warnings.warn(
+        warn_caller(
             f"the vortons miss the data by {missed:.0%}, and the misfit is too smooth to be noise. Check the order and "
             "the signs of the velocity's components against those of the points, or give a smaller spacing.",
             CalibrationWarning,
-            stacklevel=2,
         )
     if inputs.is_traced(measured):
         strengths = with_derivative(problem, prior, measured / size, strengths, 4 * sum(ITERATIONS))
