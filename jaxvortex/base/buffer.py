@@ -114,6 +114,10 @@ class Buffer(Module):
         """The fields that have a row for each slot."""
         return {name: array for name, array in fields_of(self).items() if name != "count"}
 
+    def live(self, array: Any, dtype: type | None = None) -> np.ndarray:
+        """The live rows of an array with a row for each slot, in NumPy."""
+        return np.asarray(array, dtype)[: int(self.count)]
+
     def masked(self, array: Array, fill: ArrayLike = 0) -> Array:
         """An array with a row for each slot, with `fill` in the empty ones."""
         return _masked(self.count, array, fill)
@@ -163,7 +167,7 @@ class Buffer(Module):
         return []
 
     def _span(self, name: str, values: Array) -> str:
-        live = np.asarray(values)[: int(self.count)]
+        live = self.live(values)
         low, high = f"{live.min():.3g}", f"{live.max():.3g}"
         return f"{name}={low}" if low == high else f"{name}={low} to {high}"
 

@@ -105,7 +105,7 @@ class Body(Domain):
             return
         if not np.array_equal(vertices := np.asarray(shape[0]), shape[1]):
             raise ValueError("the surface of flow.domain was changed after it was factorised. Give jv.Body(surface).")
-        points = np.concatenate([np.asarray(rows)[: int(state.count)] for rows in state.coordinates.points])
+        points = np.concatenate([state.live(rows) for rows in state.coordinates.points])
         is_near = ((vertices.min(axis=0) < points) & (points < vertices.max(axis=0))).all(axis=1)
         if is_near.any() and (depth := np.asarray(_depths(self.surface, state))).any():
             raise ValueError(

@@ -111,7 +111,7 @@ def _first_step(control: Any, state: State, flow: Flow) -> Summed:
 
 def _measures_from_gradient(state: State, flow: Flow, step: float) -> dict[str, Any]:
     elements = state.elements
-    gradient = _live(elements, inviscid_gradient(state, flow, elements.as_sources()[0], elements.count).checked())
+    gradient = elements.live(inviscid_gradient(state, flow, elements.as_sources()[0], elements.count).checked(), float)
     if not np.isfinite(gradient).all():
         raise ValueError("the velocity gradient of state is not finite. Check the last good state, result.final.")
     turning = (gradient - gradient.swapaxes(1, 2)) / 2
@@ -125,12 +125,12 @@ def _measures_from_gradient(state: State, flow: Flow, step: float) -> dict[str, 
 def _widest_gap(state: Elements, flow: Flow) -> float | None:
     from scipy.spatial import KDTree  # Slow to import.
 
-    radius = _live(state, state.core_radius)
-    position, strength = (_live(state, array) for array in state.as_sources())
+    radius = state.live(state.core_radius, float)
+    position, strength = (state.live(array, float) for array in state.as_sources())
     if isinstance(flow.core, Singular) or not radius.any():
         return None
     if isinstance(state, Segments):
-        return float((_live(state, state.length)[radius > 0] / radius[radius > 0]).max())
+        return float((state.live(state.length, float)[radius > 0] / radius[radius > 0]).max())
     if len(radius) < 2:
         return None
     box = None if flow.domain.period is None else np.asarray(flow.domain.period, float)
@@ -138,7 +138,3 @@ def _widest_gap(state: Elements, flow: Flow) -> float | None:
     gap, size = KDTree(position, boxsize=box).query(position, 2)[0][:, 1], np.linalg.norm(strength, axis=1)
     counts = (size >= WEAK * size.max()) & (radius > 0)
     return float((gap[counts] / radius[counts]).max(initial=0))
-
-
-def _live(state: Elements, rows: Any) -> np.ndarray:
-    return np.asarray(rows, float)[: int(state.count)]

@@ -74,16 +74,15 @@ class Thin(Singular, Discretisation):
 
     def resolution(self, state: Any, flow: Flow, dt: float) -> dict[str, float]:
         """The gradient on a thin filament is infinite, so strain and rotation are those of its segments."""
-        live = slice(int(state.count))
-        lengths = np.asarray(state.length, float)[live]
-        along, change = (np.asarray(x.top - x.base)[live] / lengths[:, None] for x in (state, rates(state, flow)))
+        lengths = state.live(state.length, float)
+        along, change = (state.live(x.top - x.base) / lengths[:, None] for x in (state, rates(state, flow)))
         speeds = {
             "strain": np.abs((along * change).sum(axis=1)),
             "rotation": np.linalg.norm(np.cross(along, change), axis=1),
             "kelvin_periods": np.asarray(kelvin_frequency(state)) / (2 * np.pi),
         }
         in_a_step = {name: (most := float(speed.max(initial=0))) and most * dt for name, speed in speeds.items()}
-        return in_a_step | {"turning": float((np.asarray(curvature(state))[live] * lengths).max(initial=0))}
+        return in_a_step | {"turning": float((state.live(curvature(state)) * lengths).max(initial=0))}
 
 
 class _ThinCurve(Source):
@@ -113,7 +112,7 @@ def _require_thin_filaments(state: Elements) -> None:
         )
     if inputs.is_traced((state.next, state.count)):
         return
-    if len(ends := np.flatnonzero(np.asarray(state.next)[: int(state.count)] < 0)):
+    if len(ends := np.flatnonzero(state.live(state.next) < 0)):
         raise ValueError(
             f"cores.Thin needs closed filaments, but segment {ends[0]} is linked to no next one. Build them by "
             "jv.filament with closed=True, or with a period in a jv.Periodic box."

@@ -189,7 +189,7 @@ class Wall(Domain):
 
     def require_in_fluid(self, state: Elements) -> None:
         if not inputs.is_traced((state.coordinates, state.count)):
-            height = np.min([np.asarray(points)[: int(state.count), 2] for points in state.coordinates.points], axis=0)
+            height = np.min([state.live(points)[:, 2] for points in state.coordinates.points], axis=0)
             size = max(np.abs(points).max() for points in map(np.asarray, state.coordinates.points))
             if (height < -64 * np.finfo(state.dtype).eps * size).any():
                 raise ValueError(

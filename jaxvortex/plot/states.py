@@ -57,7 +57,7 @@ def state(
     whole, state = state, state.elements
     values, lines = color_values(state, color), element_lines(state)
     if isinstance(state, Segments) and (_are_thin(state) if smooth is None else smooth):
-        lines = np.asarray(_arcs(state))[: int(state.count)]
+        lines = state.live(_arcs(state))
     axes, view = view_on(ax, view)
     shown, backdrop = VIEW_AXES[view], whole.backdrop() + ([] if surface is None else surface.backdrop())
 
@@ -86,7 +86,7 @@ def drawn_elements(state: Any) -> Any:
 
 
 def _are_thin(state: Segments) -> bool:
-    radius, length, links = (np.asarray(x)[: int(state.count)] for x in (state.core_radius, state.length, state.next))
+    radius, length, links = map(state.live, (state.core_radius, state.length, state.next))
     return bool(len(links) and (links >= 0).all() and 0 < 100 * radius.max() < length.mean())
 
 
@@ -111,12 +111,11 @@ def extent_of(state: Drawable, surface: Surface | None = None) -> np.ndarray:
 
 def element_lines(state: Elements) -> np.ndarray:
     """The two ends of the line drawn for each live element: a segment itself, or the tick through a vorton."""
-    count = int(state.count)
     if isinstance(state, Segments):
-        return np.stack([np.asarray(state.base)[:count], np.asarray(state.top)[:count]], axis=1)
-    position, strength = (np.asarray(array)[:count] for array in state.as_sources())
+        return np.stack([state.live(state.base), state.live(state.top)], axis=1)
+    position, strength = map(state.live, state.as_sources())
     size = np.linalg.norm(strength, axis=1, keepdims=True)
-    reach = 0.04 * (np.ptp(position, axis=0).max() if count else 0)
+    reach = 0.04 * (np.ptp(position, axis=0).max() if len(position) else 0)
     tick = reach * strength / np.where(size > 0, size, 1)
     return np.stack([position - tick, position + tick], axis=1)
 
@@ -127,7 +126,7 @@ def color_values(state: Elements, color: str | None) -> np.ndarray | None:
     if color not in COLORS or (color == "stretch" and not isinstance(state, Segments)):
         raise ValueError(f"color is {color!r}. Choose None or one of {COLORS}; only segments have a stretch.")
     values = np.linalg.norm(state.as_sources()[1], axis=1) if color == "strength" else getattr(state, color)
-    return np.asarray(values)[: int(state.count)]
+    return state.live(values)
 
 
 def _color_scale(values: np.ndarray, color_range: tuple[float, float] | None) -> Normalize:

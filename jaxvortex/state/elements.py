@@ -42,9 +42,7 @@ class Elements(Buffer, State):
 
     def known_radii(self) -> np.ndarray | None:
         """The live core radii, for checks of input, unless they are being traced."""
-        if inputs.is_traced((self.core_radius, self.count)):
-            return None
-        return np.asarray(self.core_radius)[: int(self.count)]
+        return None if inputs.is_traced((self.core_radius, self.count)) else self.live(self.core_radius)
 
     def select(self, which: Bool[ArrayLike, " capacity"] | slice) -> Self:
         """Only the elements in the slots `which`, a mask or a slice, packed in order into the same capacity."""

@@ -41,7 +41,7 @@ class Mesh(NamedTuple):
 
 
 def live_rows(buffer: Buffer) -> Fields:
-    return {name: np.asarray(array)[: int(buffer.count)] for name, array in buffer.rows().items()}
+    return {name: buffer.live(array) for name, array in buffer.rows().items()}
 
 
 def segment_mesh(rows: Fields) -> Mesh:

@@ -68,7 +68,7 @@ class Remesh(Scheduled):
     def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
         if not inputs.is_traced((state, self.spacing)) and state.count:
             # By the median, so that a few vortons that have blown up are not blamed on the spacing.
-            distance = np.median(np.abs(np.asarray(state.coordinates.points[0])[: int(state.count)]).max(axis=1))
+            distance = np.median(np.abs(state.live(state.coordinates.points[0])).max(axis=1))
             if distance > FARTHEST * float(self.spacing):
                 raise ValueError(
                     f"spacing is {float(self.spacing):g}, so the vortons lie more than {FARTHEST:,} cells from the "
