@@ -1,7 +1,8 @@
 """Reports of the room needed in a buffer, and the error for one that is too small."""
 
 import operator
-from functools import reduce
+from collections.abc import Iterable
+from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -71,6 +72,11 @@ class Summed(NamedTuple):
 
     value: Any
     demands: tuple[Demand, ...]
+
+    @classmethod
+    def total(cls, terms: Iterable["Summed"]) -> "Summed":
+        values, demands = zip(*terms, strict=True)
+        return cls(reduce(partial(jax.tree.map, operator.add), values), sum(demands, ()))
 
     def checked(self) -> Any:
         return unless_full(*self)

@@ -16,7 +16,7 @@ from jaxvortex.bodies.influence import Influence
 from jaxvortex.flow.cores import Gaussian
 from jaxvortex.flow.domains import FreeSpace, Reaction
 from jaxvortex.flow.induction import Induction, induced
-from jaxvortex.flow.laws import Law, Pair, summing_to
+from jaxvortex.flow.laws import Law, Pair, factor_and_slope, summing_to
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation import Kernel, Side, Summation, Vector, nearby_sum
 from jaxvortex.summation.mesh import Potential
@@ -58,10 +58,7 @@ def _point_velocity(pair: Pair) -> tuple[Vector]:
 @summing_to(lambda psi: (tuple(_negative_gradient(psi, axis) for axis in range(3)),))
 def _point_gradient(pair: Pair) -> tuple[tuple[Vector, ...]]:
     """The columns of ∇u: ∂u/∂xⱼ = q (f eⱼ + g rⱼ r), where ∇f = g r."""
-    square, r = pair.distance_squared, pair.separation
-    factor, slope = jax.jvp(
-        lambda x: pair.strength.x * pair.core.velocity_factor(x, pair.radius), (square,), (jnp.full_like(square, 2),)
-    )
+    r, (factor, slope) = pair.separation, (pair.strength.x * part for part in factor_and_slope(pair))
     return (tuple(r * (slope * along) + axis * factor for along, axis in zip(r, _axes(), strict=True)),)
 
 

@@ -8,30 +8,21 @@ from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray, Scalar
 
 from jaxvortex.base.buffer import MOST_ROWS, rows_needed
-from jaxvortex.base.demands import Demand, Outcome, Summed
+from jaxvortex.base.demands import Demand, Outcome
 from jaxvortex.base.geometry import norm
 from jaxvortex.boundary_layers.partition import MOST_SIDES, Partition, next_vertex
 from jaxvortex.boundary_layers.plate import Lining
 from jaxvortex.boundary_layers.tiles import Tiles
 from jaxvortex.flow.flow import Flow
-from jaxvortex.flow.velocity import velocity_at
-from jaxvortex.jax_tools import compiled
+from jaxvortex.jax_tools import compiled, replaced
 from jaxvortex.operators.base import Operator, Step
+from jaxvortex.operators.diffusion import normal_draws
 from jaxvortex.operators.pruning import RemoveCorners, RemoveSmallLoops
 from jaxvortex.operators.reconnect import Reconnect
 from jaxvortex.operators.split import Split
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
-from jaxvortex.state.vortons import VortonCoordinates, Vortons
 from jaxvortex.summation import sqrt_or_zero
-
-
-def interface_probes(loops: Segments, plate: Lining, flow: Flow) -> Summed:
-    """Step 4: points on top of the layer, as vortons without strength, and their rates, for a step control to heed."""
-    points = plate.interface()
-    nothing = jnp.zeros_like(points)
-    speed, demands = velocity_at(loops, flow, points)
-    return Summed((Vortons(points, nothing), VortonCoordinates(speed, nothing, nothing[:, 0])), demands)
 
 
 @compiled
@@ -43,13 +34,14 @@ def shed_tiles(layer: Any, flow: Flow, key: PRNGKeyArray) -> Outcome:
 
 
 def advance_layer(layer: Any, moved_loops: Segments, step: Step) -> Outcome:
-    """Steps 1 to 3, 5, 7 and the tiles' part of 9, which give the new loops and tiles.
+    """Steps 1 to 3, 5, 7 and the tiles' part of 9, which give the new layer.
 
     Tiles see the loops and the flow as they were at the start of the step.
     """
     flow, (rounding_key, walk_key) = step.flow.at(step.time - step.dt), jax.random.split(step.key)
     plate, shedding = layer.plate, shed_tiles(layer, flow, rounding_key)
-    walk = sqrt_or_zero(2 * plate.viscosity * step.dt) * _draws(shedding.state.tiles, walk_key)
+    draws = normal_draws(walk_key, shedding.state.tiles.cluster, (), layer.tiles.dtype)  # A cluster walks as one.
+    walk = sqrt_or_zero(2 * plate.viscosity * step.dt) * draws
     tiles, demands = shedding.state.moved_tiles(flow, step.dt, walk)
 
     has_risen = tiles.cluster_mean(tiles.height) > plate.thickness
@@ -61,12 +53,7 @@ def advance_layer(layer: Any, moved_loops: Segments, step: Step) -> Outcome:
     swept_off = tiles.cluster_count - left.cluster_count - regrouping.tallies["loops_created"]
     tallies = shedding.tallies | regrouping.tallies | {"clusters_swept_off": swept_off}
     demands = shedding.demands + demands + regrouping.demands
-    return Outcome((regrouping.state, left), demands, tallies)
-
-
-def _draws(tiles: Tiles, key: PRNGKeyArray) -> Array:
-    """One random walk for each cluster, from a key of its own, so that the draws do not depend on the capacity."""
-    return jax.vmap(lambda cluster: jax.random.normal(jax.random.fold_in(key, cluster), (), tiles.dtype))(tiles.cluster)
+    return Outcome(replaced(layer, loops=regrouping.state, tiles=left), demands, tallies)
 
 
 class _EndWake(Operator):

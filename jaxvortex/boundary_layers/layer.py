@@ -12,7 +12,7 @@ from jaxvortex.base.demands import Outcome, Summed, unless_full
 from jaxvortex.base.geometry import norm
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.bodies.body import Body
-from jaxvortex.boundary_layers.advance import advance_layer, interface_probes, loop_operators, shed_tiles
+from jaxvortex.boundary_layers.advance import advance_layer, loop_operators, shed_tiles
 from jaxvortex.boundary_layers.export import (
     layer_backdrop,
     layer_mesh,
@@ -36,6 +36,7 @@ from jaxvortex.state.base import Backdrop, Measure, Record, State
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh
 from jaxvortex.state.segments import Segments
+from jaxvortex.state.vortons import moving_points
 from jaxvortex.stepping.controls import MaxDisplacement
 from jaxvortex.surfaces.surface import Surface
 
@@ -130,12 +131,12 @@ class BoundaryLayer(Compound):
             raise ValueError("key is missing, but a BoundaryLayer's tiles walk at random. Pass key=jax.random.key(0).")
 
     def step_limiters(self, flow: Flow) -> Summed:
-        return interface_probes(self.loops, self.plate, flow)
+        """Step 4: the points on top of the layer."""
+        speed, demands = velocity_at(self.loops, flow, points := self.plate.interface())
+        return Summed(moving_points(points, speed), demands)
 
     def after_motion(self, moved: Self, step: Step) -> Outcome:
-        outcome = advance_layer(self, moved.loops, step)
-        loops, tiles = outcome.state
-        return Outcome(type(self)(loops, tiles, self.plate), outcome.demands, outcome.tallies)
+        return advance_layer(self, moved.loops, step)
 
     def upkeep(self) -> tuple[Operator, ...]:
         return loop_operators(self.plate)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
-from jaxvortex.base.geometry import dot, norm, ratio, unit
+from jaxvortex.base.geometry import dot, ratio, unit
 from jaxvortex.flow.cores import RosenheadMoore
 from jaxvortex.flow.flow import Flow, flow_for, require_finite_vorticity, require_state_and_flow
 from jaxvortex.flow.laws import Law, blob_law, potential_law, velocity_law
@@ -21,6 +21,7 @@ from jaxvortex.flow.velocity import field_at, reaction_to, velocity_at
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements, elements_of, require_state
+from jaxvortex.state.lattice import relative_sizes
 
 
 def energy(state: State, flow: Flow) -> Scalar:
@@ -100,8 +101,7 @@ def live_sources(state: Elements) -> tuple[Array, Array]:
 
 
 def weighted_mean(state: Elements, rows: Array) -> Array:
-    _, strength = live_sources(state)
-    weight = norm(ratio(strength, jax.lax.stop_gradient(jnp.abs(strength).max())))
+    weight = relative_sizes(live_sources(state)[1])
     return ratio((weight[:, None] * rows).sum(axis=0), weight.sum())
 
 

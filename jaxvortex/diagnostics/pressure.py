@@ -113,12 +113,7 @@ def _whole_energy(state: Elements, flow: Flow) -> Summed:
     parts = _with_fixed(state, flow)
     pairs = [pair for fixed in parts[1:] for pair in product(state.sources(flow), fixed.sources(flow))]
     mutual = [first.against(second, potential_law, flow.induction) for first, second in pairs]
-    return _total([summed_energy(part, flow) for part in parts] + mutual)
-
-
-def _total(terms: list[Summed]) -> Summed:
-    values, demands = zip(*terms, strict=True)
-    return Summed(sum(values[1:], values[0]), sum(demands, ()))
+    return Summed.total([summed_energy(part, flow) for part in parts] + mutual)
 
 
 def _suction_of_cores(state: Elements, flow: Flow, points: Array) -> Summed:
@@ -128,7 +123,7 @@ def _suction_of_cores(state: Elements, flow: Flow, points: Array) -> Summed:
     alone. Its square is scaled to be exact on the axis of a straight row of elements. Where many elements resolve a
     vortex, the term vanishes with the order of the core.
     """
-    change, demands = _total([_potential_by_radius(part, flow, points) for part in _with_fixed(state, flow)])
+    change, demands = Summed.total([_potential_by_radius(part, flow, points) for part in _with_fixed(state, flow)])
     return Summed(_depth_factor(flow.core, state.dtype) * dot(change, change), demands)
 
 

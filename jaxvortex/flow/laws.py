@@ -77,7 +77,7 @@ def velocity_law(pair: Pair) -> tuple[Vector]:
     return (pair.strength.cross(pair.separation) * pair.core.velocity_factor(pair.distance_squared, pair.radius),)
 
 
-def _factor_and_slope(pair: Pair) -> tuple[Scalar, Scalar]:
+def factor_and_slope(pair: Pair) -> tuple[Scalar, Scalar]:
     """f = q/r³, and the g for which ∇f = g · separation."""
     square = pair.distance_squared
     return jax.jvp(lambda x: pair.core.velocity_factor(x, pair.radius), (square,), (jnp.full_like(square, 2),))
@@ -86,7 +86,7 @@ def _factor_and_slope(pair: Pair) -> tuple[Scalar, Scalar]:
 @summing_to(lambda psi: (tuple(_curl(psi, axis) for axis in range(3)),))
 def gradient_law(pair: Pair) -> tuple[tuple[Vector, ...]]:
     """The columns of ∇u: ∂u/∂xⱼ = f a × eⱼ + g rⱼ a × r."""
-    factor, slope = _factor_and_slope(pair)
+    factor, slope = factor_and_slope(pair)
     a, swirl = pair.strength * factor, pair.strength.cross(pair.separation) * slope
     zero = jnp.zeros_like(factor)
     turned = Vector(zero, a.z, -a.y), Vector(-a.z, zero, a.x), Vector(a.y, -a.x, zero)
@@ -95,7 +95,7 @@ def gradient_law(pair: Pair) -> tuple[tuple[Vector, ...]]:
 
 @summing_to(lambda psi: (_gradient_of_divergence(psi) - _laplacian(psi),))
 def curl_law(pair: Pair) -> tuple[Vector]:
-    factor, slope = _factor_and_slope(pair)
+    factor, slope = factor_and_slope(pair)
     a, r = pair.strength, pair.separation
     return (a * (2 * factor + slope * pair.distance_squared) - r * (slope * a.dot(r)),)
 
@@ -103,21 +103,21 @@ def curl_law(pair: Pair) -> tuple[Vector]:
 @summing_to(lambda psi: (psi.mean_source - _laplacian(psi),))
 def blob_law(pair: Pair) -> tuple[Vector]:
     """The strength spread over its core, −a ∇²G. The curl is the part of this that has no divergence."""
-    factor, slope = _factor_and_slope(pair)
+    factor, slope = factor_and_slope(pair)
     return (pair.strength * (3 * factor + slope * pair.distance_squared),)
 
 
 @summing_to(lambda psi: (_gradient_of_divergence(psi),))
 def closing_law(pair: Pair) -> tuple[Vector]:
     """The curl less the blob: the gradient that closes the vortex lines which the strengths leave open."""
-    factor, slope = _factor_and_slope(pair)
+    factor, slope = factor_and_slope(pair)
     a, r = pair.strength, pair.separation
     return (-(a * factor + r * (slope * a.dot(r))),)
 
 
 def vorton_law(stretching: Stretching, pair: Pair) -> tuple[Vector, Vector]:
     """The velocity of a vorton of strength b, and the rate of change of b."""
-    factor, slope = _factor_and_slope(pair)
+    factor, slope = factor_and_slope(pair)
     a, b, r = pair.strength, pair.carried, pair.separation
     swirl = a.cross(r)
     along, across = swirl * (slope * b.dot(r)), r * (slope * b.dot(swirl))

@@ -1,11 +1,9 @@
 """The velocity and its derivatives at any points: a state's sources, the given flow, the domain, and thin layers."""
 
 import abc
-from functools import reduce
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -75,21 +73,18 @@ def curl(gradient: Float[Array, "*n 3 3"]) -> Float[Array, "*n 3"]:
 
 def field_at(law: Law, state: State, flow: Flow, points: Array, count: ArrayLike | None = None) -> Summed:
     """What the law sums to over the state's sources, the flow's fixed elements, and the images of both."""
-    return _sum_over((*state.sources(flow), *_fixed_sources(flow, points.dtype)), law, flow, points, count)
+    sources = *state.sources(flow), *_fixed_sources(flow, points.dtype)
+    return Summed.total(source.field(law, flow.induction, points, count) for source in sources)
 
 
 def fixed_field(law: Law, flow: Flow, points: Array, count: ArrayLike | None = None) -> Summed:
     """What the law sums to over the fixed elements alone. The flow must have some."""
-    return _sum_over(_fixed_sources(flow, points.dtype), law, flow, points, count)
+    sources = _fixed_sources(flow, points.dtype)
+    return Summed.total(source.field(law, flow.induction, points, count) for source in sources)
 
 
 def _fixed_sources(flow: Flow, dtype: np.dtype) -> tuple[Source, ...]:
     return () if (elements := flow.fixed_elements(dtype)) is None else elements.sources(flow)
-
-
-def _sum_over(sources: tuple[Source, ...], law: Law, flow: Flow, points: Array, count: ArrayLike | None) -> Summed:
-    fields, demands = zip(*(source.field(law, flow.induction, points, count) for source in sources), strict=True)
-    return Summed(reduce(lambda a, b: jax.tree.map(jnp.add, a, b), fields), sum(demands, ()))
 
 
 def with_given_flow(induced_velocity: Array, flow: Flow, points: Array, count: ArrayLike | None) -> Array:

@@ -46,7 +46,7 @@ class RandomWalk(Operator):
         deviation, slot = sqrt_or_zero(2 * self.viscosity * step.dt), jnp.arange(state.capacity, dtype=jnp.int32)
 
         def steps(walkers: Array) -> Array:
-            return state.masked(deviation * _draws(step.key, walkers, state))
+            return state.masked(deviation * normal_draws(step.key, walkers, (3,), state.dtype))
 
         if isinstance(state, Vortons):
             return step.flow.domain.confined(state.replace(position=state.position + steps(slot)))
@@ -58,9 +58,9 @@ class RandomWalk(Operator):
         return step.flow.domain.confined(state.replace(base=state.base + at_base, top=state.top + at_top))
 
 
-def _draws(key: PRNGKeyArray, walkers: Array, state: Elements) -> Array:
+def normal_draws(key: PRNGKeyArray, walkers: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Normal draws with a key for each walker, so that they do not depend on the capacity."""
-    return jax.vmap(lambda walker: jax.random.normal(jax.random.fold_in(key, walker), (3,), state.dtype))(walkers)
+    return jax.vmap(lambda walker: jax.random.normal(jax.random.fold_in(key, walker), shape, dtype))(walkers)
 
 
 class CoreSpreading(Operator):

@@ -82,3 +82,9 @@ class Vortons(Elements):
 
     def _summary(self) -> list[str]:
         return [self._span("|strength|", norm(self.strength)), *super()._summary()]
+
+
+def moving_points(points: Array, speed: Array) -> tuple[Vortons, VortonCoordinates]:
+    """Points as vortons without strength, and their rates, for a step control to heed."""
+    nothing = jnp.zeros_like(points)
+    return Vortons(points, nothing), VortonCoordinates(speed, nothing, nothing[:, 0])

@@ -24,7 +24,7 @@ from jaxvortex.operators.base import Step
 from jaxvortex.state.base import Backdrop, Measure, Motion, Record, State
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh
-from jaxvortex.state.vortons import VortonCoordinates, Vortons
+from jaxvortex.state.vortons import Vortons, moving_points
 from jaxvortex.wings.checks import (
     MORE_PANELS,
     TOO_NEAR,
@@ -183,8 +183,7 @@ class Flight(Compound):
     def step_limiters(self, flow: Flow) -> Summed:
         """The air that passes the wings."""
         panels, stream = _in_the_stream(self, flow)
-        nothing = jnp.zeros_like(stream)
-        return Summed((Vortons(panels.point, nothing), VortonCoordinates(stream, nothing, nothing[:, 0])), ())
+        return Summed(moving_points(panels.point, stream), ())
 
     def after_motion(self, moved: Self, step: Step) -> Outcome:
         """Shed a row, let the oldest go, and find the new circulations."""

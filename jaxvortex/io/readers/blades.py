@@ -91,15 +91,8 @@ def _uiuc(rows: list[Row], hub_radius: float | None, tip_radius: float | None) -
     header, columns = named_columns(rows[:start], UIUC)
     end = max((k + 1 for k, row in enumerate(rows) if row.is_numeric), default=0)
     end += any(row.is_damaged_like(rows[end - 1]) for row in rows[end : end + 1])
-    table = (
-        [
-            row
-            for row in rows[rows.index(header) + 1 : end]
-            if any(re.fullmatch(NUMBER, w) for w in row.words) or row.numbers
-        ]
-        if header
-        else []
-    )
+    below = rows[rows.index(header) + 1 : end] if header else []
+    table = [row for row in below if row.numbers or any(re.fullmatch(NUMBER, word) for word in row.words)]
     if header is None or len(columns) < 3 or len(table) < 2:
         raise TextError(None, f"has no table of a blade. {LAYOUTS}")
     values = table_of(table, max(columns.values()) + 1)
