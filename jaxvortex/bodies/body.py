@@ -25,7 +25,7 @@ from jaxvortex.summation import Summation, Vector
 from jaxvortex.surfaces.measures import place_text
 from jaxvortex.surfaces.panels import Frame
 from jaxvortex.surfaces.proximity import footing, is_inside
-from jaxvortex.surfaces.surface import Surface, require_surface, values_of
+from jaxvortex.surfaces.surface import Surface, require_surface
 
 
 class Body(Domain):
@@ -105,7 +105,7 @@ class Body(Domain):
             return
         if not np.array_equal(vertices := np.asarray(shape[0]), shape[1]):
             raise ValueError("the surface of flow.domain was changed after it was factorised. Give jv.Body(surface).")
-        points = np.concatenate([np.asarray(rows)[: int(state.count)] for rows in state.coordinates.points])
+        points = np.concatenate([state.live(rows) for rows in state.coordinates.points])
         is_near = ((vertices.min(axis=0) < points) & (points < vertices.max(axis=0))).all(axis=1)
         if is_near.any() and (depth := np.asarray(_depths(self.surface, state))).any():
             raise ValueError(
@@ -115,7 +115,7 @@ class Body(Domain):
 
 
 def _require_above_wall(surface: Surface) -> None:
-    if (vertices := values_of(surface.vertices)) is not None and not clears_wall(vertices):
+    if (vertices := inputs.values_of(surface.vertices)) is not None and not clears_wall(vertices):
         raise ValueError(
             f"the surface reaches {place_text(vertices[vertices[:, 2].argmin()])}, so it touches or cuts the wall at "
             "z = 0. Lift it. For a body that stands on the ground, unite it with its mirror image in a mesh editor, "

@@ -16,7 +16,7 @@ from jaxvortex.bodies.influence import Influence
 from jaxvortex.flow.cores import Gaussian
 from jaxvortex.flow.domains import FreeSpace, Reaction
 from jaxvortex.flow.induction import Induction, induced
-from jaxvortex.flow.laws import Law, Pair, summing_to
+from jaxvortex.flow.laws import Law, Pair, factor_and_slope, summing_to
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation import Kernel, Side, Summation, Vector, nearby_sum
 from jaxvortex.summation.mesh import Potential
@@ -58,10 +58,7 @@ def _point_velocity(pair: Pair) -> tuple[Vector]:
 @summing_to(lambda psi: (tuple(_negative_gradient(psi, axis) for axis in range(3)),))
 def _point_gradient(pair: Pair) -> tuple[tuple[Vector, ...]]:
     """The columns of ∇u: ∂u/∂xⱼ = q (f eⱼ + g rⱼ r), where ∇f = g r."""
-    square, r = pair.distance_squared, pair.separation
-    factor, slope = jax.jvp(
-        lambda x: pair.strength.x * pair.core.velocity_factor(x, pair.radius), (square,), (jnp.full_like(square, 2),)
-    )
+    r, (factor, slope) = pair.separation, (pair.strength.x * part for part in factor_and_slope(pair))
     return (tuple(r * (slope * along) + axis * factor for along, axis in zip(r, _axes(), strict=True)),)
 
 
@@ -103,9 +100,7 @@ class FaceSums(NamedTuple):
 
         position = jnp.concatenate([(corner + faces.points) / 2 for corner in panels.corners])
         flux = jnp.tile(self.density * triangles.twice_area / (2 * POINTS_PER_FACE), POINTS_PER_FACE)
-        rows = {"position": position, "strength": jnp.pad(flux[:, None], ((0, 0), (0, 2)))}
-        rows |= {"core_radius": jnp.full_like(flux, radius), "count": jnp.int32(len(flux))}
-        sources = Vortons.from_fields(rows)
+        sources = Vortons.unchecked(position, jnp.pad(flux[:, None], ((0, 0), (0, 2))), jnp.full_like(flux, radius))
         core = Gaussian()
         induction = Induction(core, FreeSpace(), summation)
         far, demands = induced(law.of_point, law.falloffs, sources, induction, targets.points, count=count)

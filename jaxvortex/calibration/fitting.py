@@ -1,6 +1,5 @@
 """`calibrate`: from a user's arguments to a fit."""
 
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ from jaxvortex.calibration.measurements import Measurements
 from jaxvortex.calibration.model import Model, TrialError, read_model
 from jaxvortex.calibration.parameters import Parameters
 from jaxvortex.calibration.problem import Problem
-from jaxvortex.calibration.result import Calibration, CalibrationWarning
+from jaxvortex.calibration.result import Calibration
 from jaxvortex.calibration.search import search
 from jaxvortex.calibration.uncertainty import assess
 
@@ -53,10 +52,7 @@ def calibrate(
 
     if not callable(predict):
         raise TypeError(f"predict is of type {type(predict).__name__}. Give a function of the parameters.")
-    if inputs.is_traced((params, data, noise, bounds)):
-        raise TypeError(
-            "calibrate runs on the host, and compiles predict by itself. Call it outside jit, vmap or grad."
-        )
+    inputs.require_untraced("calibrate", (params, data, noise, bounds))
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer is {optimizer!r:.60}. Give an Optax optimiser, like optax.adam(0.02).")
     max_iterations = inputs.whole_number("max_iterations", max_iterations, 0)
@@ -81,7 +77,4 @@ def calibrate(
                 ) from None
             ending = search(problem, start, optimizer, max_iterations, report)
 
-    calibration, doubts = assess(ending)
-    for doubt in doubts:
-        warnings.warn(doubt, CalibrationWarning, stacklevel=2)
-    return calibration
+    return assess(ending)

@@ -7,7 +7,6 @@ body. So the pressure of an unsteady flow needs no derivative in time.
 from itertools import product
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,7 @@ from jaxvortex.flow.laws import Pair, potential_law, summing_to
 from jaxvortex.flow.motion import summed_rates
 from jaxvortex.flow.probes import at_probes
 from jaxvortex.flow.velocity import curl, velocity_at
-from jaxvortex.jax_tools import compiled
+from jaxvortex.jax_tools import compiled, replaced
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
@@ -114,12 +113,7 @@ def _whole_energy(state: Elements, flow: Flow) -> Summed:
     parts = _with_fixed(state, flow)
     pairs = [pair for fixed in parts[1:] for pair in product(state.sources(flow), fixed.sources(flow))]
     mutual = [first.against(second, potential_law, flow.induction) for first, second in pairs]
-    return _total([summed_energy(part, flow) for part in parts] + mutual)
-
-
-def _total(terms: list[Summed]) -> Summed:
-    values, demands = zip(*terms, strict=True)
-    return Summed(sum(values[1:], values[0]), sum(demands, ()))
+    return Summed.total([summed_energy(part, flow) for part in parts] + mutual)
 
 
 def _suction_of_cores(state: Elements, flow: Flow, points: Array) -> Summed:
@@ -129,7 +123,7 @@ def _suction_of_cores(state: Elements, flow: Flow, points: Array) -> Summed:
     alone. Its square is scaled to be exact on the axis of a straight row of elements. Where many elements resolve a
     vortex, the term vanishes with the order of the core.
     """
-    change, demands = _total([_potential_by_radius(part, flow, points) for part in _with_fixed(state, flow)])
+    change, demands = Summed.total([_potential_by_radius(part, flow, points) for part in _with_fixed(state, flow)])
     return Summed(_depth_factor(flow.core, state.dtype) * dot(change, change), demands)
 
 
@@ -168,15 +162,14 @@ def lamb_vectors(state: Elements, flow: Flow) -> Summed:
 
     (position, strength), (speed, _) = jax.jvp(sources, (state.coordinates,), (rates,))
     acting = flow.quadrature(state)
-    rows = {"position": position, "strength": jnp.cross(speed, strength), "core_radius": acting.core_radius}
-    return Summed(Vortons.from_fields(rows | {"count": acting.count}), demands)
+    return Summed(Vortons.unchecked(position, jnp.cross(speed, strength), acting.core_radius, acting.count), demands)
 
 
 def outer_head(lamb: Vortons, flow: Flow, points: Float[Array, "n 3"], origin: Float[Array, "3"]) -> Summed:
     """The head above that of the free stream, before any body's reaction. A background's is zero at the origin."""
     # A Lamb vector is not mirrored as vorticity is. So its image's share is taken as its own at the mirrored point.
     places = [jnp.stack([*place], axis=1) for place, _ in flow.domain.images(Vector(*points.T), Vector(*points.T))]
-    unmirrored = flow if flow.domain.period is not None else eqx.tree_at(lambda old: old.domain, flow, FreeSpace())
+    unmirrored = flow if flow.domain.period is not None else replaced(flow, domain=FreeSpace())
     (heads,), demands = induced(_head_law, (2,), lamb, unmirrored.induction, jnp.concatenate(places))
     head = heads[:, 0].reshape(len(places), -1).sum(axis=0)
     is_unsteady = flow.background is not None and flow.background.clock is not None

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Summed
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.jax_tools import Module, compiled
+from jaxvortex.jax_tools import Module, compiled, replaced
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation import Summation, Vector
@@ -102,8 +102,7 @@ class Domain(Module):
 
     def reflected(self, points: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
         """The points, with any that a step has carried out of the fluid put back."""
-        rows = {"position": points, "strength": jnp.zeros_like(points), "core_radius": jnp.zeros_like(points[:, 0])}
-        return self.confined(Vortons.from_fields(rows | {"count": jnp.int32(len(points))})).position
+        return self.confined(Vortons.unchecked(points, jnp.zeros_like(points), jnp.zeros_like(points[:, 0]))).position
 
     @compiled
     def holds(self, points: Float[Array, "n 3"]) -> Bool[Array, " n"]:
@@ -136,11 +135,10 @@ class Periodic(Domain):
     _proportions: tuple[float, ...] | None = eqx.field(static=True, repr=False, metadata={"is_setting": False})
 
     def __init__(self, size: Numbers, *, images: Literal["nearest", "all"] = "nearest") -> None:
-        sides = inputs.numbers("size", size, None, "positive")
-        if sides.shape not in ((), (3,)):
-            raise ValueError(f"size has shape {sides.shape}. Give one side, or three.")
-        if images not in ("nearest", "all"):
-            raise ValueError(f"images is {images!r}. Choose one of ('nearest', 'all').")
+        sides = inputs.require_shape(
+            "size", inputs.numbers("size", size, None, "positive"), [(), (3,)], "one side, or three"
+        )
+        inputs.require_choice("images", images, ("nearest", "all"))
         with jax.ensure_compile_time_eval():
             self.size = jnp.broadcast_to(sides, (3,))
         self.all_images = images == "all"
@@ -164,7 +162,7 @@ class Periodic(Domain):
         return points + size * jnp.round((reference - points) / size)
 
     def rescaled(self, unit: Array) -> Self:
-        return eqx.tree_at(lambda box: box.size, self, self.size * (1 / unit))
+        return replaced(self, size=self.size * (1 / unit))
 
 
 class Wall(Domain):
@@ -191,7 +189,7 @@ class Wall(Domain):
 
     def require_in_fluid(self, state: Elements) -> None:
         if not inputs.is_traced((state.coordinates, state.count)):
-            height = np.min([np.asarray(points)[: int(state.count), 2] for points in state.coordinates.points], axis=0)
+            height = np.min([state.live(points)[:, 2] for points in state.coordinates.points], axis=0)
             size = max(np.abs(points).max() for points in map(np.asarray, state.coordinates.points))
             if (height < -64 * np.finfo(state.dtype).eps * size).any():
                 raise ValueError(

@@ -8,8 +8,7 @@ from numpy.polynomial.legendre import leggauss
 
 from jaxvortex.base import inputs
 from jaxvortex.jax_tools import require_memory
-from jaxvortex.state.elements import require_state
-from jaxvortex.state.segments import Segments
+from jaxvortex.state.segments import Segments, require_segments
 from jaxvortex.state.vortons import Vortons
 
 MOST_GAUSS_POINTS = 1000
@@ -22,8 +21,7 @@ def to_vortons(segments: Segments, gauss_points: int = 1, *, capacity: int | Non
     The vortons keep the total strength, the impulse and the core radii. By default there is a slot for each Gauss
     point of each of the segments' slots.
     """
-    require_state(segments, "segments")
-    inputs.require_instance("segments", segments, Segments, "jv.filament(...) or jv.Segments(...)")
+    require_segments(segments, "jv.filament(...) or jv.Segments(...)")
     n = inputs.whole_number("gauss_points", gauss_points, 1)
     size = 8 * n**2 + 14 * n * segments.capacity * segments.dtype.itemsize
     require_memory(f"gauss_points is {n:,}", size, "Give fewer")
@@ -43,11 +41,6 @@ def gauss_vortons(base: Array, top: Array, circulation: Array, radius: Array, co
     offset, weight = (jnp.asarray(row / 2, base.dtype)[None, :, None] for row in leggauss(n))
     lines = Vortons.from_fields({"count": count})
     middle, side = (lines.masked(array)[:, None] for array in ((base + top) / 2, top - base))
-    return Vortons.from_fields(
-        {
-            "count": count * n if inputs.is_traced(count) else inputs.known_count(int(count) * n),
-            "core_radius": jnp.repeat(lines.masked(radius), n),
-            "position": (middle + offset * side).reshape(-1, 3),
-            "strength": (weight * (lines.masked(circulation)[:, None, None] * side)).reshape(-1, 3),
-        }
-    )
+    position, strength = middle + offset * side, weight * (lines.masked(circulation)[:, None, None] * side)
+    total = count * n if inputs.is_traced(count) else inputs.known_count(int(count) * n)
+    return Vortons.unchecked(position.reshape(-1, 3), strength.reshape(-1, 3), lines.masked(radius).repeat(n), total)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -53,6 +54,16 @@ class Vortons(Elements):
         }
         self._fill(rows, capacity)
 
+    @classmethod
+    def unchecked(cls, position: Array, strength: Array, core_radius: Array, count: Array | None = None) -> Self:
+        """Vortons of exactly these arrays, of which the first `count` rows are live, or by default all."""
+        count = jnp.int32(len(position)) if count is None else count
+        return cls.from_fields({"position": position, "strength": strength, "core_radius": core_radius, "count": count})
+
+    @classmethod
+    def empty(cls, dtype: np.dtype, capacity: int | None = None) -> Self:
+        return cls(np.zeros((0, 3), dtype), np.zeros((0, 3), dtype), capacity=capacity)
+
     @property
     def coordinates(self) -> VortonCoordinates:
         return VortonCoordinates(self.position, self.strength, self.core_radius)
@@ -71,3 +82,9 @@ class Vortons(Elements):
 
     def _summary(self) -> list[str]:
         return [self._span("|strength|", norm(self.strength)), *super()._summary()]
+
+
+def moving_points(points: Array, speed: Array) -> tuple[Vortons, VortonCoordinates]:
+    """Points as vortons without strength, and their rates, for a step control to heed."""
+    nothing = jnp.zeros_like(points)
+    return Vortons(points, nothing), VortonCoordinates(speed, nothing, nothing[:, 0])
