@@ -12,6 +12,7 @@ import pytest
 import reference
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from jax.tree_util import Partial
 from reference import assert_close
 
 import jaxvortex as jv
@@ -92,7 +93,7 @@ def runs():
 
 def closures():
     def own_run(rate, as_data):
-        background = jax.tree_util.Partial(jnp.multiply, rate[0]) if as_data else lambda point: rate[0] * point
+        background = Partial(jnp.multiply, rate[0]) if as_data else lambda point: rate[0] * point
         state, flow = jv.Vortons([[1, 0, 0]], [[0, 0, 1]]), jv.Flow(FLOW.core, background=background)
         return jv.simulate(state, flow, dt=1, steps=2, integrator=jv.Euler()).final.position[:, 0]
 
@@ -102,6 +103,37 @@ def closures():
     assert_close(mapped(True)(SCALES), (1 + SCALES) ** 2, 1e-14)
     with pytest.raises(TypeError, match=r"closes over a value that varies.*Partial"):
         mapped(False)(SCALES)
+
+
+def functions():
+    """Each kind of function, holding a value that differs between the devices, and on an explicit mesh."""
+
+    def swirl(rate, point):
+        return rate * jnp.cross(jnp.array([0, 0, 1.0]), jnp.where(point > -9, point, 0))
+
+    def surge(rate, time):
+        return (0, 0, 0), (-rate * time, 0, 0)
+
+    def measured(rate):
+        flow = jv.Flow(jv.cores.Gaussian(), freestream=(1, 0, 0))
+        wings = jv.launch(
+            jv.Wing([(0, 0, 0), (0, 1, 0)], 1.0, panels=(1, 1)), flow, motion=Partial(surge, rate), rows=1
+        )
+        lattice = jv.lattice_vortons(lambda point: swirl(rate, point), 2.0, 1)
+        slope = jv.smoothed(lambda p, key: rate * p, 0.1, members=8).estimate(rate, jax.random.key(0)).slope
+        lip = jv.Emit(Partial(lambda rate, state, step: jv.Vortons([[0, 0, rate]], [[0, 0, 0]]), rate))
+        options = {"dt": 1, "steps": 1, "integrator": jv.Euler(), "operators": [lip]}
+        seen = jv.simulate(jv.Vortons([], [], capacity=1), FLOW, observe=lambda s: s.position.sum(), **options).observed
+        return jnp.stack([-wings.poses.rate[0, 0, 3], lattice.strength[0, 1] / 8, slope, seen[-1]])
+
+    mapped = jax.shard_map(lambda rate: measured(rate[0])[None], mesh=AUTO, in_specs=P("x"), out_specs=P("x"))
+    assert_close(jax.jit(mapped)(SCALES), np.tile(SCALES[:, None], 4), 1e-13)
+    with jax.set_mesh(EXPLICIT):
+        assert_close(measured(0.3), np.full(4, 0.3), 1e-13)
+    flow = jv.Flow(FLOW.core, background=Partial(swirl, 2.0))
+    for mesh in (AUTO, EXPLICIT):
+        found = speed(1.0, jax.device_put(PROBES, NamedSharding(mesh, P("x"))), flow)
+        assert_close(found, SPEED + 2 * np.cross([0, 0, 1], PROBES), 1e-13)
 
 
 def every_loop():

@@ -61,7 +61,9 @@ class Model:
         return run
 
 
-def read_model(predict: Callable[..., Any], parameters: Parameters, *others: Any) -> tuple[Traced, np.ndarray]:
+def read_model(
+    predict: Callable[..., Any], parameters: Parameters, *others: Any, **options: bool
+) -> tuple[Traced, np.ndarray]:
     """`predict` as it is now, with a vector for its parameters; and that vector at the start."""
 
     def function(x: Array, *others: Any) -> PyTree[Array]:
@@ -71,8 +73,8 @@ def read_model(predict: Callable[..., Any], parameters: Parameters, *others: Any
     known = parameters.tree(start)
     try:
         # Values are checked only where they are known, so this is what refuses a start such as a negative radius.
-        Traced.of(lambda: jax.tree.map(_as_array, predict(known, *others)))
-        return jax.device_put(Traced.of(function, start, *others)), start
+        Traced.of(lambda: jax.tree.map(_as_array, predict(known, *others)), reads_rules=False)
+        return jax.device_put(Traced.of(function, start, *others, **options)), start
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         error.add_note("The fit compiles predict. Write it with jax.numpy, and no float() or if on a parameter.")
         raise

@@ -114,7 +114,7 @@ class Smoothed:
                 raise TypeError("function returns no array. Return an array, or a PyTree of arrays.")
             return jax.tree.map(lambda leaf: _as_float(leaf, widest), result)
 
-        run = Traced.of(member, scattered, key)
+        run = Traced.of(member, scattered, key, may_vary=True, reads_rules=False)
         return scattered, spreads, _Ensemble(run, None, key, varied, self._members // 2, self._batch_size), widest
 
 

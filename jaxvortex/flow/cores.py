@@ -13,6 +13,7 @@ from jaxvortex.base import inputs
 from jaxvortex.base.geometry import ratio
 from jaxvortex.flow import gaussian
 from jaxvortex.flow.own_cores import read_core
+from jaxvortex.jax_tools import replaced
 from jaxvortex.jax_tools.functions import UserCode
 from jaxvortex.summation import moderate, rsqrt_or_zero
 
@@ -145,7 +146,7 @@ class Chorin(Core):
         return ((near > most) | is_inside) & (far < self.cutoff)
 
     def rescaled(self, unit: Array) -> Self | None:
-        return eqx.tree_at(lambda core: core.cutoff, self, self.cutoff * (1 / unit)) if _is_built_in(self) else None
+        return replaced(self, cutoff=self.cutoff * (1 / unit)) if _is_built_in(self) else None
 
 
 class RosenheadMoore(_ScaleFree):

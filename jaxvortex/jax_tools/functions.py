@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvortex.jax_tools.programs import Program, take_apart
-from jaxvortex.jax_tools.sharding import on_any_mesh
+from jaxvortex.jax_tools.sharding import on_any_mesh, require_uniform
 from jaxvortex.jax_tools.trees import Module
 
 T = TypeVar("T")
@@ -36,10 +36,14 @@ class Traced:
         self.program, self.numbers = program, numbers
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *like: Any, keeps_roots: bool = False) -> Self:
-        """Read a function of PyTrees like these, whose arrays may be `ShapeDtypeStruct`s."""
+    def of(cls, function: Callable[..., Any], *like: Any, may_vary: bool = False, **options: bool) -> Self:
+        """Read a function of PyTrees like these, whose arrays may be `ShapeDtypeStruct`s.
+
+        Inside a `shard_map`, what the function closes over `may_vary` between the devices only if the result is called
+        with the very types of `like`. The other options are those of `take_apart`.
+        """
         leaves, structure = jax.tree.flatten(like, is_leaf=is_traced_function)
-        shapes = {i: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for i, leaf in enumerate(leaves) if _is_input(leaf)}
+        shapes = {i: _type_of(leaf) for i, leaf in enumerate(leaves) if _is_input(leaf)}
         outputs = []
 
         # A new function for each reading, of which JAX can have no earlier trace.
@@ -50,7 +54,10 @@ class Traced:
             return found
 
         with providing(None):
-            return cls(*take_apart(jax.make_jaxpr(flat)(shapes), outputs[0], keeps_roots=keeps_roots))
+            jaxpr = jax.make_jaxpr(flat)(shapes)
+            if not may_vary:
+                require_uniform(jaxpr.consts)
+            return cls(*take_apart(jaxpr, outputs[0], **options))
 
     def __call__(self, *arguments: Any) -> Any:
         """The arguments may hold functions that have been read since, whose numbers are left out."""
@@ -67,6 +74,10 @@ class Traced:
 
 def is_traced_function(node: Any) -> bool:
     return type(node) is Traced
+
+
+def _type_of(leaf: Any) -> Any:
+    return jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
 def _is_input(leaf: Any) -> bool:
@@ -100,11 +111,16 @@ def has_unread(tree: Any) -> bool:
 
 
 def read(tree: T, dtype: np.dtype, *, for_measuring: bool = False) -> T:
-    """The tree with all its users' code as it is now. An object that occurs several times is read once."""
+    """The tree with all its users' code as it is now."""
+    return on_any_mesh(_read)(tree, dtype, for_measuring) if has_unread(tree) else tree
+
+
+def _read(tree: T, dtype: np.dtype, for_measuring: bool) -> T:
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_user_code)
+    # By identity, so that a function that occurs several times is read once.
     unread = {id(node): node for node in nodes if is_user_code(node) and node._is_unread}
     found = {key: (node._for_measuring if for_measuring else node._read)(dtype) for key, node in unread.items()}
-    return jax.tree.unflatten(structure, [found.get(id(node), node) for node in nodes]) if found else tree
+    return jax.tree.unflatten(structure, [found.get(id(node), node) for node in nodes])
 
 
 def reattached(tree: T, original: Any) -> T:
@@ -137,7 +153,7 @@ def compiled(function: Function) -> Function:
         if has_unread(given := (arguments, keywords)):
             dtypes = (getattr(value, "dtype", None) for value in (*arguments, *jax.tree.leaves(given)))
             dtype = next(dtype for dtype in dtypes if dtype is not None and jnp.issubdtype(dtype, jnp.floating))
-            arguments, keywords = read(given, dtype, for_measuring=True)
+            arguments, keywords = _read(given, dtype, for_measuring=True)
         if _provided.get() is None:
             return program(*arguments, **keywords)
         with providing(None):

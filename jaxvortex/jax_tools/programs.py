@@ -78,9 +78,9 @@ _programs: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
 _sealed: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
-def take_apart(jaxpr: ClosedJaxpr, outputs: Any, *, keeps_roots: bool = False) -> tuple[Program, list[Any]]:
-    """The program and its arrays. With `keeps_roots`, whole and half exponents stay in the program."""
-    walk = _Walk(is_sealed=False, keeps_roots=keeps_roots)
+def take_apart(jaxpr: ClosedJaxpr, outputs: Any, **options: bool) -> tuple[Program, list[Any]]:
+    """The program and its arrays. The options are those of `_Walk`."""
+    walk = _Walk(**options)
     body, key = walk.through(jaxpr)
     arrays = [value for value, is_scalar in walk.numbers if not is_scalar]
     wholes = iter(range(len(arrays)))
@@ -100,10 +100,11 @@ def take_apart(jaxpr: ClosedJaxpr, outputs: Any, *, keeps_roots: bool = False) -
 class _Walk:
     """Goes through a jaxpr, and collects its numbers by their position, whatever their values."""
 
-    is_sealed: bool
-    """Whether the jaxpr is one that JAX keeps as it first traced it, such as that of a `jit`."""
+    reads_rules: bool = True
+    """Whether custom derivatives count. They do not where none is taken, or where JAX keeps its first trace of them."""
     keeps_roots: bool = False
-    numbers: list[tuple[Any, bool]] = dataclasses.field(default_factory=list)
+    """Whether whole and half exponents stay in the program."""
+    numbers: list[tuple[Any, bool]] = dataclasses.field(default_factory=list, init=False)
 
     def through(self, closed: Any) -> tuple[_Body, Hashable]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -150,7 +151,7 @@ class _Walk:
     def rule(self, equation: JaxprEqn) -> Any:
         """What stands for a custom derivative, which JAX would not trace until it is needed."""
         is_forward, source = equation.primitive.name == CUSTOM_RULES[0], _source(equation.params["call_jaxpr"])
-        if self.is_sealed or (is_forward and source.rpartition(" at ")[2].startswith(LIBRARIES)):
+        if not self.reads_rules or (is_forward and source.rpartition(" at ")[2].startswith(LIBRARIES)):
             return source
         try:
             return jax.make_jaxpr(partial(_derivative, equation, is_forward))(*(atom.aval for atom in equation.invars))
@@ -236,7 +237,10 @@ def _key(value: Any, depth: int = 0) -> Any:
         return type(value), value
     if isinstance(value, Jaxpr | ClosedJaxpr):
         if value not in _sealed:
-            key = (walk := _Walk(is_sealed=True)).through(value)[1], _key(tuple(number for number, _ in walk.numbers))
+            key = (
+                (walk := _Walk(reads_rules=False)).through(value)[1],
+                _key(tuple(number for number, _ in walk.numbers)),
+            )
             _sealed[value] = _programs.setdefault(key, _Itself(object()))
         return _sealed[value]
     if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):

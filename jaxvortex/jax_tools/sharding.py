@@ -95,7 +95,7 @@ def _with_plain_types(function: Callable[[Any], Any], arrays: Any) -> Any:
 
 
 def require_uniform(closed_over: list[Any]) -> None:
-    if any(map(_varying_axes, closed_over)):
+    if any(_varying_axes(value) for value in closed_over if isinstance(value, jax.core.Tracer)):
         raise TypeError(CLOSURE)
 
 

@@ -146,7 +146,7 @@ def _damp_small_scales(state: Vortons, flow: Flow, dt: Scalar) -> Outcome:
     gradient = jnp.stack(columns, axis=2) * dt
     strain = sqrt_or_zero(((gradient + gradient.swapaxes(1, 2)) ** 2).sum(axis=(1, 2)) / 2)
     wide = state.replace(core_radius=FILTER_RADIUS * state.core_radius)
-    plain = eqx.tree_at(lambda old: old.core, flow, Gaussian())
+    plain = replaced(flow, core=Gaussian())
     (totals, counts), for_means = lax.map(lambda values: _smoothed(wide, plain, values), jnp.stack([strength, ones]))
     loss = -jnp.expm1(-coefficient * strain)[:, None] * (strength - ratio(totals, counts[:, 2:]))
     # The neighbours get what each vorton loses, which keeps the total strength.

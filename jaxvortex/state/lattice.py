@@ -45,9 +45,11 @@ def lattice_vortons(
     field = vorticity if callable(vorticity) else inputs.numbers("vorticity", vorticity, dtype)
     sides = _sides(field, shape)
     require_memory(f"shape is {sides}", 20 * math.prod(sides) * dtype.itemsize, "Give fewer cells")
+    corner = inputs.vector("low", low, dtype)
     if callable(field):
-        field = Traced.of(partial(_checked_value, field), jax.ShapeDtypeStruct((3,), dtype))
-    position, strength = _sampled(field, sides, spacing, inputs.vector("low", low, dtype))
+        point = inputs.namespace(corner, spacing).add(corner, spacing)
+        field = Traced.of(partial(_checked_value, field), point, may_vary=True)
+    position, strength = _sampled(field, sides, spacing, corner)
     radius = spacing if core_radius is None else inputs.scalar("core_radius", core_radius, "non-negative", dtype)
     if threshold is None:
         return Vortons(position, strength, radius, capacity=capacity)

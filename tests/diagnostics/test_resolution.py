@@ -56,24 +56,25 @@ def test_a_result_records_the_strain_and_the_rotation_of_its_worst_step(strain, 
 
 
 def test_rings_that_blow_up_but_stay_finite_are_ok_and_warn_once_with_the_step(tmp_path):
-    quiet = jv.simulate(RINGS, GAUSSIAN, dt=0.2, steps=20, observe=lambda state: state.strength, throw=False)
-    largest = np.linalg.norm(quiet.observed, axis=2).max(axis=1)
+    with pytest.warns(jv.ResolutionWarning, match="from step 15 on"):
+        result = jv.simulate(RINGS, GAUSSIAN, dt=0.2, steps=20, observe=lambda state: state.strength, throw=False)
+    largest = np.linalg.norm(result.observed, axis=2).max(axis=1)
     assert largest[15] / largest[13] > 12
     assert np.flatnonzero(largest[1:] > 3 * largest[:-1])[0] + 1 == 15
-    assert quiet.ok
-    assert quiet.resolution.strain == approx(np.diff(np.log(largest)).max())
+    assert result.ok
+    assert result.resolution.strain == approx(np.diff(np.log(largest)).max())
 
     def run():
         return jv.run(RINGS, GAUSSIAN, dt=0.2, steps=20, checkpoint=tmp_path / "run.h5")
 
-    for call in (quiet.check, run, run):  # The second run is at its end at once, and knows from its checkpoint.
+    for call in (result.check, run, run):  # The second run is at its end at once, and knows from its checkpoint.
         with pytest.warns(jv.ResolutionWarning, match="not resolved from step 15 on.*Use a smaller dt") as caught:
             assert call().ok
         assert [warning.filename for warning in caught] == [__file__]
     with warnings.catch_warnings(action="error"):
         jv.run(RINGS, GAUSSIAN, dt=0.2, steps=12)
     with pytest.warns(jv.ResolutionWarning, match="member 1 of the batch is not resolved from step 15"):
-        jax.tree.map(lambda x: np.stack([0 * x, x]), quiet).check()
+        jax.tree.map(lambda x: np.stack([0 * x, x]), result).check()
 
 
 def test_tracing_is_refused():

@@ -108,4 +108,4 @@ def test_a_checkpoint_knows_the_images_the_order_and_the_viscosity_but_not_the_m
     assert difference(settings(), settings(shape=32, capacity=99)) is None
     for name, change in {"order": {"order": 4}, "images": {"images": "nearest"}, "viscosity": {"viscosity": 1}}.items():
         assert name in difference(settings(), settings(**change))
-        assert not any(name in key for key in settings(images="nearest"))  # As in older checkpoints.
+        assert not any(name in key for key in settings(images="nearest").texts)  # As in older checkpoints.

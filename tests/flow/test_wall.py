@@ -55,6 +55,7 @@ def test_a_ring_approaching_the_wall_is_one_of_a_head_on_pair(ring):
     jax.tree.map(lambda one, two: assert_close(one, two[:24], 1e-11), alone.coordinates, pair.coordinates)
 
 
+@pytest.mark.filterwarnings("ignore::jaxvortex.ResolutionWarning")
 @pytest.mark.parametrize("ring", [jv.vorton_ring, jv.segment_ring])
 def test_a_step_that_overshoots_the_wall_leaves_the_image_in_the_fluid(ring):
     state, flow = ring(1.0, -1, 24, core_radius=0.25, center=(0, 0, 1)), flow_with("RosenheadMoore", domain=jv.Wall())

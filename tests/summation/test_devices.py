@@ -43,6 +43,7 @@ def test_two_processes_give_the_values_and_gradients_of_one_and_resume_a_run(tmp
     ("lowering", "checks"),
     [
         ("simd", "probes_in_shard_map sharded_probes pair_sums closures sharded_state"),
+        pytest.param("simd", "functions", marks=pytest.mark.medium),
         pytest.param("xla", "probes_in_shard_map sharded_probes pair_sums", marks=pytest.mark.slow),
         pytest.param("simd", "runs every_loop", marks=pytest.mark.slow),
     ],

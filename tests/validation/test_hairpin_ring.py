@@ -13,6 +13,9 @@ import jaxvortex as jv
 
 pytestmark = pytest.mark.medium
 
+# Without removal, the ring blows up as it does in the paper.
+pytestmark = pytest.mark.filterwarnings("ignore::jaxvortex.ResolutionWarning")
+
 
 @cache
 def perturbed(alpha, sigma=0.05, displacement=(0, 0, 0.01)):

@@ -90,7 +90,7 @@ def calibrate_ensemble(
 
     layout = "calibrate_ensemble: {desc}, {n} runs [{elapsed}]"
     with tqdm(desc="compiling", bar_format=layout, leave=False, disable=not progress) as bar:
-        model = EnsembleModel(*read_model(predict, parameters, run_key), run_key)
+        model = EnsembleModel(*read_model(predict, parameters, run_key, reads_rules=False), run_key)
         measurements = Measurements(data, noise, model.predicted, for_ensemble=True)
         space = Space(parameters, spreads, model.eps)
         _require_enough(space, members)
