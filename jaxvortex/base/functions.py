@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxvortex.base import inputs
-from jaxvortex.jax_tools import Traced, any_member, replaced
-from jaxvortex.jax_tools.functions import UserCode
+from jaxvortex.jax_tools import any_member, replaced
+from jaxvortex.jax_tools.functions import UserCode, as_it_is_now
 from jaxvortex.jax_tools.transforms import own_or_borrowed
 
 LEAST_PART, MOST_PARTS = 512, 16
@@ -27,7 +27,7 @@ class UserFunction(UserCode):
 
     arrays: Any
     rest: Any = eqx.field(static=True)
-    traced: Traced | None
+    traced: Callable[..., Any] | None
 
     def __init__(self, function: Callable[..., Any]) -> None:
         # NumPy arrays stay the user's own, so that a change in place is seen.
@@ -46,9 +46,9 @@ class UserFunction(UserCode):
         return self.rest is not None
 
     def _read(self, dtype: np.dtype) -> Self:
-        return self._as(Traced.of(self._evaluate, *(jax.ShapeDtypeStruct(shape, dtype) for shape in self._shapes)))
+        return self._as(as_it_is_now(self._evaluate, *(jax.ShapeDtypeStruct(shape, dtype) for shape in self._shapes)))
 
-    def _as(self, traced: Traced | None) -> Self:
+    def _as(self, traced: Callable[..., Any] | None) -> Self:
         return replaced(self, arrays=jax.tree.leaves(self.arrays), rest=None, traced=traced)
 
     @property

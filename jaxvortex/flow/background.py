@@ -1,6 +1,7 @@
 """What a user gives a flow as a function: a velocity that is not induced, and fixed elements that change in time."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.functions import UserFunction, at_live_rows, takes
-from jaxvortex.flow.clock import Clock
-from jaxvortex.jax_tools import Traced, replaced
+from jaxvortex.flow.clock import Clock, without_time
+from jaxvortex.jax_tools import replaced
 from jaxvortex.state.elements import Elements, require_state
 
 Fixed = Elements | Callable[[Scalar], Elements]
@@ -44,8 +45,12 @@ class ClockedFunction(UserFunction):
         super().__init__(function)
         self.clock = clock
 
-    def _as(self, traced: Traced | None) -> Self:
+    def _as(self, traced: Callable[..., Any] | None) -> Self:
         return replaced(super()._as(traced), clock=self.clock and self.clock.stopped())
+
+    def _at(self, *time: Scalar) -> AbstractContextManager:
+        """Make a flow that the function closes over show the function's time, if it has one."""
+        return without_time() if self.clock is None else self.clock.running_at(*time)
 
     def _time_in(self, dtype: np.dtype) -> tuple[Scalar, ...]:
         return () if self.clock is None else (self.clock.time.astype(dtype),)
@@ -84,7 +89,8 @@ class Background(ClockedFunction):
         return self.evaluate(point, *self._time_in(point.dtype)).astype(point.dtype)
 
     def _evaluate(self, point: Float[Array, "3"], *time: Scalar) -> Float[Array, "3"]:
-        speed = jnp.asarray(self.in_precision(point.dtype)(point, *time), point.dtype)
+        with self._at(*time):
+            speed = jnp.asarray(self.in_precision(point.dtype)(point, *time), point.dtype)
         if speed.shape != (3,):
             raise ValueError(
                 f"{self.argument} returned shape {speed.shape}. It gets one point, of shape (3,), and must return "
@@ -113,7 +119,8 @@ class FixedInTime(ClockedFunction):
         return inputs.cast_floats(self.evaluate(*self._time_in(dtype)), dtype)
 
     def _evaluate(self, time: Scalar) -> Elements:
-        elements = self.in_precision(time.dtype)(time)
+        with self._at(time):
+            elements = self.in_precision(time.dtype)(time)
         require_state(elements, "what fixed returned")
         return inputs.cast_floats(elements, time.dtype)
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvortex.base import inputs
-from jaxvortex.jax_tools import Traced, replaced
-from jaxvortex.jax_tools.functions import is_library_class, own_attributes
+from jaxvortex.jax_tools import replaced
+from jaxvortex.jax_tools.functions import as_it_is_now, is_library_class, own_attributes
 
 ARGUMENTS = {"velocity_factor": 2, "green": 2, "transform": 2, "can_interpolate": 5, "rescaled": 1}
 """The methods that are read, each with the number of scalars that it takes."""
@@ -47,11 +47,11 @@ def _read_method(core: Any, base: type, name: str, arrays: list[Array], dtype: n
         found = getattr(now, name)(*scalars)
         if name != "rescaled":
             return found
-        is_alike = len({jax.tree.structure(found), jax.tree.structure(core)}) == 1
+        is_alike = len({jax.tree.structure(eqx.filter(each, eqx.is_array)) for each in (found, core)}) == 1
         return eqx.filter(_fields(found, base, dtype), eqx.is_array) if is_alike else None
 
     try:
-        return Traced.of(method, arrays, *[jax.ShapeDtypeStruct((), dtype)] * ARGUMENTS[name], keeps_roots=True)
+        return as_it_is_now(method, arrays, *[jax.ShapeDtypeStruct((), dtype)] * ARGUMENTS[name], keeps_roots=True)
     except Exception:  # The method may never be needed. If it is, it raises then.
         return _Unread(core, name)
 

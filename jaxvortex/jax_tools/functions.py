@@ -16,6 +16,7 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxvortex.jax_tools.programs import Program, take_apart
 from jaxvortex.jax_tools.sharding import on_any_mesh, require_uniform
@@ -70,6 +71,11 @@ class Traced:
     @classmethod
     def tree_unflatten(cls, program: Program, numbers: Any) -> Self:
         return cls(program, list(numbers))
+
+
+def as_it_is_now(function: Callable[..., Any], *like: Any, **options: bool) -> Callable[..., Any]:
+    """`Traced.of`. Under `jax.disable_jit` nothing is kept, so the function itself runs, and a debugger sees values."""
+    return Partial(function) if jax.config.jax_disable_jit else Traced.of(function, *like, **options)  # type: ignore[attr-defined]
 
 
 def is_traced_function(node: Any) -> bool:
@@ -138,7 +144,7 @@ def own_attributes(value: Any) -> set[str]:
 
 
 def is_library_class(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in ("jaxvortex", "equinox", "collections", "builtins")
+    return kind.__module__.startswith("jaxvortex.") or kind in eqx.Module.__mro__
 
 
 def compiled(function: Function) -> Function:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import os
 from collections.abc import Hashable, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,9 +16,11 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-LIBRARIES = tuple(f"{folder}/" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
+PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+LIBRARIES = PACKAGE, f"{Path(jax.__file__).parent}{os.sep}"
 """Where the code lies that reads none of a user's variables."""
 CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
+BODIES = {"cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
 DEEPEST_CLOSURE = 8
 
 Operand = tuple[str, Any]
@@ -78,7 +81,7 @@ _programs: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
 _sealed: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
-def take_apart(jaxpr: ClosedJaxpr, outputs: Any, **options: bool) -> tuple[Program, list[Any]]:
+def take_apart(jaxpr: ClosedJaxpr, outputs: Any, **options: Any) -> tuple[Program, list[Any]]:
     """The program and its arrays. The options are those of `_Walk`."""
     walk = _Walk(**options)
     body, key = walk.through(jaxpr)
@@ -101,9 +104,11 @@ class _Walk:
     """Goes through a jaxpr, and collects its numbers by their position, whatever their values."""
 
     reads_rules: bool = True
-    """Whether custom derivatives count. They do not where none is taken, or where JAX keeps its first trace of them."""
+    """Whether custom derivatives count. They need not where none is taken."""
     keeps_roots: bool = False
     """Whether whole and half exponents stay in the program."""
+    within: tuple[Any, ...] = ()
+    """The custom derivatives whose traces this is a part of. Each usually calls its own function again."""
     numbers: list[tuple[Any, bool]] = dataclasses.field(default_factory=list, init=False)
 
     def through(self, closed: Any) -> tuple[_Body, Hashable]:
@@ -132,7 +137,7 @@ class _Walk:
             walked = [self.through(part) for name in parts for part in jax.tree.leaves(parameters[name])]
             if equation.primitive.name in CUSTOM_RULES:
                 parameters = {"function": parameters["call_jaxpr"], "rule": self.rule(equation)}
-            settings = tuple((name, _key(value)) for name, value in parameters.items() if name not in parts)
+            settings = tuple((name, self.key(value)) for name, value in parameters.items() if name not in parts)
             keys.append((equation.primitive, operands, settings, *(key for _, key in walked)))
             # Without its literals, for JAX gives out its old copy of a NumPy array for as long as that copy lives.
             bare = equation.replace(invars=[], params=equation.params | dict.fromkeys(parts))
@@ -144,23 +149,41 @@ class _Walk:
 
     def number(self, value: Any, aval: Any) -> Operand:
         # A copy, as the user may change a NumPy array while the call is under way.
-        own = value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
+        is_shared = isinstance(value, jax.Array) or not isinstance(aval, jax.core.ShapedArray)
+        own = value if is_shared else np.array(value, aval.dtype)
         self.numbers.append((own, isinstance(own, np.ndarray) and not own.ndim and own.dtype.kind == "f"))
         return "number", len(self.numbers) - 1
 
     def rule(self, equation: JaxprEqn) -> Any:
         """What stands for a custom derivative, which JAX would not trace until it is needed."""
-        is_forward, source = equation.primitive.name == CUSTOM_RULES[0], _source(equation.params["call_jaxpr"])
-        if not self.reads_rules or (is_forward and source.rpartition(" at ")[2].startswith(LIBRARIES)):
+        is_forward = equation.primitive.name == CUSTOM_RULES[0]
+        parts = equation.params["call_jaxpr"], equation.params["jvp_jaxpr_fun" if is_forward else "bwd"]
+        source = tuple(getattr(part, "jaxpr", part).debug_info.func_src_info for part in parts)
+        if not self.reads_rules or source in self.within or source[1].rpartition(" at ")[2].startswith(PACKAGE):
             return source
         try:
-            return jax.make_jaxpr(partial(_derivative, equation, is_forward))(*(atom.aval for atom in equation.invars))
-        except Exception:  # A rule may refuse, and will do so again if it is ever needed.
-            return source
+            jaxpr = jax.make_jaxpr(partial(_derivative, equation, is_forward))(*(atom.aval for atom in equation.invars))
+        except Exception:  # A rule may refuse, and then nothing shows that it is the same as another.
+            return _Itself(object())
+        return _Walk(within=(*self.within, source)).key(jaxpr)
 
-
-def _source(jaxpr: Any) -> str:
-    return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info
+    def key(self, value: Any, depth: int = 0) -> Any:
+        """What a parameter of an equation amounts to. Tracing makes many of them anew, though they are the same."""
+        if value is None or isinstance(value, str | int | np.dtype):
+            return type(value), value
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            known, options = _sealed.setdefault(value, {}), (self.reads_rules, False, self.within)
+            if options not in known:
+                key = (walk := _Walk(*options)).through(value)[1], *(_digest(number) for number, _ in walk.numbers)
+                known[options] = _programs.setdefault(key, _Itself(object()))
+            return known[options]
+        if depth < DEEPEST_CLOSURE and (parts := _contents(value)) is not None:
+            return type(value), *(self.key(part, depth + 1) for part in parts)
+        try:
+            hash(value)
+        except TypeError:  # Such as an array, which a callback will read only when it runs.
+            return _Itself(value)
+        return _Itself(value) if isinstance(value, jax.core.Tracer) else (type(value), value)
 
 
 def _derivative(equation: JaxprEqn, is_forward: bool, *inputs: Any) -> Any:
@@ -188,11 +211,7 @@ def _bound(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
 
 def _parts(equation: JaxprEqn) -> tuple[str, ...]:
     """The parameters that hold the bodies of a branch or a loop."""
-    if equation.params.get("branches_platforms"):
-        return ()
-    return {"cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}.get(
-        equation.primitive.name, ()
-    )
+    return () if equation.params.get("branches_platforms") else BODIES.get(equation.primitive.name, ())
 
 
 def _controlled(equation: JaxprEqn, parts: list[Any], inputs: list[Any]) -> list[Any]:
@@ -231,30 +250,12 @@ class _Itself:
         return isinstance(other, _Itself) and other.value is self.value
 
 
-def _key(value: Any, depth: int = 0) -> Any:
-    """What a parameter of an equation amounts to. Tracing makes many of them anew, though they are the same."""
-    if value is None or isinstance(value, str | int | np.dtype):
-        return type(value), value
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        if value not in _sealed:
-            key = (
-                (walk := _Walk(reads_rules=False)).through(value)[1],
-                _key(tuple(number for number, _ in walk.numbers)),
-            )
-            _sealed[value] = _programs.setdefault(key, _Itself(object()))
-        return _sealed[value]
-    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
-        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        with jax.core.eval_context():
-            content = np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
-        return value.dtype, value.shape, hashlib.sha256(content).digest()
-    if depth < DEEPEST_CLOSURE and (parts := _contents(value)) is not None:
-        return type(value), *(_key(part, depth + 1) for part in parts)
-    try:
-        hash(value)
-    except TypeError:
-        return _Itself(value)
-    return _Itself(value) if isinstance(value, jax.core.Tracer) else (type(value), value)
+def _digest(number: Any) -> Hashable:
+    if not isinstance(number, np.ndarray | jax.Array) or isinstance(number, jax.core.Tracer):
+        return _Itself(number)
+    is_key = jnp.issubdtype(number.dtype, jax.dtypes.prng_key)
+    with jax.core.eval_context():
+        return hashlib.sha256(np.asarray(jax.random.key_data(number) if is_key else number).tobytes()).digest()
 
 
 def _closed_over(cell: Any) -> Any:
@@ -271,7 +272,9 @@ def _contents(value: Any) -> Sequence[Any] | None:
         cells, is_ours = value.__closure__ or (), value.__code__.co_filename.startswith(LIBRARIES)
         variables = map(_closed_over, cells) if is_ours else map(_Itself, (value.__globals__, *cells))
         return _Itself(value.__code__), value.__defaults__, *(value.__kwdefaults__ or {}).items(), *variables
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+    if not type(value).__module__.startswith(("jax.", "jaxvortex.")):
+        return None
+    if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
-    is_wrapper = callable(value) and type(value).__module__.startswith("jax.") and type(value).__eq__ is object.__eq__
-    return list(vars(value).values()) if is_wrapper and hasattr(value, "__dict__") else None
+    is_wrapper = callable(value) and type(value).__eq__ is object.__eq__ and hasattr(value, "__dict__")
+    return list(vars(value).values()) if is_wrapper else None

@@ -15,8 +15,8 @@ from jaxvortex.base.demands import Demand, Outcome, Summed, unless_full
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.flow import Flow, require_state_and_flow
 from jaxvortex.flow.velocity import velocity_at
-from jaxvortex.jax_tools import Traced, compiled, on_any_mesh, replaced
-from jaxvortex.jax_tools.functions import is_library_class
+from jaxvortex.jax_tools import compiled, on_any_mesh, replaced
+from jaxvortex.jax_tools.functions import as_it_is_now, is_library_class
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.vortons import Vortons
 
@@ -126,14 +126,14 @@ class Operator(eqx.Module):
 class StepFunction(eqx.Module):
     """A user's function of some PyTree and a step, as it was read. It sees the user's own flow, at the step's time."""
 
-    traced: Traced
+    traced: Callable[[Any, Step], Any]
 
     def __init__(self, function: Callable[[Any, Step], Any], like: Any, step: Step) -> None:
         def in_step(given: Any, bare: Step) -> Any:
             with step.flow.following(bare.time):
                 return function(given, replaced(bare, flow=step.flow.at(bare.time)))
 
-        self.traced = Traced.of(in_step, like, replaced(step, flow=None))
+        self.traced = as_it_is_now(in_step, like, replaced(step, flow=None))
 
     def __call__(self, given: Any, step: Step) -> Any:
         return self.traced(given, replaced(step, flow=None))

@@ -42,7 +42,7 @@ class Settings:
     arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     """The values of those settings whose text is a fingerprint."""
     functions: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """For each of the user's functions: how it was traced, a checksum of its operations, and its numbers as text."""
+    """For each of the user's functions: how it was traced, checksums of its code and numbers, and those numbers."""
 
 
 def described(state: State, flow: Flow, reading: Reading | None = None, **others: Any) -> Settings:
@@ -74,8 +74,9 @@ def _functions(reading: Reading) -> Iterator[tuple[str, dict[str, Any]]]:
             context = repr((jax.__version__, [[like.shape for like in each.program.input_types] for each in found]))
             code = hashlib.sha256(repr([each.program.body.outline() for each in found]).encode()).hexdigest()[:16]
             values = (value for each in found for value in each.program.each_number(each.numbers))
-            numbers = [_summary(array) for value in values for _, array in _entries(name, value)]
-            yield name, {"context": context, "code": code, "numbers": numbers}
+            arrays = [array for value in values for _, array in _entries(name, value) if not isinstance(array, str)]
+            bits = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
+            yield name, {"context": context, "code": code, "bits": bits, "numbers": list(map(_summary, arrays))}
 
 
 def _comparable(saved: Settings, given: Settings) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
@@ -85,10 +86,10 @@ def _comparable(saved: Settings, given: Settings) -> Iterator[tuple[str, dict[st
 
 
 def warn_of_other_code(saved: Settings, given: Settings, path: Any) -> None:
-    if names := [name for name, then, now in _comparable(saved, given) if then["code"] != now["code"]]:
+    if names := [name for name, then, now in _comparable(saved, given) if then != now]:
         warn_caller(
-            f"the code of {' and '.join(names)} is not what it was when the run in {path} started. The run goes on "
-            "with the new code. If that changes the physics, give another checkpoint.",
+            f"the code or an array of {' and '.join(names)} is not what it was when the run in {path} started. The run "
+            "goes on with the new one. If that changes the physics, give another checkpoint.",
             UserWarning,
         )
 

@@ -10,12 +10,14 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from jaxvortex.base.buffer import fields_of
+from jaxvortex.base.status import warn_caller
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from jaxvortex.io.snapshots import run_of, snapshot_files, write_snapshot
 from jaxvortex.running.settings import Settings, difference, identity, warn_of_other_code
-from jaxvortex.stepping.history import History
-from jaxvortex.stepping.host_loop import Course
+from jaxvortex.stepping.chunks import Stepper
+from jaxvortex.stepping.host_loop import Course, drive
+from jaxvortex.stepping.reading import has_optional_flow
 from jaxvortex.stepping.resolution import ResolutionRecord
 from jaxvortex.stepping.step import Origin, Progress
 
@@ -44,7 +46,7 @@ class Storage:
         """Leave the run at its start, or take it to its checkpoint, whose observations go into the history."""
         now = None
         if self.checkpoint is not None and self.checkpoint.exists():
-            now = self._resumed(self.checkpoint, course.now, course.history, steps, until)
+            now = self._resumed(self.checkpoint, course, steps, until)
             course.go_on_from(now, course.stepper.for_buffers(now.state, course.stepper.scheme))
         self.meet()
         if now is None and self.writes:
@@ -61,7 +63,8 @@ class Storage:
         if course.counts.steps == 0:
             self._snapshot(course.now)
 
-    def _resumed(self, path: Path, start: Progress, history: History, steps: int, until: float) -> Progress:
+    def _resumed(self, path: Path, course: Course, steps: int, until: float) -> Progress:
+        start, history = course.now, course.history
         if (saved := read_checkpoint(path)) is None:
             raise FileExistsError(f"{path} is a saved state, not a checkpoint. Give another name, so that it is kept.")
         excused = start.state.excused_settings(saved.state, saved.settings)
@@ -71,7 +74,14 @@ class Storage:
                 f"{path} is the checkpoint of a different run: {change}. Restore that, or give another checkpoint; "
                 "jv.load reads this one's state to start from."
             )
-        if not history.begins_like(saved.history):
+        is_observed_alike = history.begins_like(saved.history)
+        if not is_observed_alike and _was_observed_without_flow(course.stepper, saved.history):
+            warn_caller(
+                f"observe now gets the run's flow, but the first rows in {path} were measured without it. To go on in "
+                "that way, give observe=lambda state: observe(state).",
+                UserWarning,
+            )
+        elif not is_observed_alike:
             raise ValueError(
                 f"{path} is the checkpoint of a different run: observe gave something else for the initial state. "
                 "Restore that function, or give another checkpoint."
@@ -137,3 +147,13 @@ class Storage:
             write_snapshot(
                 self.snapshots, progress.state, int(progress.steps), float(progress.time), identity(self.settings)
             )
+
+
+def _was_observed_without_flow(stepper: Stepper, saved: list[np.ndarray]) -> bool:
+    """Earlier releases gave no flow to a function such as `jv.length`, whose flow is optional."""
+    if stepper.observe is None or not has_optional_flow(stepper.observe):
+        return False
+    observe = stepper.observe
+    earlier = Stepper(stepper.state, stepper.scheme, lambda state: observe(state), stepper.save_every)
+    drive(course := Course(earlier, earlier.start), 0)
+    return course.history.begins_like(saved)

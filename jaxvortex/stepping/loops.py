@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jaxvortex.jax_tools import any_member, rematerialise, require_memory
 from jaxvortex.stepping.arguments import Times
-from jaxvortex.stepping.reading import Observe, observation
+from jaxvortex.stepping.reading import observation
 from jaxvortex.stepping.result import at_times
 from jaxvortex.stepping.step import Progress, Scheme
 
@@ -23,12 +23,12 @@ SHORT_RUN = 100
 
 
 @eqx.filter_jit
-def look(scheme: Scheme, observe: Observe | None, state: Any, time: Array) -> PyTree[Array]:
+def look(scheme: Scheme, observe: Any, state: Any, time: Array) -> PyTree[Array]:
     return observation(observe, state, scheme.flow, scheme.clock(time))
 
 
 def run_evenly(
-    save_every: int, start: Progress, scheme: Scheme, observe: Observe | None, steps: int
+    save_every: int, start: Progress, scheme: Scheme, observe: Any, steps: int
 ) -> tuple[Progress, Times, PyTree[Array]]:
     """The end of the run, and the times and observations at every so many steps."""
     seen = look(scheme, observe, start.state, start.time)
@@ -67,7 +67,7 @@ def run_evenly(
 
 
 def run_through(
-    times: Times, start: Progress, scheme: Scheme, observe: Observe | None, steps: int
+    times: Times, start: Progress, scheme: Scheme, observe: Any, steps: int
 ) -> tuple[Progress, Times, PyTree[Array]]:
     """The end of the run, and the times and observations in the order given. They are among the scheme's stops."""
 
@@ -116,7 +116,7 @@ def _stepped(scheme: Scheme, progress: Progress, last_step: Array | int) -> Prog
     return rematerialise(step)(progress)
 
 
-def _looked(scheme: Scheme, observe: Observe | None, progress: Progress, is_due: Array, seen: Any) -> Any:
+def _looked(scheme: Scheme, observe: Any, progress: Progress, is_due: Array, seen: Any) -> Any:
     """A new observation if one is due, and otherwise the last."""
 
     def if_due(state: Any, time: Array, seen: Any) -> Any:

@@ -1,7 +1,7 @@
 """A run's state, scheme and `observe`, with all of the user's code in them as it is now."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from jaxvortex.flow.flow import Flow
-from jaxvortex.jax_tools import Traced, read, replaced
-from jaxvortex.jax_tools.functions import has_unread
+from jaxvortex.jax_tools import read, replaced
+from jaxvortex.jax_tools.functions import as_it_is_now, has_unread
 from jaxvortex.operators.base import Step, read_operators
 from jaxvortex.state.base import State
 from jaxvortex.stepping.step import Scheme
@@ -18,17 +18,23 @@ from jaxvortex.stepping.step import Scheme
 Observe = Callable[..., PyTree[ArrayLike]]
 
 
+class Observer(NamedTuple):
+    """A user's `observe`, as a function of the state and the time that gives the leaves of an observation."""
+
+    leaves: Callable[[State, Scalar], list[Array]]
+
+
 class Reading(NamedTuple):
     """What compiled code gets in place of the user's own objects."""
 
     state: State
     scheme: Scheme
-    observe: Observe | None
-    observed: Any = None
-    """The structure of an observation, if `observe` gives its leaves alone. It may hold functions, as wings do."""
+    observe: Observe | Observer | None
+    structures: Sequence[Any] = ()
+    """The structure of what an `Observer` stands for. It may hold functions, as wings do, so it is kept from `jit`."""
 
     def whole(self, seen: Any) -> PyTree[Any]:
-        return seen if self.observed is None else jax.tree.unflatten(self.observed, seen)
+        return jax.tree.unflatten(self.structures[0], seen) if self.structures else seen
 
 
 def has_user_code(state: State, scheme: Scheme, observe: Observe | None) -> bool:
@@ -47,26 +53,30 @@ def read_run(state: State, scheme: Scheme, observe: Observe | None) -> Reading:
     number: Any = jax.ShapeDtypeStruct((), jnp.int32)
     step = Step(flow, number, time, time, scheme.key, None if state is elements else state)
     operators = read_operators(scheme.operators, elements, step)
-    traced = Traced.of(leaves, state, time) if _is_users(observe) else observe
+    traced = Observer(as_it_is_now(leaves, state, time)) if _is_users(observe) else observe
     read_state, read_flow = read(state, elements.dtype), read(flow, elements.dtype)
-    return Reading(read_state, replaced(scheme, flow=read_flow, operators=operators), traced, *structures)
+    return Reading(read_state, replaced(scheme, flow=read_flow, operators=operators), traced, structures)
 
 
-def observation(observe: Observe | None, state: State, flow: Flow, time: Scalar) -> PyTree[Array]:
+def observation(observe: Observe | Observer | None, state: State, flow: Flow, time: Scalar) -> PyTree[Array]:
     """What `observe` gives at a time on the flow's clock."""
     if observe is None:
         return None
-    if isinstance(observe, Traced):
-        return observe(state, time)
+    if isinstance(observe, Observer):
+        return observe.leaves(state, time)
     parameters = _parameters(observe)
     positional = (p for p in parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
     if sum(p.default is p.empty for p in positional) == 2:
         seen = observe(state, flow.at(time))
-    elif "flow" in list(parameters)[1:] and parameters["flow"].default is None:
+    elif has_optional_flow(observe):
         seen = observe(state, flow=flow.at(time))
     else:
         seen = observe(state)
     return jax.tree.map(jnp.asarray, seen)
+
+
+def has_optional_flow(observe: Observe) -> bool:
+    return any(name == "flow" and p.default is None for name, p in list(_parameters(observe).items())[1:])
 
 
 def _is_users(observe: Observe | None) -> bool:

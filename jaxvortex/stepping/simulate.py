@@ -89,7 +89,7 @@ def _traced(state: State, scheme: Scheme, observe: Observe | None, *options: Any
 def _whole_run(
     state: Any,
     scheme: Scheme,
-    observe: Observe | None,
+    observe: Any,
     steps: int,
     save_every: int,
     times: Times | None,

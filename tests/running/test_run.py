@@ -173,8 +173,29 @@ def test_an_edit_of_a_function_is_noticed_though_it_changes_nothing_at_the_start
     jv.run(lone, gust(1.0), steps=1, **options)
     with pytest.raises(ValueError, match=r"a number in the background was 1.0 and is now 2.0"):
         jv.run(lone, gust(2.0), steps=2, **options)
-    with pytest.warns(UserWarning, match="the code of the background is not what it was"):
+    with pytest.warns(UserWarning, match="the code or an array of the background is not what it was"):
         assert jv.run(lone, gust(1.0, lambda time, at: jax.numpy.fmax(time, at)), steps=2, **options).steps == 2
+
+
+def test_an_edit_of_one_entry_in_a_large_table_is_not_passed_over(tmp_path):
+    table, options = (
+        np.geomspace(1, 1e15, 50),
+        {"dt": 0.01, "integrator": jv.Euler(), "checkpoint": tmp_path / "run.h5"},
+    )
+    flow = jv.Flow(jv.cores.RosenheadMoore(), background=lambda x: x * jax.numpy.interp(x[0], np.arange(50.0), table))
+    jv.run(jv.Vortons([[1, 0, 0]], [[0, 0, 1]], 0.5), flow, steps=1, **options)
+    table[5] += 1
+    with pytest.warns(UserWarning, match="an array of the background is not what it was"):
+        jv.run(jv.Vortons([[1, 0, 0]], [[0, 0, 1]], 0.5), flow, steps=2, **options)
+
+
+def test_rows_that_were_measured_without_the_flow_resume_with_a_warning(tmp_path):
+    """Earlier releases wrote such checkpoints for `observe=jv.interaction_energy`."""
+    ring = jv.vorton_ring(1.0, -1.0, 8, center=(0, 0, 0.2))
+    options = {"flow": jv.Flow(jv.cores.Singular(), domain=jv.Wall()), "dt": 1e-3, "checkpoint": tmp_path / "run.h5"}
+    jv.run(ring, steps=1, observe=lambda state: jv.interaction_energy(state), **options)
+    with pytest.warns(UserWarning, match="were measured without it"):
+        assert jv.run(ring, steps=2, observe=jv.interaction_energy, **options).steps == 2
 
 
 def test_a_stop_that_a_handler_swallows_is_no_success(tmp_path, monkeypatch):

@@ -69,6 +69,27 @@ def test_the_flow_of_the_run_is_known_by_itself_and_not_by_its_time(make):
             assert_close(np.array(seen[name]), np.stack([expected] * 2), 1e-15)
 
 
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_a_compiled_run_knows_its_flow_whichever_flow_it_was_given_before(order):
+    flows = GUST.at(1.0), GUST.at(1.0)
+
+    @jax.jit
+    def last_time(flow):
+        return jv.simulate(
+            LONE, flow, dt=0.25, steps=4, observe=lambda _: flows[0].time, integrator=jv.Euler()
+        ).observed
+
+    assert {i: last_time(flows[i])[-1] for i in order} == {0: 2, 1: 1}
+
+
+def test_a_flow_that_an_unsteady_background_closes_over_shows_its_time():
+    flow = jv.Flow(GUST.core, background=jv.Unsteady(lambda point, time: jv.velocity(LONE, GUST, point + FAR)))
+    assert jv.velocity(LONE, flow.at(3.0), FAR)[0] == approx(3)
+    steady = jv.Flow(GUST.core, background=lambda point: jv.velocity(LONE, GUST, point + FAR))
+    with pytest.warns(UserWarning, match="stands still at t = 0"):
+        assert abs(jv.velocity(LONE, steady.at(3.0), FAR)[0]) < 1e-12
+
+
 def test_two_halves_of_a_run_equal_the_whole():
     half = run()
     assert run(half.final, GUST.at(half.time)).final.position[0, 0] == approx(2)

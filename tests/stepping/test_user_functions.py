@@ -1,6 +1,7 @@
 """Each call sees a user's function as it is now, compiles nothing for other numbers, and keeps it away from padding."""
 
 import dataclasses
+from functools import partial
 from types import SimpleNamespace
 
 import equinox as eqx
@@ -210,6 +211,39 @@ def test_an_edit_of_a_custom_derivative_is_seen(kind):
         assert jax.grad(lambda x: jv.velocity(EMPTY, flow, x)[0])(np.ones(3))[0] == slope
 
 
+@pytest.mark.parametrize("wrap", [jax.jit, jax.checkpoint, lambda function: function])
+def test_new_functions_that_differ_only_in_a_custom_derivative_are_told_apart(wrap):
+    def rounding(slope):
+        function = jax.custom_jvp(jnp.floor)
+        function.defjvps(lambda tangent, *_: slope * tangent)
+        return jv.Flow(CORE, background=wrap(lambda x: function(x)))
+
+    assert [jv.velocity_gradient(EMPTY, rounding(slope), ORIGIN)[0, 0] for slope in (1.0, 2.0)] == [1, 2]
+
+
+def test_a_callback_gets_its_own_data_and_not_that_of_an_earlier_one():
+    def wind(table):
+        return lambda x: jax.pure_callback(
+            partial(np.copy, table), jax.ShapeDtypeStruct((3,), x.dtype), vmap_method="sequential"
+        )
+
+    first = np.ones(3)
+    assert wind_at_one(wind(first)) == 1
+    first *= 5
+    assert [wind_at_one(wind(table)) for table in (first, np.ones(3))] == [5, 1]
+
+
+def test_without_jit_a_function_sees_values():
+    class Doubling(jv.Operator):
+        def apply(self, state, step):
+            return state.replace(strength=2 * state.strength) if state.count > 0 else state
+
+    with jax.disable_jit():
+        assert Doubling()(LONE).strength[0, 2] == 2
+        assert wind_at_one(lambda x: 2 * x) == 2
+        assert stepped(observe=lambda state: {"count": state.count}, steps=1).observed["count"].tolist() == [1, 1]
+
+
 def test_a_callable_object_is_read_with_its_present_attributes():
     @dataclasses.dataclass
     class Wind:
@@ -251,6 +285,11 @@ def test_an_own_core_keeps_what_it_inherits_and_is_rescaled_in_float32(summation
     flow = jv.Flow(Wide(2e-9, 3e-9), summation=summation)
     gradient = jv.velocity_gradient(state, flow, [[0, -1.5e-9, 0], [0, -3e-9, 0]])[:, 0, 1]
     assert_close(gradient, np.float32([2e-18 / (4 * np.pi * 2.5e-9**3), 0]), 1e-5)
+
+
+def test_an_own_core_may_be_given_an_integer_that_it_rescales():
+    state = jv.Vortons(np.float32([[0, 1, 0]]), np.float32([[0, 0, 1]]))
+    assert jv.velocity(state, jv.Flow(Wide(2.0, 3)), ORIGIN)[0] == pytest.approx(1 / (16 * np.pi), rel=1e-6)
 
 
 @pytest.mark.parametrize("observe", [jv.impulse, jax.jit(jv.impulse), lambda state, flow=None: jv.impulse(state, flow)])
