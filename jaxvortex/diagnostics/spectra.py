@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.base import inputs
+from jaxvortex.base.functions import at_live_rows
 from jaxvortex.base.geometry import dot
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.diagnostics.integrals import live_sources, rate_of
@@ -120,7 +121,8 @@ def _open_spectrum(state: Elements, flow: Flow, wavenumbers: Array) -> Array:
 
     @jax.checkpoint
     def at(k: Scalar) -> Scalar:
-        smoothed = strength * jax.vmap(lambda radius: flow.core.transform(k, radius))(state.core_radius)[:, None]
+        factors = at_live_rows(lambda radius: flow.core.transform(k, radius), state.count, state.core_radius)
+        smoothed = strength * factors[:, None]
         elements = k * position, smoothed
         pairs = pair_sum(with_images, elements, elements, target_count=state.count, source_count=state.count)
         # φ₁'s constant 2/3 is summed apart, as it cancels for closed loops and would drown what is left at small k.

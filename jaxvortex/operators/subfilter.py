@@ -119,7 +119,7 @@ def _resolved(state: Vortons, flow: Flow) -> Summed:
     strength, radius = state.masked(state.strength), state.masked(state.core_radius)
     (columns, vorticity), demands = induced(gradient_law + blob_law, (3, 3), state, flow.induction)
     around, more = _smoothed(state, flow, stretched(flow.stretching, columns, strength))
-    peak = jax.vmap(flow.core.velocity_factor)(jnp.zeros_like(radius), state.masked(radius, radius[0])) * (0.75 / np.pi)
+    peak = at_live_rows(flow.core.velocity_factor, state.count, jnp.zeros_like(radius), radius) * (0.75 / np.pi)
     model = ratio(around - stretched(flow.stretching, columns, vorticity), peak[:, None])
     return Summed(Resolved(strength, radius, vorticity, jnp.stack(columns, axis=2), model), demands + more)
 

@@ -361,6 +361,15 @@ def test_a_closure_is_never_evaluated_at_padding(state):
     assert set(map(float, seen)) == ({0.5} if state is LONE else set())
 
 
+def test_an_own_core_may_be_singular_at_the_zero_radius_of_padding():
+    class Blob(jv.cores.Gaussian):
+        def transform(self, k, radius):
+            return jnp.exp(-(k**2) * radius**3 / radius / 2)
+
+    found, expected = (jv.energy_spectrum(LONE, jv.Flow(core), 1.0) for core in (Blob(), jv.cores.Gaussian()))
+    assert found == approx(expected)
+
+
 @pytest.mark.medium
 def test_wings_that_come_out_of_a_run_hold_the_function_itself():
     class Surge(eqx.Module):
