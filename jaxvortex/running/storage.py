@@ -64,7 +64,7 @@ class Storage:
             self._snapshot(course.now)
 
     def _resumed(self, path: Path, course: Course, steps: int, until: float) -> Progress:
-        start, history = course.now, course.history
+        start, history = Course(course.stepper, course.stepper.start).now, course.history
         if (saved := read_checkpoint(path)) is None:
             raise FileExistsError(f"{path} is a saved state, not a checkpoint. Give another name, so that it is kept.")
         excused = start.state.excused_settings(saved.state, saved.settings)
