@@ -204,10 +204,11 @@ def test_the_chunks_of_a_plain_run_compile_for_a_t4(without_x64):
 
     def observed_chunk(x):
         state = vortons(x, 50)
-        scheme, _ = checked_scheme(state, jv.Flow(CHORIN), 0.01, None, None, jv.RK4(), (), None, None)
-        stepper, plan = chunks.Stepper(scheme, jv.centroid, 1), jnp.full(5, x, jnp.int32)
-        _, states, times, counts = chunks._advanced(stepper.started(state)[0], stepper.scheme, plan)
-        return chunks._observed(states, times, counts[:2], stepper.scheme, stepper.observe)
+        flow = jv.Flow(CHORIN, background=lambda point: 0.5 * jnp.sin(point))
+        scheme, _ = checked_scheme(state, flow, 0.01, None, None, jv.RK4(), (), None, None)
+        stepper, plan = chunks.Stepper(state, scheme, lambda now: 2 * jv.centroid(now), 1), jnp.full(5, x, jnp.int32)
+        _, states, times, counts = chunks._advanced(stepper.start, stepper._scheme, plan)
+        return chunks._observed(states, times, counts[:2], stepper._scheme, stepper._observe)
 
     program = cards.compiled_for(next(iter(cards.CARDS)), jax.jit(observed_chunk), np.float32(1))
     assert {device.platform for device in program.input_shardings[0][0].device_set} == {"gpu"}
