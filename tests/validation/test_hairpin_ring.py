@@ -11,10 +11,8 @@ from reference import approx, flow_with
 
 import jaxvortex as jv
 
-pytestmark = pytest.mark.medium
-
 # Without removal, the ring blows up as it does in the paper.
-pytestmark = pytest.mark.filterwarnings("ignore::jaxvortex.ResolutionWarning")
+pytestmark = [pytest.mark.medium, pytest.mark.filterwarnings("ignore::jaxvortex.ResolutionWarning")]
 
 
 @cache
