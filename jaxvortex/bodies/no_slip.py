@@ -11,11 +11,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Outcome, Summed, unless_full
+from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.bodies.mask import MARGIN, mask, ramp, removed_velocity
 from jaxvortex.flow.domains import FreeSpace, Periodic
 from jaxvortex.flow.flow import Flow, flow_for, require_finite_vorticity
 from jaxvortex.flow.motion import motion_of
+from jaxvortex.flow.velocity import with_given_flow
 from jaxvortex.jax_tools import compiled, read, require_memory
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.remesh import Remesh
@@ -106,6 +108,13 @@ class NoSlip(Operator):
                 "as in jv.NoSlip(jv.join(first_surface, second_surface), spacing, viscosity)."
             )
 
+    def _time_scale(self, state: Vortons, flow: Flow) -> Scalar:
+        """That of diffusion, or the time in which the given flow passes a cell and a half of the body."""
+        h, shape = self.remesh.spacing, jnp.array(self.distance.shape, jnp.int32)
+        middle = (self.corner + shape // 2).astype(h.dtype)[None] * h
+        speed = norm(with_given_flow(jnp.zeros_like(middle), flow, middle, None))[0]
+        return jnp.minimum(self.remesh._time_scale(state, flow), ratio(1.5 * h, speed, otherwise=jnp.inf))  # type: ignore[arg-type]
+
     def apply(self, state: Vortons, step: Step) -> Outcome:
         # Penalisation comes last, so that the next step's motion carries nothing through the surface.
         (state, nodes, share, momentum), demands = self._penalised(state, step)
@@ -166,7 +175,7 @@ class _LoadTally(Operator):
 def _loads(tally: _LoadTally, state: State, flow: Flow, dt: Scalar, integrator: Integrator) -> Summed:
     flow = inputs.cast_floats(flow, dt.dtype)
     motion, start = state.motion(motion_of(state.elements, flow), flow), flow.time
-    y, interval, demands = integrator.advance(motion, start, lambda _: Interval(dt, start + dt))
+    y, interval, demands, *_ = integrator.advance(motion, start, lambda _: Interval(dt, start + dt))
     moved = Outcome(motion.state_at(y).at_time(interval.end), demands)
     outcome, _ = operate(state, moved, flow, (tally,), None, jnp.int32(1), interval)
     is_full = jnp.stack([demand.unmet for demand in outcome.demands]).any()

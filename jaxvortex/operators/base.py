@@ -35,6 +35,12 @@ class Step(eqx.Module):
     _key: PRNGKeyArray | None
     _whole: Any = None
     """The run's state, of which the operator is given the elements alone."""
+    _cycles: dict[int, Scalar] = eqx.field(default_factory=dict)
+    """For each `every` among the run's operators, the time since the last step whose number it divides."""
+
+    def _time_since_due(self, every: int) -> Scalar:
+        """The time that has passed since an operator with this `every` last acted."""
+        return self._cycles[every] if every in self._cycles else self.dt * every
 
     def velocity_with(self, elements: Elements, points: Array) -> Summed:
         """The velocity of the run's whole state, wings included, with these elements in place of its own."""
@@ -113,6 +119,10 @@ class Operator(eqx.Module):
             )
         outcome = inputs.cast_floats(jax.tree.map(jnp.asarray, outcome), state.dtype)
         return outcome if is_library_class(type(self)) else _held_to_capacity(outcome, type(self).__name__)
+
+    def _time_scale(self, state: Any, flow: Flow) -> Scalar | None:
+        """The longest step over which the operator can act at once, of which `Adaptive` takes a share."""
+        return None
 
     @property
     def _has_user_code(self) -> bool:

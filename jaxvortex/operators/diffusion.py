@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
 from jaxvortex.base import inputs
+from jaxvortex.base.geometry import ratio
 from jaxvortex.flow.cores import Core, Gaussian, WinckelmansLeonard
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.induction import with_images
@@ -81,9 +82,18 @@ class CoreSpreading(Operator):
                 f"{type(flow.core).__name__}. Give a flow with jv.cores.Gaussian() of order 2, or use jv.RandomWalk."
             )
 
+    def _time_scale(self, state: Elements, flow: Flow) -> Scalar:
+        return _spreading_time(state, self.viscosity) / 2
+
     def apply(self, state: Elements, step: Step) -> Elements:
         radius = sqrt_or_zero(state.core_radius**2 + 2 * self.viscosity * step.dt)
         return state.replace(core_radius=state.masked(radius))
+
+
+def _spreading_time(state: Elements, viscosity: Scalar) -> Scalar:
+    """σ²/ν for the thinnest core that has any width."""
+    thinnest = jnp.where(state.active & (state.core_radius > 0), state.core_radius, jnp.inf).min()
+    return thinnest * ratio(thinnest, viscosity, otherwise=jnp.inf)
 
 
 class Exchange(NamedTuple):
@@ -151,6 +161,9 @@ class StrengthExchange(Operator):
                 f"dt is {float(dt):g}, at which StrengthExchange is unstable for this viscosity and core_radius. "
                 f"Give less than {most / float(self.viscosity):.3g}."
             )
+
+    def _time_scale(self, state: Vortons, flow: Flow) -> Scalar:
+        return EXCHANGES[type(flow.core)].longest_step * _spreading_time(state, self.viscosity)
 
     def apply(self, state: Vortons, step: Step) -> Vortons:
         # Lengths are in spacings, so that their powers stay within float32's range.

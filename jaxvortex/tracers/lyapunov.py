@@ -159,7 +159,8 @@ def _advanced(
 
     start = tracks.position, tracks.deformation, *[jnp.zeros_like(tracks.growth)] * 2
     motion = Motion(start, derivative, lambda slope: slope, lambda y: y)
-    (position, deformation, strain, change), _, demands = RK4().advance(motion, time, lambda _: Interval(dt, time + dt))
+    advance = RK4().advance(motion, time, lambda _: Interval(dt, time + dt))
+    (position, deformation, strain, change), demands = advance.y, advance.demands
     size = lax.stop_gradient(jnp.abs(deformation).max(axis=(1, 2)))
     worst = jnp.maximum(tracks.strain, strain), jnp.maximum(tracks.change, change)
     scaled = deformation / size[:, None, None], tracks.growth + jnp.log(size)

@@ -46,7 +46,7 @@ class Remesh(Scheduled):
             two layers of nodes for ever. The others take over their strength and impulse. With 0 no vorton is dropped,
             which a gradient by a strength that starts at zero needs.
         viscosity: If given, the strengths then diffuse between the nodes, by finite differences of the fourth order,
-            for `every` times the last step. That needs ν × that time ≤ 2h²/3, and works with any core.
+            for the time since the last remeshing. That needs ν × that time ≤ 2h²/3, and works with any core.
     """
 
     spacing: Scalar
@@ -89,6 +89,11 @@ class Remesh(Scheduled):
                     f"spacing. Give less than {most / float(self.viscosity):.3g}."
                 )
 
+    def _time_scale(self, state: Vortons, flow: Flow) -> Scalar | None:
+        if self.viscosity is None:
+            return None
+        return STABLE / self.every * self.spacing * ratio(self.spacing, self.viscosity, otherwise=jnp.inf)
+
     def act(self, state: Vortons, step: Step) -> Outcome:
         domain = step.flow.domain
         place = state.masked(state.position / self.spacing - 0.5)
@@ -97,7 +102,9 @@ class Remesh(Scheduled):
         cells = jnp.clip(corner, -FARTHEST, FARTHEST).astype(jnp.int32)
         period = None if domain.period is None else jnp.rint(domain.period / self.spacing).astype(jnp.int32)
         radii = jnp.stack([share * state.masked(state.core_radius), share], axis=1)
-        number = None if self.viscosity is None else self.viscosity * step.dt * self.every / self.spacing / self.spacing
+        number = None
+        if self.viscosity is not None:
+            number = self.viscosity * step._time_since_due(self.every) / self.spacing / self.spacing
         incoming = Contributions(cells, place - corner, is_kept, strength, radii)
         indices, needed, strength, radius = _on_lattice(Lattice(period, domain.has_wall), incoming, number)
 
