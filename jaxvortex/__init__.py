@@ -23,7 +23,6 @@ from jaxvortex.calibration import Calibration, CalibrationWarning, calibrate, ca
 from jaxvortex.calibration.vortons.fitting import fit_vortons
 from jaxvortex.diagnostics.integrals import centroid, energy, enstrophy, helicity, impulse, ring_speed
 from jaxvortex.diagnostics.pressure import pressure
-from jaxvortex.diagnostics.resolution import check_resolution
 from jaxvortex.diagnostics.sampling import mean_square_velocity, moments, sample_points, structure_function
 from jaxvortex.diagnostics.shape import loop_count, loop_labels, mean_cosine, ring_modes, ring_radius, strength_spread
 from jaxvortex.diagnostics.spectra import energy_spectrum, interaction_energy, inviscid_dissipation
@@ -71,6 +70,8 @@ from jaxvortex.state.lattice import lattice_vortons
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.shapes import join, ring_bundle, segment_ring, thick_ring, vorton_ring
 from jaxvortex.state.vortons import Vortons
+from jaxvortex.stepping.adaptive import Adaptive
+from jaxvortex.stepping.checking import check_resolution
 from jaxvortex.stepping.controls import MaxDisplacement, MaxStretch
 from jaxvortex.stepping.integrators import RK4, Euler
 from jaxvortex.stepping.result import Result
@@ -103,6 +104,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CFL",
     "RK4",
+    "Adaptive",
     "Auto",
     "Body",
     "BoundaryLayer",

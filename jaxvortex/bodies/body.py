@@ -77,6 +77,9 @@ class Body(Domain):
     def reaction(self, velocity: Callable[[Array], Summed], summation: Summation) -> FaceSources:
         return FaceSources(self.surface, self._influence, velocity, summation)
 
+    def finest_length(self) -> Array:
+        return jnp.sqrt(self.surface.areas.mean())
+
     def harmonic(self, values: Float[Array, " m"]) -> Float[Array, " m"]:
         """A field on the faces, plus the harmonic field that cancels its gradient along the normal."""
         return self._influence.solve(self.surface, values)

@@ -177,7 +177,7 @@ def _loads(tally: _LoadTally, state: State, flow: Flow, dt: Scalar, integrator: 
     motion, start = state.motion(motion_of(state.elements, flow), flow), flow.time
     y, interval, demands, *_ = integrator.advance(motion, start, lambda _: Interval(dt, start + dt))
     moved = Outcome(motion.state_at(y).at_time(interval.end), demands)
-    outcome, _ = operate(state, moved, flow, (tally,), None, jnp.int32(1), interval)
+    outcome, _ = operate(state, moved, flow, (tally,), None, jnp.int32(1), interval, {})
     is_full = jnp.stack([demand.unmet for demand in outcome.demands]).any()
     found = Loads(*(jnp.where(is_full, jnp.nan, outcome.tallies[name]) for name in ("force", "moment")))
     return Summed(found, outcome.demands)

@@ -29,7 +29,7 @@ from jaxvortex.boundary_layers.slip import slip_partition
 from jaxvortex.boundary_layers.tiles import Tiles, velocity_at_tiles
 from jaxvortex.flow.domains import Wall
 from jaxvortex.flow.flow import Flow, flow_for
-from jaxvortex.flow.velocity import velocity, velocity_at
+from jaxvortex.flow.velocity import directly, velocity, velocity_at
 from jaxvortex.jax_tools import compiled
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state.base import Backdrop, Measure, Record, State
@@ -134,6 +134,13 @@ class BoundaryLayer(Compound):
         """Step 4: the points on top of the layer."""
         speed, demands = velocity_at(self.loops, flow, points := self.plate.interface())
         return Summed(moving_points(points, speed), demands)
+
+    def time_scale(self, flow: Flow) -> Scalar:
+        """The time in which the fluid on top of the layer passes a tile."""
+        return self.plate.tile_width / norm(self.step_limiters(directly(flow)).value[1].position).max()
+
+    def finest_length(self) -> Scalar:
+        return self.plate.tile_width
 
     def after_motion(self, moved: Self, step: Step) -> Outcome:
         return advance_layer(self, moved.loops, step)

@@ -80,13 +80,20 @@ class Substeps(Integrator):
         def by_rk4(derivative: Callable[[Y, Any], Summed], y: Y, dt: Scalar) -> Advance:
             return RK4().advance(motion._replace(start=y, derivative=derivative), time, lambda _: Interval(dt, time))
 
+        def added(watched: tuple[Y, Y], part: Advance) -> tuple[Y, Y]:
+            return jax.tree.map(jnp.add, watched, (part.increment, part.error))
+
         @rematerialise
-        def substep(y: Y, _: None) -> tuple[Y, None]:
-            return by_rk4(lambda y, _: Summed(stiff(y), ()), y, dt / self.count).y, None
+        def substep(carry: tuple[Y, tuple[Y, Y]], _: None) -> tuple[tuple[Y, tuple[Y, Y]], None]:
+            part = by_rk4(lambda y, _: Summed(stiff(y), ()), carry[0], dt / self.count)
+            return (part.y, added(carry[1], part)), None
 
         def rest(y: Y, time: Scalar) -> Summed:
             slope, demands = motion.derivative(y, time)
             return Summed(jax.tree.map(jnp.subtract, slope, stiff(y)), demands)
 
-        middle = by_rk4(rest, lax.scan(substep, motion.start, length=self.count // 2)[0], dt)
-        return Advance(lax.scan(substep, middle.y, length=self.count // 2)[0], interval, middle.demands)
+        zero = jax.tree.map(jnp.zeros_like, motion.start)
+        y, watched = lax.scan(substep, (motion.start, (zero, zero)), length=self.count // 2)[0]
+        middle = by_rk4(rest, y, dt)
+        y, watched = lax.scan(substep, (middle.y, added(watched, middle)), length=self.count // 2)[0]
+        return Advance(y, interval, middle.demands, *watched)

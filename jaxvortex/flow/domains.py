@@ -51,6 +51,10 @@ class Domain(Module):
         """The domain's answer to an outer flow, which is given as a function of points."""
         return Reaction()
 
+    def finest_length(self) -> Array | None:
+        """The size of the boundary's smallest features, if it has any, by which the error of tracers is judged."""
+        return None
+
     def require_in_fluid(self, state: Elements) -> None:
         """Raise if elements are known to be outside the fluid."""
 

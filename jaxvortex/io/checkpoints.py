@@ -28,6 +28,8 @@ class Checkpoint(NamedTuple):
     """The arrays among the settings, of which the text has only a fingerprint. Earlier releases kept none."""
     functions: dict[str, Any]
     """What the user's functions were when the run started. Earlier releases kept none."""
+    memory: dict[str, np.ndarray]
+    """What the last step handed to the next. Earlier releases kept none."""
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, snapshots: Path | None) -> None:
@@ -39,6 +41,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, snapshots: Path | None)
         run = file.create_group("run")
         run.attrs.update(origin_step=checkpoint.origin[0], origin_time=checkpoint.origin[1])
         names = {"tallies": list(checkpoint.tallies), "start": list(checkpoint.start)}
+        names["memory"] = list(checkpoint.memory)
         text = json.dumps(
             {"settings": checkpoint.settings, "resolution": checkpoint.worst, "functions": checkpoint.functions} | names
         )
@@ -47,6 +50,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, snapshots: Path | None)
             "tallies": checkpoint.tallies.values(),
             "history": checkpoint.history,
             "start": checkpoint.start.values(),
+            "memory": checkpoint.memory.values(),
         }
         for name, arrays in lists.items():
             group = run.create_group(name)
@@ -61,8 +65,9 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
             return None
         run = member(file, "run")
         description = json.loads(read_array(run, "description", kinds="u").tobytes())
-        groups = member(run, "tallies"), member(run, "history"), member(run, "start") if "start" in description else ()
-        tallies, history, start = ([read_array(group, str(i)) for i in range(len(group))] for group in groups)
+        optional = (member(run, name) if name in description else () for name in ("start", "memory"))
+        groups = member(run, "tallies"), member(run, "history"), *optional
+        tallies, history, start, memory = ([read_array(group, str(i)) for i in range(len(group))] for group in groups)
         if not history or any(array.shape[:1] != history[0].shape for array in history):
             raise DamagedError("its observations are of unequal length")
         return Checkpoint(
@@ -76,4 +81,5 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
             {name: float(value) for name, value in dict(description.get("resolution", {})).items()},
             dict(zip(description.get("start", ()), start, strict=True)),
             dict(description.get("functions", {})),
+            dict(zip(description.get("memory", ()), memory, strict=True)),
         )

@@ -4,12 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Condition, Demand, Outcome
 from jaxvortex.base.functions import UserFunction, takes
-from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import replaced
 from jaxvortex.operators.base import Operator, Step, StepFunction
 from jaxvortex.state.elements import Elements
@@ -34,13 +32,6 @@ class Emit(Operator):
                 "source must be a function of the state and the step, as in lambda state, step: jv.vorton_ring(...)."
             )
         self.source = UserFunction(source)
-
-    def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
-        if dt is None and not inputs.is_traced(state.count) and not int(state.count):
-            raise ValueError(
-                "Emit starts from a state without elements, where nothing would limit the first step. Give dt as a "
-                "number, or start with some elements."
-            )
 
     @property
     def _has_user_code(self) -> bool:

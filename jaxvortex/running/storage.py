@@ -14,11 +14,11 @@ from jaxvortex.base.status import warn_caller
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from jaxvortex.io.snapshots import run_of, snapshot_files, write_snapshot
+from jaxvortex.jax_tools import replaced
 from jaxvortex.running.settings import Settings, difference, identity, warn_of_other_code
 from jaxvortex.stepping.chunks import Stepper
 from jaxvortex.stepping.host_loop import Course, drive
 from jaxvortex.stepping.reading import has_optional_flow
-from jaxvortex.stepping.resolution import ResolutionRecord
 from jaxvortex.stepping.step import Origin, Progress
 
 
@@ -99,10 +99,13 @@ class Storage:
         real = start.time.dtype.type
         tallies = {name: saved.tallies.get(name, zero) for name, zero in start.tallies.items()}
         origin: Any = np.int32(saved.origin[0]), real(saved.origin[1])
-        record: Any = {n: np.asarray(saved.worst.get(n, 0), zero.dtype) for n, zero in fields_of(start.worst).items()}
-        worst = ResolutionRecord(**record)
-        state = start.state.resumed(saved.state)
-        parts = state, real(saved.time), np.int32(saved.step), Origin(*origin), start.status, (), tallies, worst
+        worst = replaced(start.worst, **_restored(fields_of(start.worst), saved.worst))
+        # A checkpoint without a memory takes the steps of an unfinished cycle to have been of the mean length.
+        mean_step = (saved.time - float(start.time)) / max(saved.step, 1)
+        cycles = [saved.step % every * mean_step for every in course.stepper.scheme.cycles]
+        memory = start.memory._replace(**_restored(start.memory._asdict(), {"cycles": cycles} | saved.memory))
+        clock = real(saved.time), np.int32(saved.step), Origin(*origin)
+        parts = start.state.resumed(saved.state), *clock, start.status, (), tallies, worst, memory
         return Progress(*jax.device_put(parts))
 
     def _claim(self, directory: Path, step: int) -> None:
@@ -131,9 +134,10 @@ class Storage:
                 tallies,
                 course.history.arrays(),
                 self.settings.texts,
-                {name: value.item() for name, value in fields_of(progress.worst).items()},
+                {name: value.item() for name, value in _arrays(fields_of(progress.worst)).items()},
                 self.settings.arrays,
                 self.settings.functions,
+                _arrays(progress.memory._asdict()),
             )
             write_checkpoint(self.checkpoint, record, self.snapshots)
         self.saved_at = monotonic()
@@ -157,3 +161,15 @@ def _was_observed_without_flow(stepper: Stepper, saved: list[np.ndarray]) -> boo
     earlier = Stepper(stepper.state, stepper.scheme, lambda state: observe(state), stepper.save_every)
     drive(course := Course(earlier, earlier.start), 0)
     return course.history.begins_like(saved)
+
+
+def _arrays(fields: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {name: np.asarray(value) for name, value in fields.items() if isinstance(value, jax.Array)}
+
+
+def _restored(at_start: dict[str, Any], saved: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The saved values of those fields that the run has, in their types."""
+    likes = _arrays(at_start)
+    return {
+        name: np.asarray(saved[name], likes[name].dtype).reshape(likes[name].shape) for name in likes & saved.keys()
+    }

@@ -142,6 +142,14 @@ class Steppable(HasElements):
         """Further elements and their rates, which a step control heeds too."""
         return None
 
+    def time_scale(self, flow: Any) -> Scalar | None:
+        """The longest step over which `after_motion` can act at once, of which `Adaptive` takes a share."""
+        return None
+
+    def finest_length(self) -> Scalar | None:
+        """The length of any vorticity beside the elements, by which the error of other moving points is judged."""
+        return None
+
     def at_time(self, time: Scalar) -> Self:
         """The state with its own time set to that of the run."""
         return self

@@ -14,7 +14,11 @@ from jaxvortex.base.demands import Condition
 from jaxvortex.flow.domains import FreeSpace, Periodic
 from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.operators.base import Operator
+from jaxvortex.operators.emit import Emit
+from jaxvortex.operators.scheduled import Scheduled
 from jaxvortex.state.base import State
+from jaxvortex.state.elements import Elements
+from jaxvortex.stepping.adaptive import Adaptive
 from jaxvortex.stepping.controls import FixedStep, StepControl
 from jaxvortex.stepping.integrators import Integrator
 from jaxvortex.stepping.step import Scheme
@@ -40,14 +44,10 @@ def checked_scheme(
     own_time = state.own_time() if start is None else None
     offset, reading = (None, first) if own_time is None else _state_time_offset(first, own_time)
     state.require_runnable(flow if start is None and offset is None else flow.at(reading), key)
-    control = (
-        dt.suited_to(state.active_part())
-        if isinstance(dt, StepControl)
-        else FixedStep(inputs.scalar("dt", dt, "positive", dtype))
-    )
+    control = checked_control(dt, state, flow)
     if isinstance(control, FixedStep):
         _require_ticking(first, control.dt)
-    inputs.require_instance("integrator", integrator, Integrator, "jv.RK4()")
+    require_integrator(integrator, control)
     if not isinstance(operators, Sequence):
         raise TypeError(f"operators is of type {type(operators).__name__}. Give a list, like [jv.Split(0.05)].")
     for i, operator in enumerate(operators):
@@ -55,13 +55,32 @@ def checked_scheme(
         operator.check(elements, flow, control.dt if isinstance(control, FixedStep) else None)
     for i, operator in enumerate(operators):
         operator.check_other_operators((*operators[:i], *operators[i + 1 :]))
+    _require_first_step(control, elements, operators)
     if key is not None:
         inputs.require_key(key)
     until = None if until is None else _not_before(first, "until", inputs.scalar("until", until, dtype=dtype))
     times = None if observe_at is None else _not_before(first, "observe_at", _checked_times(observe_at, until, dtype))
     flow, control, integrator, operators = inputs.cast_floats((flow, control, integrator, tuple(operators)), dtype)
     offset = inputs.cast_floats(offset, dtype)
-    return Scheme(flow, control, _stops(times, until, dtype), integrator, operators, key, first, offset), times
+    cycles = tuple(sorted({o.every for o in operators if isinstance(o, Scheduled) and 1 < o.every < 2**31}))
+    is_driven = isinstance(control, Adaptive) and (flow.is_unsteady or any(o._has_user_code for o in operators))
+    stops = _stops(times, until, dtype)
+    return Scheme(flow, control, stops, integrator, operators, key, first, offset, cycles, is_driven), times
+
+
+def checked_control(dt: Any, state: State, flow: Flow) -> StepControl:
+    if isinstance(dt, StepControl):
+        return dt.suited_to(state.active_part())
+    return FixedStep(inputs.scalar("dt", dt, "positive", state.elements.dtype))
+
+
+def require_integrator(integrator: Any, control: StepControl) -> None:
+    inputs.require_instance("integrator", integrator, Integrator, "jv.RK4()")
+    if isinstance(control, Adaptive) and not integrator.has_estimate:
+        raise ValueError(
+            f"dt is Adaptive, which goes by an estimate of the error, but {type(integrator).__name__} has none. Leave "
+            "the integrator out, or give dt as a number."
+        )
 
 
 def checked_observing(observe: Any, steps: Any, save_every: Any, times: Times | None) -> tuple[int, int]:
@@ -103,6 +122,15 @@ def _state_time_offset(xp: Any, start: Scalar, own_time: Scalar) -> tuple[Scalar
     """How far a state's own time is ahead of a run that starts at 0, and the clock's first reading."""
     offset = xp.where(start == 0, own_time, xp.zeros_like(own_time))
     return offset, start + offset
+
+
+def _require_first_step(control: StepControl, elements: Elements, operators: Sequence[Operator]) -> None:
+    goes_by_elements = not isinstance(control, FixedStep | Adaptive) and not inputs.is_traced(elements.count)
+    if goes_by_elements and any(isinstance(operator, Emit) for operator in operators) and not int(elements.count):
+        raise ValueError(
+            "Emit starts from a state without elements, where nothing would limit the first step. Give dt as a "
+            "number or as jv.Adaptive(longest=...), or start with some elements."
+        )
 
 
 def _require_ticking(start: Scalar, dt: Scalar) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray, Scalar
 
 from jaxvortex.base.buffer import Buffer
 from jaxvortex.base.demands import Outcome
@@ -32,6 +32,7 @@ def operate(
     key: PRNGKeyArray | None,
     number: Array,
     interval: Interval,
+    cycles: dict[int, Scalar],
 ) -> tuple[Outcome, Array]:
     """Finish a step: apply the state's own work and then the operators to the result of the integration.
 
@@ -42,7 +43,7 @@ def operate(
 
     def step_for(stream: int, whole: State | None = None) -> Step:
         own_key = None if key is None else jax.random.fold_in(jax.random.fold_in(key, number), stream)
-        return Step(now, number, interval.end, interval.dt, own_key, whole)
+        return Step(now, number, interval.end, interval.dt, own_key, whole, cycles)
 
     own_step = step_for(OWN_STREAM)
     own = before.after_motion(moved.state, own_step)

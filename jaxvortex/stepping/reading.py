@@ -51,7 +51,8 @@ def read_run(state: State, scheme: Scheme, observe: Observe | None) -> Reading:
         return seen
 
     number: Any = jax.ShapeDtypeStruct((), jnp.int32)
-    step = Step(flow, number, time, time, scheme.key, None if state is elements else state)
+    cycles = dict.fromkeys(scheme.cycles, time)
+    step = Step(flow, number, time, time, scheme.key, None if state is elements else state, cycles)
     operators = read_operators(scheme.operators, elements, step)
     traced = Observer(as_it_is_now(leaves, state, time)) if _is_users(observe) else observe
     read_state, read_flow = read(state, elements.dtype), read(flow, elements.dtype)

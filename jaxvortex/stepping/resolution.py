@@ -1,7 +1,8 @@
-"""How well a run's steps resolved its flow, judged by what each did to the strengths. It costs no sum over pairs."""
+"""How well a run's steps resolved its flow, and the warning if they did not. It costs no sum over pairs."""
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,15 +12,23 @@ from jaxtyping import Array, Int, Scalar
 from jaxvortex.base.geometry import dot
 from jaxvortex.base.inputs import is_traced
 from jaxvortex.base.status import warn_caller
-from jaxvortex.diagnostics.resolution import LONGEST_STEP, SHORTER_STEP
-from jaxvortex.jax_tools import Module
+from jaxvortex.jax_tools import Module, replaced
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
+
+GREATEST_ERROR = 0.01
+"""The limit on a step's estimate, and on all that round-off takes in a run, as shares of the local length."""
+LONGEST_STEP = 1.1
+"""The limit on strain × dt and rotation × dt. In such a step a strength triples, and RK4 errs by about 1%."""
+SHORTER_STEP = "Use a smaller dt, or dt=jv.Adaptive()."
+BY_STRAIN, BY_ROUND_OFF = -1, -2
 
 
 class ResolutionRecord(Module):
     """The worst of a run's steps. Weak elements count for little, as a short piece of filament may do anything."""
 
+    error: Scalar | None
+    """The estimate of one step's error, as a share of the local length. `Euler` has none."""
     strain: Scalar
     """Strain × dt: the logarithm of the factor by which the largest strength grew."""
     rotation: Scalar
@@ -27,19 +36,33 @@ class ResolutionRecord(Module):
     segment_length: Scalar
     """The longest segment, in its core radii. It is zero for vortons, and without a core."""
     step: Int[Array, ""]
-    """The first step in which strain or rotation passed the safe limit, or 0."""
+    """The first step in which the error, the strain, the rotation or round-off passed its limit, or 0."""
+    _round_off: Scalar = eqx.field(repr=False)
+    _cause: Int[Array, ""] = eqx.field(repr=False)
+    """What passed its limit in that step: the error of one of the `_parts`, or else one of the two constants above."""
+    _parts: tuple[str, ...] = eqx.field(static=True, repr=False)
 
     @staticmethod
-    def none(dtype: Any) -> "ResolutionRecord":
-        zero = jnp.zeros((), dtype)
-        return ResolutionRecord(zero, zero, zero, jnp.int32(0))
+    def none(dtype: Any, parts: tuple[str, ...] = (), has_estimate: bool = False) -> "ResolutionRecord":
+        zero, cause = jnp.zeros((), dtype), jnp.int32(BY_STRAIN)
+        return ResolutionRecord(zero if has_estimate else None, zero, zero, zero, jnp.int32(0), zero, cause, parts)
 
-    def after(self, before: Elements, moved: Elements, number: Array) -> "ResolutionRecord":
+    def after(
+        self, before: Elements, moved: Elements, number: Array, errors: Array | None = None, drift: Array | None = None
+    ) -> "ResolutionRecord":
         """The record after step `number`, whose integration has moved the elements from `before` to `moved`."""
         strain, rotation, length = _measured(*lax.stop_gradient((before, moved)))
-        is_first = (self.step == 0) & (jnp.maximum(strain, rotation) > LONGEST_STEP)
-        worst = map(jnp.fmax, (self.strain, self.rotation, self.segment_length), (strain, rotation, length))
-        return ResolutionRecord(*worst, jnp.where(is_first, number, self.step))  # type: ignore[call-arg]
+        round_off = self._round_off if drift is None else jnp.sqrt(dot(drift, drift).max())
+        found = {"strain": strain, "rotation": rotation, "segment_length": length, "_round_off": round_off}
+        is_unsafe, cause = jnp.maximum(strain, rotation) > LONGEST_STEP, jnp.int32(BY_STRAIN)
+        if errors is not None:
+            found["error"] = error = errors.max()
+            cause = jnp.where(error > GREATEST_ERROR, lax.argmax(errors, 0, jnp.int32), cause)
+        cause = jnp.where(round_off > GREATEST_ERROR, BY_ROUND_OFF, cause)
+        is_first = (self.step == 0) & (is_unsafe | (cause != BY_STRAIN))
+        worst = {name: jnp.fmax(getattr(self, name), value) for name, value in found.items()}
+        step, cause = jnp.where(is_first, number, self.step), jnp.where(is_first, cause, self._cause)
+        return replaced(self, **worst, step=step, _cause=cause)
 
     def warn(self) -> bool:
         """Warn if a step is known to have been too long, for the first member of a batch that had one."""
@@ -48,13 +71,25 @@ class ResolutionRecord(Module):
         member = tuple(np.argwhere(np.asarray(self.step))[0])
         own = jax.tree.map(lambda value: np.asarray(lax.stop_gradient(value))[member], self)
         run = f"member {', '.join(map(str, member))} of the batch" if member else "the run"
-        message = (
-            f"{run} is not resolved from step {own.step:,} on, so its results may be wrong. Strain × dt reached "
-            f"{own.strain:.2g} and rotation × dt {own.rotation:.2g}, where both should stay below {LONGEST_STEP}. "
-            f"{SHORTER_STEP} jv.check_resolution(state, flow, dt) tells more."
-        )
-        warn_caller(message)
+        warn_caller(f"{run} is not resolved from step {own.step:,} on, so its results may be wrong. {own._reason()}")
         return True
+
+    def _reason(self) -> str:
+        if self._cause == BY_ROUND_OFF:
+            return (
+                f"The round-off of {self.strain.dtype} has swallowed increments of {self._round_off:.2g} local lengths "
+                'in all. Use float64, by jax.config.update("jax_enable_x64", True), an origin nearer to the state, or '
+                "longer steps."
+            )
+        if self._cause == BY_STRAIN:
+            return (
+                f"Strain × dt reached {self.strain:.2g} and rotation × dt {self.rotation:.2g}, where both should stay "
+                f"below {LONGEST_STEP}. {SHORTER_STEP} jv.check_resolution(state, flow, dt) tells more."
+            )
+        return (
+            f"That step's error in the {self._parts[self._cause]} passed {GREATEST_ERROR} of the local length, and the "
+            f"worst step's was {self.error:.2g}. {SHORTER_STEP}"
+        )
 
 
 def _measured(before: Elements, moved: Elements) -> tuple[Scalar, Scalar, Scalar]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxvortex.base.demands import Demand, Outcome
@@ -13,9 +14,11 @@ from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.motion import motion_of
 from jaxvortex.jax_tools import Module, save_for_backward
 from jaxvortex.operators.base import Operator
-from jaxvortex.state.base import State
-from jaxvortex.stepping.controls import StepControl
-from jaxvortex.stepping.integrators import Integrator, Interval
+from jaxvortex.state.base import Motion, State
+from jaxvortex.stepping.adaptive import Adaptive, searched, with_derivative_of
+from jaxvortex.stepping.controls import FixedStep, StepControl
+from jaxvortex.stepping.error import PROBES, Assessment, assessed, part_names, turnover_time
+from jaxvortex.stepping.integrators import Advance, Integrator, Interval
 from jaxvortex.stepping.operating import finiteness, map_buffers, operate
 from jaxvortex.stepping.resolution import ResolutionRecord
 
@@ -25,6 +28,19 @@ class Origin(NamedTuple):
 
     steps: Int[Array, ""]
     time: Scalar
+
+
+class Memory(NamedTuple):
+    """What a step hands to the next, beside the state. All is zero at the start, and None where a run has no need."""
+
+    lag: Scalar | None
+    """What round-off has kept from the clock, when the steps vary."""
+    proposal: Scalar | None
+    """The step that `Adaptive` will try next."""
+    cycles: Float[Array, " cycles"] | None
+    """For each of the scheme's cycles, the time since the last step whose number it divides."""
+    drift: Float[Array, "parts probes 3"]
+    """What round-off has kept from some rows of each part of the state."""
 
 
 class Progress(eqx.Module):
@@ -38,6 +54,7 @@ class Progress(eqx.Module):
     demands: tuple[Demand, ...]
     tallies: dict[str, Array]
     worst: ResolutionRecord
+    memory: Memory
 
 
 class Scheme(Module):
@@ -53,17 +70,30 @@ class Scheme(Module):
     start_time: Scalar
     state_time_offset: Scalar | None
     """How far a state that keeps a time is ahead of a run that counts from 0, as a run without a start does."""
+    cycles: tuple[int, ...] = eqx.field(static=True, default=())
+    """The numbers of steps after which operators recur, other than 1."""
+    is_driven: bool = eqx.field(static=True, default=False)
+    """Whether a user's function can change the flow in time."""
 
     def clock(self, time: Scalar) -> Scalar:
         """What backgrounds, operators, wings and `observe` read at a time of the run."""
         return time if self.state_time_offset is None else time + self.state_time_offset
 
-    def start(self, state: State) -> Progress:
-        time, steps = self.start_time, jnp.int32(0)
-        state = state.at_time(self.clock(time))
-        bare = Progress(
-            state, time, steps, Origin(steps, time), finiteness(state), (), {}, ResolutionRecord.none(time.dtype)
+    def before_any_step(self, state: State) -> Progress:
+        """The run at its start, without the demands and tallies, whose form only the trace of a step can tell."""
+        time, steps, parts = self.start_time, jnp.int32(0), part_names(state)
+        state, zero = state.at_time(self.clock(time)), jnp.zeros_like(time)
+        memory = Memory(
+            None if isinstance(self.control, FixedStep) else zero,
+            zero if isinstance(self.control, Adaptive) else None,
+            jnp.zeros(len(self.cycles), zero.dtype) if self.cycles else None,
+            jnp.zeros((len(parts), PROBES, 3), zero.dtype),
         )
+        worst = ResolutionRecord.none(zero.dtype, parts, self.integrator.has_estimate)
+        return Progress(state, time, steps, Origin(steps, time), finiteness(state), (), {}, worst, memory)
+
+    def start(self, state: State) -> Progress:
+        bare = self.before_any_step(state)
         shapes = eqx.filter_eval_shape(_attempt, self, bare)
         demands, tallies = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (shapes.demands, shapes.tallies))
         return dataclasses.replace(bare, demands=demands, tallies=tallies)
@@ -90,35 +120,91 @@ class Scheme(Module):
         return dataclasses.replace(after, status=status, demands=demands)
 
 
+class Trial(NamedTuple):
+    advance: Advance
+    assessment: Assessment
+    proposal: Scalar | None = None
+
+
 @eqx.filter_jit
 def _attempt(scheme: Scheme, before: Progress) -> Progress:
     """What comes of the next step, sound or not, with the tallies of that step alone."""
-    state, start, number = before.state, before.time, before.steps + 1
+    state, start, number, memory = before.state, before.time, before.steps + 1, before.memory
+    (y, interval, demands, *_), assessment, proposal = integrated(scheme, before)
+    by_the_clock = interval._replace(end=scheme.clock(interval.end))
+    demands += scheme.flow.at(by_the_clock.end).conditions(start.dtype)
+    moved = Outcome(_motions(state, scheme.flow)[1].state_at(y).at_time(by_the_clock.end), demands)
+
+    cycles, elapsed = memory.cycles, {}
+    if cycles is not None:
+        elapsed = dict(zip(scheme.cycles, cycles + interval.dt, strict=True))
+        cycles = jnp.where(number % jnp.array(scheme.cycles, jnp.int32) == 0, 0, cycles + interval.dt)
+    outcome, status = operate(state, moved, scheme.flow, scheme.operators, scheme.key, number, by_the_clock, elapsed)
+
+    lag = None if memory.lag is None else lax.stop_gradient((interval.dt + memory.lag) - (interval.end - start))
+    memory = Memory(lag, proposal, cycles, memory.drift + assessment.lost)
+    origin = _where(interval.end >= scheme.stop_after(start), Origin(number, interval.end), before.origin)
+    worst = before.worst.after(state.elements, moved.state.elements, number, assessment.errors, memory.drift)
+    return Progress(
+        outcome.state, interval.end, number, origin, status, outcome.demands, outcome.tallies, worst, memory
+    )
+
+
+def integrated(scheme: Scheme, before: Progress) -> Trial:
+    """The next step, up to the operators."""
+    if not isinstance(scheme.control, Adaptive):
+        return _trial(scheme, before, None)
+    # Reverse mode cannot follow the search. So a derivative goes through the step that was found, once more.
+    fixed_scheme, fixed = _without_derivative((scheme, before))
+    control, state, flow = fixed_scheme.control, fixed.state, fixed_scheme.flow.at(fixed_scheme.clock(fixed.time))
+    scales = [state.time_scale(flow), *(o._time_scale(state.elements, flow) for o in fixed_scheme.operators)]
+    span = fixed_scheme.stops[-1] - fixed_scheme.start_time if scheme.is_driven else None
+    ceiling = control._ceiling([scale for scale in scales if scale is not None], span)
+    guess = control._share_of(turnover_time(state.elements, flow))
+    first = jnp.minimum(jnp.where(fixed.memory.proposal > 0, fixed.memory.proposal, guess), ceiling)
+    shortest = float(jnp.finfo(first.dtype).eps) * (fixed.time - fixed_scheme.start_time)
+    found, conditions = searched(control, lambda dt: _trial(fixed_scheme, fixed, dt), first, shortest)
+    advance, again = found.trial.advance, _trial(scheme, before, save_for_backward(found.allowed)).advance
+    y, interval = with_derivative_of(advance[:2], again[:2])
+    advance = advance._replace(y=y, interval=interval, demands=advance.demands + conditions)
+    return found.trial._replace(advance=advance, proposal=found.proposal)
+
+
+@eqx.filter_jit
+def _trial(scheme: Scheme, before: Progress, given: Scalar | None) -> Trial:
+    """One integration over the step that is given, or else that the control allows, or up to the next stop."""
+    state, start, number, lag = before.state, before.time, before.steps + 1, before.memory.lag
     control, stop = scheme.control.restarted(*before.origin), scheme.stop_after(start)
-    motion = state.motion(motion_of(state.elements, scheme.flow), scheme.flow)
-    limiters = state.step_limiters(scheme.flow.at(scheme.clock(start)))
+    motion = _motions(state, scheme.flow)[1]
+    limiters = state.step_limiters(scheme.flow.at(scheme.clock(start))) if given is None else None
 
     def choose(slope: Any) -> Interval:
-        allowed = control.step_size(state.elements, motion.rates(slope))
+        allowed = control.step_size(state.elements, motion.rates(slope)) if given is None else given
         if limiters is not None:
             allowed = jnp.minimum(allowed, control.step_size(*limiters.value))
         unlimited = jnp.isposinf(allowed)
         dt = jnp.where(unlimited, 0, allowed)
-        end = control.time_after(number, start, dt)
         # A step that ends within round-off of the stop lands on it, so that no sliver of a step follows.
         round_off = 4 * float(jnp.finfo(dt.dtype).eps) * jnp.maximum(jnp.abs(stop), -scheme.start_time)
+        end, rest = control.time_after(number, start, dt if lag is None else dt + lag), stop - start
+        if lag is not None:
+            round_off, rest = jnp.minimum(round_off, dt / 8), rest - lag
         lands = (unlimited | (end >= stop - round_off)) & (stop < jnp.inf)
-        return Interval(jnp.where(lands, stop - start, dt), jnp.where(lands, stop, end))
+        return Interval(jnp.where(lands, rest, dt), jnp.where(lands, stop, end))
 
-    y, interval, demands = scheme.integrator.advance(motion, scheme.clock(start), choose)
-    by_the_clock = interval._replace(end=scheme.clock(interval.end))
-    demands = (() if limiters is None else limiters.demands) + demands
-    demands += scheme.flow.at(by_the_clock.end).conditions(start.dtype)
-    moved = Outcome(motion.state_at(y).at_time(by_the_clock.end), demands)
-    outcome, status = operate(state, moved, scheme.flow, scheme.operators, scheme.key, number, by_the_clock)
-    origin = _where(interval.end >= stop, Origin(number, interval.end), before.origin)
-    worst = before.worst.after(state.elements, moved.state.elements, number)
-    return Progress(outcome.state, interval.end, number, origin, status, outcome.demands, outcome.tallies, worst)
+    advance = scheme.integrator.advance(motion, scheme.clock(start), choose)
+    advance = advance._replace(demands=(() if limiters is None else limiters.demands) + advance.demands)
+    state, flow, watched = _without_derivative((state, scheme.flow.at(scheme.clock(start)), advance))
+    return Trial(advance, assessed(state, flow, *_motions(state, flow), watched))
+
+
+def _motions(state: State, flow: Flow) -> tuple[Motion, Motion]:
+    of_elements = motion_of(state.elements, flow)
+    return of_elements, state.motion(of_elements, flow)
+
+
+def _without_derivative(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
 def _where(condition: Array, new: Any, old: Any) -> Any:

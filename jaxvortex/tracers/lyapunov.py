@@ -15,12 +15,12 @@ from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.base.status import warn_caller
-from jaxvortex.diagnostics.resolution import LONGEST_STEP
 from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.velocity import gradient_at, velocity_at
 from jaxvortex.jax_tools import compiled, rematerialise
 from jaxvortex.state.base import Motion, State
 from jaxvortex.stepping.integrators import RK4, Interval
+from jaxvortex.stepping.resolution import LONGEST_STEP
 
 SLIVER = 0.2
 """A frame that is nearer to an interval than this share of its length is not used to interpolate within it."""

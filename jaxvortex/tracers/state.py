@@ -30,9 +30,9 @@ NUMBERS_PER_TRACER = 24
 def with_tracers(state: State, points: Numbers) -> "WithTracers":
     """The state with passive points, of shape (..., 3), that move with `velocity` in a run.
 
-    The tracers induce nothing, the operators do not see them, and they do not limit the time step. So the rest of the
-    state runs as it would without them. A wall or a body reflects a tracer that a step carries into it. In a periodic
-    box the tracers are not wrapped, so that their tracks are continuous.
+    The tracers induce nothing, and the operators do not see them. So the rest of the state runs as it would without
+    them, unless `Adaptive` shortens the steps for their sake. A wall or a body reflects a tracer that a step carries
+    into it. In a periodic box the tracers are not wrapped, so that their tracks are continuous.
 
     The result has `.tracers`, in the shape of `points`, and `.without_tracers`, which is the given state.
     """

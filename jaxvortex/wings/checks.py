@@ -31,6 +31,8 @@ MORE_PANELS = (
 )
 WIDEST_SWIRL = np.radians(30)
 """The angle by which the wind may turn from one part of the wings to another, for a straight wake to make sense."""
+GREATEST_TURN = 0.35
+"""The angle by which wings may turn in a step."""
 WIDEST_SWEEP = np.radians(10)
 
 
@@ -156,12 +158,20 @@ def measures(panels: Panels, poses: Poses, flow: Flow, dt: float) -> dict[str, M
     travel, turn = (rate and rate * dt for rate in _travel_and_turn(panels, poses, flow).tolist())
     found = {
         "travel": Measure("speed × dt / chord", travel, 1, "Use a smaller dt: about one panel in a step."),
-        "turn": Measure("wings' rate of turn × dt", turn, 0.35, "Use a smaller dt: 18 or more steps in a turn."),
+        "turn": Measure(
+            "wings' rate of turn × dt", turn, GREATEST_TURN, "Use a smaller dt: 18 or more steps in a turn."
+        ),
     }
     if isinstance(flow.domain, Wall):
         nearness = float(_length_over_height(panels))
         found["height"] = Measure("panel length / height", nearness, LONGEST_PANEL, "Use more panels along the chord.")
     return found
+
+
+def longest_step(panels: Panels, poses: Poses, flow: Flow) -> Scalar:
+    """The step at which the first of the two measures of motion reaches its limit."""
+    travel, turn = _travel_and_turn(panels, poses, flow)
+    return 1 / jnp.maximum(travel, turn / GREATEST_TURN)
 
 
 @compiled

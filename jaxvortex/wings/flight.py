@@ -30,6 +30,7 @@ from jaxvortex.wings.checks import (
     TOO_NEAR,
     checked_flow,
     is_too_near_wall,
+    longest_step,
     measures,
     require_airborne,
     wall_conditions,
@@ -184,6 +185,12 @@ class Flight(Compound):
         """The air that passes the wings."""
         panels, stream = _in_the_stream(self, flow)
         return Summed(moving_points(panels.point, stream), ())
+
+    def time_scale(self, flow: Flow) -> Scalar:
+        return longest_step(self.lattice.panels, self.poses, flow)
+
+    def finest_length(self) -> Scalar:
+        return self.core_radius
 
     def after_motion(self, moved: Self, step: Step) -> Outcome:
         """Shed a row, let the oldest go, and find the new circulations."""

@@ -1,9 +1,13 @@
 """`check_resolution`: whether the elements and a time step are fine enough for a flow."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
@@ -11,16 +15,20 @@ from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.motion import motion_of
 from jaxvortex.flow.velocity import inviscid_gradient
-from jaxvortex.jax_tools import compiled
-from jaxvortex.state.base import Measure, State
+from jaxvortex.jax_tools import compiled, on_any_mesh
+from jaxvortex.state.base import Measure, Motion, State
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
+from jaxvortex.stepping.adaptive import Adaptive
+from jaxvortex.stepping.arguments import checked_control, require_integrator
+from jaxvortex.stepping.controls import FixedStep, StepControl
+from jaxvortex.stepping.integrators import RK4, Advance, Integrator, Interval, Y
+from jaxvortex.stepping.reading import read_run
+from jaxvortex.stepping.resolution import GREATEST_ERROR, LONGEST_STEP, SHORTER_STEP
+from jaxvortex.stepping.step import Scheme, integrated
 
 WIDEST_GAP = 1.5
 """The most core radii between vortons, or along a segment."""
-LONGEST_STEP = 1.1
-"""The limit on strain × dt and rotation × dt. In such a step a strength triples, and RK4 errs by about 1%."""
-SHORTER_STEP = "Use a smaller dt, dt=jv.MaxStretch(0.1, distance), or larger cores."
 WEAK = 0.01
 """Vortons below this share of the largest strength may lie apart, as they do at the edge of a lattice."""
 
@@ -57,9 +65,12 @@ class Resolution(_OfElements):
     """The largest value of each measure among the elements, or None where it does not apply. Print it for a table.
 
     Attributes:
+        error: The estimated error of one trial step, as a share of the local length.
         further: For wings and boundary layers, their own measures by name, each with a `.value` and a `.limit`.
     """
 
+    error: float | None = None
+    _substeps = 1
     further: dict[str, Measure] = {}  # noqa: RUF012 (it is replaced, never changed)
 
     @property
@@ -67,9 +78,11 @@ class Resolution(_OfElements):
         return all(row.value <= row.limit for row in self._rows())
 
     def _rows(self) -> list[Measure]:
-        known = [(value, _ROWS[name]) for name, value in self._asdict().items() if value is not None]
-        own = [Measure(label, value, limit, remedy) for value, (label, limit, remedy) in known]
-        return own + list(self.further.values())
+        rows = {name: Measure(_ROWS[name][0], value, *_ROWS[name][1:]) for name, value in self._asdict().items()}
+        waves = rows["kelvin_periods"]
+        rows["kelvin_periods"] = waves._replace(limit=round(waves.limit * self._substeps, 6))
+        rows["error"] = Measure("error / local length", self.error, GREATEST_ERROR, SHORTER_STEP)  # type: ignore[arg-type]
+        return [row for row in rows.values() if row.value is not None] + list(self.further.values())
 
     def __repr__(self) -> str:
         lines = [f"{'':28}{'worst':>9}{'safe':>8}"]
@@ -78,23 +91,59 @@ class Resolution(_OfElements):
         return "\n".join(lines)
 
 
-def check_resolution(state: State, flow: Flow, dt: Any) -> Resolution:
-    """The overlap of vortons, the length of segments, strain × dt and rotation × dt, beside their safe ranges.
+def check_resolution(state: State, flow: Flow, dt: Any, *, integrator: Integrator = RK4()) -> Resolution:
+    """The overlap of vortons, the length of segments, strain × dt, rotation × dt and a step's error, with their limits.
 
     Wings and boundary layers add how far the stream moves in a step.
 
-    The check takes one sum of the velocity gradient, and cannot be under `jit`. `dt` is as for `simulate`.
+    The check takes one sum of the velocity gradient and one trial step, and cannot be under `jit`. `dt` and
+    `integrator` are as for `simulate`. The error of `Euler` is its difference from `RK4`.
     """
-    flow, state = flow_for(state, flow), state.active_part()
+    flow, active = flow_for(state, flow), state.active_part()
     inputs.require_untraced("check_resolution", (state, flow, dt))
-    if hasattr(dt, "step_size"):
-        step = float(_first_step(dt.suited_to(state), state, flow).checked())
-    else:
-        step = float(inputs.scalar("dt", dt, "positive"))
-    measures = flow.discretisation.resolution(state.elements, flow, step) or _measures_from_gradient(state, flow, step)
+    require_integrator(integrator, control := checked_control(dt, state, flow))
+    step, error = _trial_step(state, flow, control, integrator)
+    if isinstance(control, FixedStep):
+        step = float(control.dt)
+    elif not isinstance(control, Adaptive):
+        step = float(_first_step(control, active, flow).checked())
+    measures = flow.discretisation.resolution(state.elements, flow, step) or _measures_from_gradient(active, flow, step)
     found = Resolution(**{"overlap": None, "segment_length": None} | measures)
-    found.further = state.resolution(flow, step)
+    found.error, found.further, found._substeps = error, active.resolution(flow, step), getattr(integrator, "count", 1)
     return found
+
+
+class _AgainstRK4(Integrator):
+    """An integrator without an estimate, which gets one at the cost of another step."""
+
+    own: Integrator
+
+    def advance(self, motion: Motion, time: Scalar, choose: Callable[[Y], Interval]) -> Advance:
+        own, better = (method.advance(motion, time, choose) for method in (self.own, RK4()))
+        return better._replace(error=jax.tree.map(jnp.subtract, own.increment, better.increment))
+
+
+def _trial_step(state: State, flow: Flow, control: StepControl, integrator: Integrator) -> tuple[float, float | None]:
+    """The length and the error of a first step. A state that cannot be run, like wings from a file, has no error."""
+    try:
+        state.require_runnable(flow, jax.random.key(0))
+    except ValueError:
+        if isinstance(control, Adaptive):
+            raise
+        return np.nan, None
+    dtype, integrator = state.elements.dtype, integrator if integrator.has_estimate else _AgainstRK4(integrator)
+    scheme = Scheme(flow, control, np.full(1, np.inf), integrator, (), None, flow.time, None)  # type: ignore[arg-type]
+    reading = on_any_mesh(read_run)(state, inputs.cast_floats(scheme, dtype), None)
+    dt, error = map(float, _tried(reading.scheme, reading.state).checked())
+    return dt, np.inf if np.isnan(error) else error
+
+
+@on_any_mesh
+@eqx.filter_jit
+def _tried(scheme: Scheme, state: State) -> Summed:
+    advance, (errors, _), _ = integrated(scheme, scheme.before_any_step(state))
+    assert errors is not None
+    return Summed((advance.interval.dt, errors.max()), tuple(d for d in advance.demands if d.is_for_a_sum))
 
 
 @compiled

@@ -1,0 +1,120 @@
+"""`Adaptive`: steps that are chosen by their own estimate of the error."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Scalar
+
+from jaxvortex.base import inputs
+from jaxvortex.base.demands import Condition
+from jaxvortex.state.base import Coordinates, State
+from jaxvortex.state.elements import Elements
+from jaxvortex.stepping.controls import StepControl
+
+ORDER = 3
+"""The estimate grows as this power of the step."""
+SAFETY, LEAST_FACTOR, GREATEST_FACTOR = 0.85, 0.1, 5.0
+MOST_TRIES = 24
+FEWEST_STEPS = 50
+"""For a run that a user's function drives in time, in which a long calm says nothing of what follows."""
+
+
+class Adaptive(StepControl):
+    """The longest steps whose estimated error meets a tolerance. A step that fails it is tried again, shorter.
+
+    Give the run an `until` or `observe_at`, and as `steps` a generous bound. A gradient holds the steps as they are.
+
+    Args:
+        tolerance: One step's error, as a share of the local length: the core radius, or a thin filament's segment.
+        longest: The longest step. Give one that resolves any brief gust, and any operator of your own. By default a
+            run that a function of yours drives in time takes at least 50 steps.
+    """
+
+    tolerance: Scalar
+    longest: Scalar
+
+    def __init__(self, tolerance: ArrayLike = 1e-4, *, longest: ArrayLike = np.inf) -> None:
+        self.tolerance = inputs.scalar("tolerance", tolerance, "positive")
+        self.longest = inputs.scalar("longest", longest, "positive", infinite=True)
+        if not inputs.is_traced(self.tolerance) and np.asarray(self.tolerance) >= 1:
+            raise ValueError(f"tolerance is {self.tolerance:g}, a whole local length or more. Give a share, like 1e-4.")
+
+    def step_size(self, state: Elements, rates: Coordinates) -> Scalar:
+        return self.longest
+
+    def suited_to(self, state: State) -> "Adaptive":
+        dtype = state.elements.dtype
+        if not inputs.is_traced(self.tolerance) and np.asarray(self.tolerance) < np.finfo(dtype).eps / 2:
+            raise ValueError(
+                f"tolerance is {self.tolerance:g}, which is below the round-off of {dtype}. Give at least "
+                f'{np.finfo(dtype).eps:.0e}, or use float64, by jax.config.update("jax_enable_x64", True).'
+            )
+        return self
+
+    def _share_of(self, time_scale: Scalar) -> Scalar:
+        """The step for a process that has no estimate. It shrinks with the tolerance as the other steps do."""
+        return time_scale * jnp.minimum(5 * self.tolerance ** (1 / ORDER), 0.9)
+
+    def _ceiling(self, time_scales: list[Scalar], driven_span: Scalar | None) -> Scalar:
+        longest = self.longest
+        if driven_span is not None:
+            longest = jnp.where(longest < jnp.inf, longest, driven_span / FEWEST_STEPS)
+        return jnp.stack([longest, *map(self._share_of, time_scales)]).min()
+
+
+class Search(NamedTuple):
+    trial: Any
+    allowed: Scalar
+    """The step that the last trial was allowed. It took less if it landed on a stop."""
+    proposal: Scalar
+    """The step to try next."""
+    tries: Array
+    is_settled: Bool[Array, ""]
+
+
+def searched(
+    control: Adaptive, attempt: Callable[[Scalar], Any], first: Scalar, shortest: Scalar
+) -> tuple[Search, tuple[Condition, ...]]:
+    """Try shorter and shorter steps until one meets the tolerance. Nothing here may carry a derivative."""
+
+    def try_again(last: Search) -> Search:
+        trial = attempt(last.proposal)
+        dt, error = trial.advance.interval.dt, trial.assessment.errors.max()
+        factor = SAFETY * (control.tolerance / error) ** (1 / ORDER)
+        factor = jnp.where(jnp.isnan(factor), LEAST_FACTOR, jnp.clip(factor, LEAST_FACTOR, GREATEST_FACTOR))
+        is_met = error <= control.tolerance
+        # A step that was cut short by a stop says little about the next, and one that was retried must not grow.
+        onward = jnp.where(dt < last.proposal, jnp.maximum(dt * factor, last.proposal), dt * factor)
+        onward = jnp.where(last.tries > 0, jnp.minimum(onward, last.proposal), onward)
+        proposal = jnp.where(is_met, onward, jnp.minimum(dt, last.proposal) * factor)
+        lacks_room = jnp.stack([False, *(demand.unmet for demand in trial.advance.demands)]).any()
+        is_over = lacks_room | ~(proposal >= shortest) | (last.tries + 1 >= MOST_TRIES)
+        return Search(trial, last.proposal, proposal, last.tries + 1, is_met | is_over)
+
+    nothing = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(attempt, first))
+    start = Search(nothing, first, first, jnp.int32(0), jnp.bool_(False))
+    found = lax.while_loop(lambda search: ~search.is_settled, try_again, start)
+    error, dt = found.trial.assessment.errors.max(), found.trial.advance.interval.dt
+    return found, (
+        Condition.fails_if(
+            error > control.tolerance,
+            "no step that the clock can count meets the tolerance of Adaptive",
+            "If the flow is becoming singular, give it larger cores. Otherwise use float64 or a larger tolerance",
+        ),
+        Condition.fails_if((dt == 0) & (error == 0), "nothing limits the step of Adaptive", "Give until, or longest"),
+    )
+
+
+@jax.custom_jvp
+def with_derivative_of(found: Any, again: Any) -> Any:
+    """`found`, unless it is being differentiated. `again` has the same value, and is computed only then."""
+    return found
+
+
+@with_derivative_of.defjvp
+def _derivative_of(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    return primals[1], tangents[1]
