@@ -169,7 +169,5 @@ def _arrays(fields: dict[str, Any]) -> dict[str, np.ndarray]:
 
 def _restored(at_start: dict[str, Any], saved: dict[str, Any]) -> dict[str, np.ndarray]:
     """The saved values of those fields that the run has, in their types."""
-    likes = _arrays(at_start)
-    return {
-        name: np.asarray(saved[name], likes[name].dtype).reshape(likes[name].shape) for name in likes & saved.keys()
-    }
+    likes = {name: like for name, like in _arrays(at_start).items() if name in saved}
+    return {name: np.asarray(saved[name], like.dtype).reshape(like.shape) for name, like in likes.items()}

@@ -1,7 +1,7 @@
 """A step's error and round-off, as shares of the local length. Whatever a `Motion` integrates is watched."""
 
 from collections.abc import Callable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
+from jaxvortex.base.buffer import rows_at
 from jaxvortex.base.geometry import dot, norm, ratio
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.flow import Flow
 from jaxvortex.state.base import Motion, State
 from jaxvortex.state.elements import Elements
-from jaxvortex.state.lattice import relative_sizes
 from jaxvortex.state.segments import Segments
 from jaxvortex.stepping.integrators import Advance, Y
 
@@ -43,89 +43,84 @@ class _Part(NamedTuple):
     weight: Float[Array, " n"]
     """What makes a row's error a share of the local length."""
     count: Array
+    points: Float[Array, "n 3"] | None = None
     strays: int = 0
 
 
 def part_names(state: State) -> tuple[str, ...]:
     own = ("nodes",) if isinstance(state.elements, Segments) else ("positions", "strengths", "core radii")
-    others = (type(buffer).__name__.lower() for buffer in state.buffers.values() if buffer is not state.elements)
+    others = (_name(buffer) for buffer in state.buffers.values() if buffer is not state.elements)
     return *own, *others, REST, GUST
 
 
 def assessed(state: State, flow: Flow, of_elements: Motion, motion: Motion, advance: Advance) -> Assessment:
     """What a step from the flow's time made of the state. `motion` is the state's own, built on `of_elements`."""
-    elements, names = state.elements, part_names(state)
-    length = local_lengths(elements, flow, motion.rates(advance.increment).points[0], advance.interval.dt)
-    weight = jnp.minimum(_shares(elements) / STRONG, 1)
-    typical = ratio((weight * length).sum(), weight.sum())
-    parts = [*_of_elements(elements, motion, weight, length), *_of_others(state, flow, of_elements, motion, typical)]
+    elements, dt = state.elements, advance.interval.dt
+    parts = [*_of_elements(elements, flow, motion, dt), *_of_others(state, flow, of_elements, motion, dt)]
 
     def by_name(values: list[tuple[str, Array]], combine: Callable) -> Array:
         zero = jnp.zeros_like(values[0][1])
-        return jnp.stack([reduce(combine, [v for own, v in values if own == name] or [zero]) for name in names])
+        return jnp.stack([reduce(combine, [v for n, v in values if n == name] or [zero]) for name in part_names(state)])
 
     lost = jax.tree.map(lambda old, new, step: step - (new - old), motion.start, advance.y, advance.increment)
-    losses = by_name([(part.name, _probed(part, lost)) for part in parts], jnp.add)
+    losses = by_name([(part.name, _probed(part, lost)) for part in parts], lambda _, last: last)
     if advance.error is None:
         return Assessment(None, losses)
     errors = [(part.name, _largest(part, advance.error)) for part in parts]
-    errors += [(GUST, error) for error in _missed_gusts(flow, advance.interval.dt, parts, motion.start, elements)]
+    errors += [(GUST, error) for error in _missed_gusts(flow, dt, parts)]
     return Assessment(by_name(errors, jnp.maximum), losses)
 
 
-def local_lengths(
-    elements: Elements, flow: Flow, moved: Float[Array, "capacity 3"] | None = None, dt: Any = None
-) -> Float[Array, " capacity"]:
-    """Each element's core radius, or a segment's length if that is longer.
+def turnover_time(elements: Elements, flow: Flow) -> Scalar:
+    """The shortest time in which an element turns the fluid by a radian, at its core or else at the mean spacing."""
+    position, strength = elements.as_sources()
+    spacing = _extent(position, elements.active) / jnp.cbrt(jnp.maximum(elements.count, 1).astype(position.dtype))
+    length = _local_lengths(elements, flow, spacing)
+    rate = elements.masked(ratio(ratio(norm(strength), length * length), length)).max()
+    return ratio(jnp.full_like(rate, 4 * np.pi), rate, otherwise=jnp.inf)
 
-    A singular vorton has the mean spacing instead. If it `moved` fast among the rest in a time `dt`, another must be
-    nearer than that: at most as far as the strongest would have to be.
-    """
-    radius = elements.masked(elements.core_radius) * (not isinstance(flow.core, Singular))
+
+def _local_lengths(elements: Elements, flow: Flow, of_singular_vortons: Scalar) -> Float[Array, " capacity"]:
+    """Each element's core radius, or a segment's length if that is longer."""
+    radius = elements.core_radius * (not isinstance(flow.core, Singular))
     if isinstance(elements, Segments):
         return jnp.maximum(radius, elements.length)
-    position, strength = elements.as_sources()
-    spacing = _extent(position, elements.active) / jnp.cbrt(jnp.maximum(elements.count, 1).astype(radius.dtype))
-    if moved is not None:
-        strongest = _largest_size(elements.masked(strength))
-        travel = norm(_centred(moved, elements.active))
-        spacing = jnp.minimum(spacing, jnp.sqrt(ratio(strongest / (4 * np.pi) * dt, travel, otherwise=jnp.inf)))
-    return elements.masked(jnp.where(radius > 0, radius, spacing))
+    return jnp.where(radius > 0, radius, of_singular_vortons)
 
 
-def turnover_time(elements: Elements, flow: Flow) -> Scalar:
-    """The shortest time in which an element turns the fluid at its local length by a radian."""
-    length, strength = local_lengths(elements, flow), elements.masked(elements.as_sources()[1])
-    size = relative_sizes(strength)
-    rate = ratio(ratio(ratio(size / size.max() * _largest_size(strength), length), length), length)
-    return ratio(jnp.full((), 4 * np.pi, rate.dtype), jnp.where(size > 0, rate, 0).max(), otherwise=jnp.inf)
+def _gauges(elements: Elements, flow: Flow, dt: Scalar) -> tuple[Array, Array, Array]:
+    """How much each element counts, its local length, and the strength by which its own error is judged.
+
+    A singular vorton has no length. It gets the distance at which the strongest turns the fluid by a radian in `dt`.
+    """
+    # A short segment is no weak one.
+    size = jnp.abs(elements.circulation) if isinstance(elements, Segments) else norm(elements.as_sources()[1])
+    strongest = elements.masked(size).max()
+    weight = elements.masked(jnp.minimum(ratio(size, STRONG * strongest, otherwise=1), 1))
+    length = _local_lengths(elements, flow, jnp.cbrt(strongest * dt / (4 * np.pi)))
+    return weight, length, jnp.maximum(size, STRONG * strongest)
 
 
-def _shares(elements: Elements) -> Float[Array, " capacity"]:
-    """Each element's strength over the strongest. A short segment is no weak one, so segments go by circulation."""
-    if isinstance(elements, Segments):
-        size = jnp.abs(elements.masked(elements.circulation))
-    else:
-        size = relative_sizes(elements.masked(elements.as_sources()[1]))
-    return jnp.where(size.max() > 0, ratio(size, size.max()), elements.active.astype(size.dtype))
+def _of_elements(elements: Elements, flow: Flow, motion: Motion, dt: Scalar) -> Iterator[_Part]:
+    weight, length, size = _gauges(elements, flow, dt)
 
-
-def _of_elements(elements: Any, motion: Motion, weight: Array, length: Array) -> Iterator[_Part]:
-    def part(name: str, field: str, scale: Array) -> _Part:
+    def part(name: str, field: str, per_unit: Array, points: Array | None = None) -> _Part:
         def pick(y: Y) -> Array:
             return getattr(motion.rates(y), field).reshape(elements.capacity, -1)
 
-        return _Part(name, pick, ratio(weight, scale), elements.count)
+        return _Part(name, pick, per_unit, elements.count, points)
 
     if isinstance(elements, Segments):
-        yield from (part("nodes", end, length) for end in ("base", "top"))
+        yield part("nodes", "top", ratio(weight, length))
+        yield part("nodes", "base", ratio(weight, length), elements.base)
         return
-    yield part("positions", "position", length)
-    yield part("strengths", "strength", _shares(elements) * _largest_size(elements.masked(elements.strength)))
-    yield part("core radii", "core_radius", elements.core_radius)
+    yield part("positions", "position", ratio(weight, length), elements.as_sources()[0])
+    yield part("strengths", "strength", ratio(elements.active.astype(size.dtype), size))
+    if flow.formulation != "classical":
+        yield part("core radii", "core_radius", ratio(weight, elements.core_radius))
 
 
-def _of_others(state: State, flow: Flow, of_elements: Motion, motion: Motion, typical: Scalar) -> Iterator[_Part]:
+def _of_others(state: State, flow: Flow, of_elements: Motion, motion: Motion, dt: Scalar) -> Iterator[_Part]:
     """All else that is integrated. Points go by the finest length in the flow, and other values by their own size."""
     of_buffers = {id(rows): buffer for buffer in state.buffers.values() for rows in buffer.rows().values()}
     taken = set(map(id, jax.tree.leaves(of_elements.start)))
@@ -136,44 +131,48 @@ def _of_others(state: State, flow: Flow, of_elements: Motion, motion: Motion, ty
         rows = start.reshape(-1, 3 if is_points else 1)
         count = buffer.count if buffer is not None and buffer.capacity == len(rows) else jnp.int32(len(rows))
         is_live = jnp.arange(len(rows), dtype=jnp.int32) < count
-        scale = _finest_length(state, flow, typical, rows, is_live) if is_points else jnp.abs(rows).max()
+        scale = _finest_length(state, flow, dt, rows, is_live) if is_points else jnp.abs(rows).max()
         yield _Part(
-            REST if buffer is None else type(buffer).__name__.lower(),
+            REST if buffer is None else _name(buffer),
             lambda y, index=index, shape=rows.shape: jax.tree.leaves(y)[index].reshape(shape),  # type: ignore[misc]
-            ratio(is_live.astype(rows.dtype), scale),
+            jnp.where(is_live, ratio(jnp.ones_like(scale), scale), 0),
             count,
+            rows if is_points else None,
             len(rows) // STRAYS,
         )
 
 
-def _finest_length(state: State, flow: Flow, typical: Scalar, points: Array, is_live: Array) -> Scalar:
+def _name(buffer: Any) -> str:
+    return type(buffer).__name__.lower()
+
+
+def _finest_length(state: State, flow: Flow, dt: Scalar, points: Array, is_live: Array) -> Scalar:
     """The shortest length of all that shapes the flow. A bare background has none, so the points' own extent serves."""
-    lengths = [typical, state.finest_length(), flow.domain.finest_length()]
-    if (fixed := flow.fixed_elements(points.dtype)) is not None:
-        lengths.append(ratio(local_lengths(fixed, flow).sum(), fixed.count.astype(points.dtype)))
+    lengths = [state.finest_length(), flow.domain.finest_length()]
+    for elements in (state.elements, flow.fixed_elements(points.dtype)):
+        if elements is not None:
+            weight, length, _ = _gauges(elements, flow, dt)
+            lengths.append(ratio((weight * length).sum(), weight.sum()))
     known = jnp.stack([length.astype(points.dtype) for length in lengths if length is not None])
-    extent = _extent(points, is_live)
-    return jnp.where((known > 0).any(), jnp.where(known > 0, known, jnp.inf).min(), extent)
+    finest = jnp.where(known > 0, known, jnp.inf).min()
+    return finest if flow.background is None else jnp.where(finest < jnp.inf, finest, _extent(points, is_live))
 
 
-def _missed_gusts(flow: Flow, dt: Scalar, parts: list[_Part], start: Y, elements: Elements) -> Iterator[Scalar]:
-    """How far a given velocity strays between the times of the stages, at which alone the integrator has seen it."""
+def _missed_gusts(flow: Flow, dt: Scalar, parts: list[_Part]) -> Iterator[Scalar]:
+    """How far a given velocity strays from the parabola through its values at the stages, at one point of each part."""
     s = BETWEEN_STAGES
     shares = jnp.array([0, 0.5, 1, s], dt.dtype)
-    against_parabola = jnp.array([(2 * s - 1) * (s - 1), 4 * s * (1 - s), s * (2 * s - 1), -1], dt.dtype)
-    carried = [part for part in parts if part.name not in part_names(elements)[:-2]]
-    places = [(elements.coordinates.points[0], parts[0].weight), *((p.pick(start), p.weight) for p in carried)]
-    for name, field in flow.given_fields().items():
-        if field.clock is None:
-            continue
-        chosen = [(rows[jnp.argmax(weight)], weight.max()) for rows, weight in places if rows.shape[1] == 3]
+    factors = jnp.array([(2 * s - 1) * (s - 1), 4 * s * (1 - s), s * (2 * s - 1), -1], dt.dtype)
+    for name in (name for name, field in flow.given_fields().items() if field.clock is not None):
+        chosen = [(p.points[jnp.argmax(p.weight)], p.weight.max()) for p in parts if p.points is not None]
         points, weights = map(jnp.stack, zip(*chosen, strict=True))
+        speeds = jax.vmap(partial(_given_velocity, flow, name, points))(flow.time + shares * dt)
+        missed = dt * weights * norm((factors[:, None, None] * (speeds - speeds[:1])).sum(axis=0))
+        yield jnp.where(weights > 0, missed, 0).max()
 
-        def speed_at(share: Scalar, name: str = name, points: Array = points) -> Array:
-            return flow.at(flow.time + share * dt).given_fields()[name].velocity(points)
 
-        missed = (against_parabola[:, None, None] * jax.vmap(speed_at)(shares)).sum(axis=0)
-        yield jnp.where(weights > 0, norm(missed * dt * weights[:, None]), 0).max()
+def _given_velocity(flow: Flow, name: str, points: Array, time: Scalar) -> Array:
+    return flow.at(time).given_fields()[name].velocity(points)
 
 
 def _largest(part: _Part, error: Y) -> Scalar:
@@ -181,26 +180,20 @@ def _largest(part: _Part, error: Y) -> Scalar:
     squares = dot(shares, shares) if shares.shape[1] == 3 else shares[:, 0] ** 2
     if not part.strays:
         return jnp.sqrt(squares.max())
-    # XLA has a quick search for float32 alone.
-    return jnp.sqrt(squares[lax.top_k(squares.astype(jnp.float32), part.strays + 1)[1][-1]])
+    # XLA sorts all rows unless they are float32 and all that it finds are used.
+    return jnp.sqrt(rows_at(squares, lax.top_k(squares.astype(jnp.float32), part.strays + 1)[1]).min())
 
 
 def _probed(part: _Part, lost: Y) -> Float[Array, "probes 3"]:
     rows = jnp.arange(1, 2 * PROBES, 2, dtype=jnp.int32) * part.count // (2 * PROBES)
-    return jnp.broadcast_to((part.pick(lost) * part.weight[:, None])[rows], (PROBES, 3))
-
-
-def _largest_size(vectors: Float[Array, "n 3"]) -> Scalar:
-    return relative_sizes(vectors).max() * jnp.abs(vectors).max()
-
-
-def _centred(rows: Float[Array, "n 3"], is_live: Array) -> Float[Array, "n 3"]:
-    share = ratio(is_live.astype(rows.dtype), is_live.sum().astype(rows.dtype))[:, None]
-    return jnp.where(is_live[:, None], rows - (share * rows).sum(axis=0, keepdims=True), 0)
+    shares = rows_at(part.pick(lost) * part.weight[:, None], rows)
+    return jnp.pad(shares, ((0, 0), (0, 3 - shares.shape[1])))
 
 
 def _extent(points: Float[Array, "n 3"], is_live: Array) -> Scalar:
     """The root of the mean square distance from the middle. A lone point has only its distance from the origin."""
-    arms = _centred(points - points[:1], is_live)
-    extent = jnp.sqrt(ratio(dot(arms, arms).sum(), is_live.sum().astype(points.dtype)))
+    share = ratio(is_live.astype(points.dtype), is_live.sum().astype(points.dtype))
+    arms = points - points[:1]
+    arms -= (share[:, None] * arms).sum(axis=0, keepdims=True)
+    extent = jnp.sqrt((share * dot(arms, arms)).sum())
     return jnp.where(extent > 0, extent, norm(points[0]))

@@ -158,9 +158,7 @@ def measures(panels: Panels, poses: Poses, flow: Flow, dt: float) -> dict[str, M
     travel, turn = (rate and rate * dt for rate in _travel_and_turn(panels, poses, flow).tolist())
     found = {
         "travel": Measure("speed × dt / chord", travel, 1, "Use a smaller dt: about one panel in a step."),
-        "turn": Measure(
-            "wings' rate of turn × dt", turn, GREATEST_TURN, "Use a smaller dt: 18 or more steps in a turn."
-        ),
+        "turn": Measure("wings' rate of turn × dt", turn, GREATEST_TURN, "Use a smaller dt: 18 or more to a turn."),
     }
     if isinstance(flow.domain, Wall):
         nearness = float(_length_over_height(panels))
