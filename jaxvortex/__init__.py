@@ -73,7 +73,7 @@ from jaxvortex.state.vortons import Vortons
 from jaxvortex.stepping.adaptive import Adaptive
 from jaxvortex.stepping.checking import check_resolution
 from jaxvortex.stepping.controls import MaxDisplacement, MaxStretch
-from jaxvortex.stepping.integrators import RK4, Euler
+from jaxvortex.stepping.integrators import RK4, Dopri5, Euler
 from jaxvortex.stepping.result import Result
 from jaxvortex.stepping.simulate import simulate
 from jaxvortex.summation import (
@@ -116,6 +116,7 @@ __all__ = [
     "CoreSpreading",
     "Demand",
     "Direct",
+    "Dopri5",
     "Emit",
     "Euler",
     "FallbackWarning",

@@ -15,8 +15,6 @@ from jaxvortex.state.base import Coordinates, State
 from jaxvortex.state.elements import Elements
 from jaxvortex.stepping.controls import StepControl
 
-ORDER = 3
-"""The estimate grows as this power of the step."""
 SAFETY, LEAST_FACTOR, GREATEST_FACTOR = 0.85, 0.1, 5.0
 MOST_TRIES = 24
 FEWEST_STEPS = 50
@@ -26,7 +24,8 @@ FEWEST_STEPS = 50
 class Adaptive(StepControl):
     """The longest steps whose estimated error meets a tolerance. A step that fails it is tried again, shorter.
 
-    Give the run an `until` or `observe_at`, and as `steps` a generous bound. A gradient holds the steps as they are.
+    Give the run an `until` or `observe_at`, and as `steps` a generous bound. The run tallies its `retries`, which do not
+    count as steps. A gradient holds the lengths of the steps as they are.
 
     Args:
         tolerance: One step's error, as a share of the local length: the core radius, or a thin filament's segment.
@@ -56,8 +55,8 @@ class Adaptive(StepControl):
         return self
 
     def _share_of(self, time_scale: Scalar) -> Scalar:
-        """The step for a process that has no estimate. It shrinks with the tolerance as the other steps do."""
-        return time_scale * jnp.minimum(5 * self.tolerance ** (1 / ORDER), 0.9)
+        """The step for a process that has no estimate. It shrinks with the tolerance as those of RK4 do."""
+        return time_scale * jnp.minimum(5 * jnp.cbrt(self.tolerance), 0.9)
 
     def _ceiling(self, time_scales: list[Scalar], driven_span: Scalar | None) -> Scalar:
         longest = self.longest
@@ -77,14 +76,14 @@ class Search(NamedTuple):
 
 
 def searched(
-    control: Adaptive, attempt: Callable[[Scalar], Any], first: Scalar, shortest: Scalar
+    control: Adaptive, order: int, attempt: Callable[[Scalar], Any], first: Scalar, shortest: Scalar
 ) -> tuple[Search, tuple[Condition, ...]]:
     """Try shorter and shorter steps until one meets the tolerance. Nothing here may carry a derivative."""
 
     def try_again(last: Search) -> Search:
         trial = attempt(last.proposal)
         dt, error = trial.advance.interval.dt, trial.assessment.errors.max()
-        factor = SAFETY * (control.tolerance / error) ** (1 / ORDER)
+        factor = SAFETY * (control.tolerance / error) ** (1 / order)
         factor = jnp.where(jnp.isnan(factor), LEAST_FACTOR, jnp.clip(factor, LEAST_FACTOR, GREATEST_FACTOR))
         is_met = error <= control.tolerance
         # A step that was cut short by a stop says little about the next, and one that was retried must not grow.

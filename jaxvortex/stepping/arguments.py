@@ -76,7 +76,7 @@ def checked_control(dt: Any, state: State, flow: Flow) -> StepControl:
 
 def require_integrator(integrator: Any, control: StepControl) -> None:
     inputs.require_instance("integrator", integrator, Integrator, "jv.RK4()")
-    if isinstance(control, Adaptive) and not integrator.has_estimate:
+    if isinstance(control, Adaptive) and integrator.estimate is None:
         raise ValueError(
             f"dt is Adaptive, which goes by an estimate of the error, but {type(integrator).__name__} has none. Leave "
             "the integrator out, or give dt as a number."

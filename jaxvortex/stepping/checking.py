@@ -24,7 +24,7 @@ from jaxvortex.stepping.arguments import checked_control, require_integrator
 from jaxvortex.stepping.controls import FixedStep, StepControl
 from jaxvortex.stepping.integrators import RK4, Advance, Integrator, Interval, Y
 from jaxvortex.stepping.reading import read_run
-from jaxvortex.stepping.resolution import GREATEST_ERROR, LONGEST_STEP, SHORTER_STEP
+from jaxvortex.stepping.resolution import LONGEST_STEP, SHORTER_STEP
 from jaxvortex.stepping.step import Scheme, integrated
 
 WIDEST_GAP = 1.5
@@ -70,7 +70,7 @@ class Resolution(_OfElements):
     """
 
     error: float | None = None
-    _substeps = 1
+    _integrator: Any = RK4()
     further: dict[str, Measure] = {}  # noqa: RUF012 (it is replaced, never changed)
 
     @property
@@ -80,8 +80,9 @@ class Resolution(_OfElements):
     def _rows(self) -> list[Measure]:
         rows = {name: Measure(_ROWS[name][0], value, *_ROWS[name][1:]) for name, value in self._asdict().items()}
         waves = rows["kelvin_periods"]
-        rows["kelvin_periods"] = waves._replace(limit=round(waves.limit * self._substeps, 6))
-        rows["error"] = Measure("error / local length", self.error, GREATEST_ERROR, SHORTER_STEP)  # type: ignore[arg-type]
+        rows["kelvin_periods"] = waves._replace(limit=round(waves.limit * getattr(self._integrator, "count", 1), 6))
+        if self.error is not None:
+            rows["error"] = Measure("error / local length", self.error, self._integrator.estimate.limit, SHORTER_STEP)
         return [row for row in rows.values() if row.value is not None] + list(self.further.values())
 
     def __repr__(self) -> str:
@@ -102,6 +103,7 @@ def check_resolution(state: State, flow: Flow, dt: Any, *, integrator: Integrato
     flow, active = flow_for(state, flow), state.active_part()
     inputs.require_untraced("check_resolution", (state, flow, dt))
     require_integrator(integrator, control := checked_control(dt, state, flow))
+    integrator = integrator if integrator.estimate else _AgainstRK4(integrator)
     step, error = _trial_step(state, flow, control, integrator)
     if isinstance(control, FixedStep):
         step = float(control.dt)
@@ -109,7 +111,7 @@ def check_resolution(state: State, flow: Flow, dt: Any, *, integrator: Integrato
         step = float(_first_step(control, active, flow).checked())
     measures = flow.discretisation.resolution(state.elements, flow, step) or _measures_from_gradient(active, flow, step)
     found = Resolution(**{"overlap": None, "segment_length": None} | measures)
-    found.error, found.further, found._substeps = error, active.resolution(flow, step), getattr(integrator, "count", 1)
+    found.error, found.further, found._integrator = error, active.resolution(flow, step), integrator
     return found
 
 
@@ -131,9 +133,8 @@ def _trial_step(state: State, flow: Flow, control: StepControl, integrator: Inte
         if isinstance(control, Adaptive):
             raise
         return np.nan, None
-    dtype, integrator = state.elements.dtype, integrator if integrator.has_estimate else _AgainstRK4(integrator)
     scheme = Scheme(flow, control, np.full(1, np.inf), integrator, (), None, flow.time, None)  # type: ignore[arg-type]
-    reading = on_any_mesh(read_run)(state, inputs.cast_floats(scheme, dtype), None)
+    reading = on_any_mesh(read_run)(state, inputs.cast_floats(scheme, state.elements.dtype), None)
     dt, error = map(float, _tried(reading.scheme, reading.state).checked())
     return dt, np.inf if np.isnan(error) else error
 
@@ -141,7 +142,7 @@ def _trial_step(state: State, flow: Flow, control: StepControl, integrator: Inte
 @on_any_mesh
 @eqx.filter_jit
 def _tried(scheme: Scheme, state: State) -> Summed:
-    advance, (errors, _), _ = integrated(scheme, scheme.before_any_step(state))
+    advance, (errors, _), *_ = integrated(scheme, scheme.before_any_step(state))
     assert errors is not None
     return Summed((advance.interval.dt, errors.max()), tuple(d for d in advance.demands if d.is_for_a_sum))
 

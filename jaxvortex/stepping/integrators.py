@@ -2,11 +2,13 @@
 
 import abc
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Scalar
 
@@ -35,8 +37,15 @@ class Advance(NamedTuple):
     """An estimate of the error in `y`, if the method has one."""
 
 
+class Estimate(NamedTuple):
+    order: int
+    """The power of the step as which the estimate grows."""
+    limit: float
+    """The share of the local length above which a run warns."""
+
+
 class Integrator(eqx.Module):
-    has_estimate: ClassVar[bool] = True
+    estimate: ClassVar[Estimate | None] = Estimate(3, 0.01)
 
     @abc.abstractmethod
     def advance(self, motion: Motion, time: Scalar, choose: Callable[[Y], Interval]) -> Advance:
@@ -46,7 +55,7 @@ class Integrator(eqx.Module):
 class Euler(Integrator):
     """The forward Euler method: first order, one sum a step, and no estimate of its error."""
 
-    has_estimate: ClassVar[bool] = False
+    estimate: ClassVar[Estimate | None] = None
 
     def advance(self, motion: Motion, time: Scalar, choose: Callable[[Y], Interval]) -> Advance:
         slope, demands = motion.derivative(motion.start, time)
@@ -75,6 +84,48 @@ class RK4(Integrator):
         (_, total, error, interval), demands = lax.scan(rematerialise(stage), start, jnp.array(table, time.dtype))
         sixth, demands = interval.dt / 6, jax.tree.map(jnp.max, demands)
         return Advance(_moved(motion.start, total, sixth), interval, demands, *_scaled((total, error), sixth))
+
+
+class Dopri5(Integrator):
+    """The pair of Dormand & Prince: fifth order, seven sums a step. With `Adaptive` it pays for errors below 1e-5."""
+
+    # Its estimate overstates the error far less than that of RK4.
+    estimate: ClassVar[Estimate | None] = Estimate(5, 0.001)
+
+    def advance(self, motion: Motion, time: Scalar, choose: Callable[[Y], Interval]) -> Advance:
+        def stage(carry: tuple[Y, Interval], given: tuple[Array, Array, Array]) -> tuple[tuple[Y, Interval], Any]:
+            """`sums` has what the stages so far add to each row of the tableau."""
+            (sums, interval), (number, reach, weights) = carry, given
+            y = _moved(motion.start, jax.tree.map(lambda rows: rows[number], sums), interval.dt)
+            slope, demands = motion.derivative(y, time + reach * interval.dt)
+            interval = jax.tree.map(lambda new, old: lax.select(number == 0, new, old), choose(slope), interval)
+            sums = jax.tree.map(
+                lambda rows, rate: rows + weights.reshape(-1, *[1] * rate.ndim) * rate[None], sums, slope
+            )
+            return (sums, interval), demands
+
+        tableau = np.array([np.pad(row, (0, 7 - len(row))) for row in _DORMAND_PRINCE])
+        stages = np.arange(7, dtype=np.int32), tableau[:7].sum(axis=1).astype(time.dtype), tableau.T.astype(time.dtype)
+        zeros = jax.tree.map(lambda y: jnp.zeros((len(tableau), *y.shape), y.dtype), motion.start)
+        (sums, interval), demands = lax.scan(
+            rematerialise(stage), (zeros, Interval(jnp.zeros_like(time), time)), stages
+        )
+        total, error = (jax.tree.map(itemgetter(row), sums) for row in (6, 7))
+        dt, demands = interval.dt, jax.tree.map(jnp.max, demands)
+        return Advance(_moved(motion.start, total, dt), interval, demands, *_scaled((total, error), dt))
+
+
+_DORMAND_PRINCE = (
+    (0.0,),
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+    (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40),
+)
+"""The weights for each of the seven stages, of which the last is at the step's result, and then those of the error."""
 
 
 def _moved(y: Y, slope: Y, dt: Scalar) -> Y:

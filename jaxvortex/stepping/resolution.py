@@ -15,9 +15,10 @@ from jaxvortex.base.status import warn_caller
 from jaxvortex.jax_tools import Module, replaced
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
+from jaxvortex.stepping.integrators import Estimate
 
-GREATEST_ERROR = 0.01
-"""The limit on a step's estimate, and on all that round-off takes in a run, as shares of the local length."""
+GREATEST_LOSS = 0.01
+"""The limit on all that round-off takes in a run, as a share of the local length."""
 LONGEST_STEP = 1.1
 """The limit on strain × dt and rotation × dt. In such a step a strength triples, and RK4 errs by about 1%."""
 SHORTER_STEP = "Use a smaller dt, or dt=jv.Adaptive()."
@@ -41,11 +42,13 @@ class ResolutionRecord(Module):
     _cause: Int[Array, ""] = eqx.field(repr=False)
     """What passed its limit in that step: the error of one of the `_parts`, or else one of the two constants above."""
     _parts: tuple[str, ...] = eqx.field(static=True, repr=False)
+    _limit: float = eqx.field(static=True, repr=False)
 
     @staticmethod
-    def none(dtype: Any, parts: tuple[str, ...] = (), has_estimate: bool = False) -> "ResolutionRecord":
-        zero, cause = jnp.zeros((), dtype), jnp.int32(BY_STRAIN)
-        return ResolutionRecord(zero if has_estimate else None, zero, zero, zero, jnp.int32(0), zero, cause, parts)
+    def none(dtype: Any, parts: tuple[str, ...] = (), estimate: Estimate | None = None) -> "ResolutionRecord":
+        zero, step, cause = jnp.zeros((), dtype), jnp.int32(0), jnp.int32(BY_STRAIN)
+        error, limit = (None, 0.0) if estimate is None else (zero, estimate.limit)
+        return ResolutionRecord(error, zero, zero, zero, step, zero, cause, parts, limit)
 
     def after(
         self, before: Elements, moved: Elements, number: Array, errors: Array | None = None, drift: Array | None = None
@@ -57,8 +60,8 @@ class ResolutionRecord(Module):
         is_unsafe, cause = jnp.maximum(strain, rotation) > LONGEST_STEP, jnp.int32(BY_STRAIN)
         if errors is not None:
             found["error"] = error = errors.max()
-            cause = jnp.where(error > GREATEST_ERROR, lax.argmax(errors, 0, jnp.int32), cause)
-        cause = jnp.where(round_off > GREATEST_ERROR, BY_ROUND_OFF, cause)
+            cause = jnp.where(error > self._limit, lax.argmax(errors, 0, jnp.int32), cause)
+        cause = jnp.where(round_off > GREATEST_LOSS, BY_ROUND_OFF, cause)
         is_first = (self.step == 0) & (is_unsafe | (cause != BY_STRAIN))
         worst = {name: jnp.fmax(getattr(self, name), value) for name, value in found.items()}
         step, cause = jnp.where(is_first, number, self.step), jnp.where(is_first, cause, self._cause)
@@ -87,7 +90,7 @@ class ResolutionRecord(Module):
                 f"below {LONGEST_STEP}. {SHORTER_STEP} jv.check_resolution(state, flow, dt) tells more."
             )
         return (
-            f"That step's error in the {self._parts[self._cause]} passed {GREATEST_ERROR} of the local length, and the "
+            f"That step's error in the {self._parts[self._cause]} passed {self._limit} of the local length, and the "
             f"worst step's was {self.error:.2g}. {SHORTER_STEP}"
         )
 

@@ -89,7 +89,7 @@ class Scheme(Module):
             jnp.zeros(len(self.cycles), zero.dtype) if self.cycles else None,
             jnp.zeros((len(parts), PROBES, 3), zero.dtype),
         )
-        worst = ResolutionRecord.none(zero.dtype, parts, self.integrator.has_estimate)
+        worst = ResolutionRecord.none(zero.dtype, parts, self.integrator.estimate)
         return Progress(state, time, steps, Origin(steps, time), finiteness(state), (), {}, worst, memory)
 
     def start(self, state: State) -> Progress:
@@ -124,13 +124,14 @@ class Trial(NamedTuple):
     advance: Advance
     assessment: Assessment
     proposal: Scalar | None = None
+    tallies: dict[str, Array] | None = None
 
 
 @eqx.filter_jit
 def _attempt(scheme: Scheme, before: Progress) -> Progress:
     """What comes of the next step, sound or not, with the tallies of that step alone."""
     state, start, number, memory = before.state, before.time, before.steps + 1, before.memory
-    (y, interval, demands, *_), assessment, proposal = integrated(scheme, before)
+    (y, interval, demands, *_), assessment, proposal, tallies = integrated(scheme, before)
     by_the_clock = interval._replace(end=scheme.clock(interval.end))
     demands += scheme.flow.at(by_the_clock.end).conditions(start.dtype)
     moved = Outcome(_motions(state, scheme.flow)[1].state_at(y).at_time(by_the_clock.end), demands)
@@ -145,9 +146,8 @@ def _attempt(scheme: Scheme, before: Progress) -> Progress:
     memory = Memory(lag, proposal, cycles, memory.drift + assessment.lost)
     origin = _where(interval.end >= scheme.stop_after(start), Origin(number, interval.end), before.origin)
     worst = before.worst.after(state.elements, moved.state.elements, number, assessment.errors, memory.drift)
-    return Progress(
-        outcome.state, interval.end, number, origin, status, outcome.demands, outcome.tallies, worst, memory
-    )
+    tallies = outcome.tallies | (tallies or {})
+    return Progress(outcome.state, interval.end, number, origin, status, outcome.demands, tallies, worst, memory)
 
 
 def integrated(scheme: Scheme, before: Progress) -> Trial:
@@ -163,11 +163,13 @@ def integrated(scheme: Scheme, before: Progress) -> Trial:
     guess = control._share_of(turnover_time(state.elements, flow))
     first = jnp.minimum(jnp.where(fixed.memory.proposal > 0, fixed.memory.proposal, guess), ceiling)
     shortest = float(jnp.finfo(first.dtype).eps) * (fixed.time - fixed_scheme.start_time)
-    found, conditions = searched(control, lambda dt: _trial(fixed_scheme, fixed, dt), first, shortest)
+    assert scheme.integrator.estimate is not None
+    order = scheme.integrator.estimate.order
+    found, conditions = searched(control, order, lambda dt: _trial(fixed_scheme, fixed, dt), first, shortest)
     advance, again = found.trial.advance, _trial(scheme, before, save_for_backward(found.allowed)).advance
     y, interval = with_derivative_of(advance[:2], again[:2])
     advance = advance._replace(y=y, interval=interval, demands=advance.demands + conditions)
-    return found.trial._replace(advance=advance, proposal=found.proposal)
+    return found.trial._replace(advance=advance, proposal=found.proposal, tallies={"retries": found.tries - 1})
 
 
 @eqx.filter_jit
