@@ -24,8 +24,8 @@ FEWEST_STEPS = 50
 class Adaptive(StepControl):
     """The longest steps whose estimated error meets a tolerance. A step that fails it is tried again, shorter.
 
-    Give the run an `until` or `observe_at`, and as `steps` a generous bound. The run tallies its `retries`, which do not
-    count as steps. A gradient holds the lengths of the steps as they are.
+    Give the run an `until` or `observe_at`, and as `steps` a generous bound. The run tallies its `retries`, which do
+    not count as steps. A gradient holds the lengths of the steps as they are.
 
     Args:
         tolerance: One step's error, as a share of the local length: the core radius, or a thin filament's segment.

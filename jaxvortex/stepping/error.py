@@ -82,7 +82,7 @@ def turnover_time(elements: Elements, flow: Flow) -> Scalar:
 
 def _local_lengths(elements: Elements, flow: Flow, of_singular_vortons: Scalar) -> Float[Array, " capacity"]:
     """Each element's core radius, or a segment's length if that is longer."""
-    radius = elements.core_radius * (not isinstance(flow.core, Singular))
+    radius = jnp.zeros_like(elements.core_radius) if isinstance(flow.core, Singular) else elements.core_radius
     if isinstance(elements, Segments):
         return jnp.maximum(radius, elements.length)
     return jnp.where(radius > 0, radius, of_singular_vortons)

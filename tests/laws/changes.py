@@ -4,7 +4,7 @@ import dataclasses
 import zlib
 
 import numpy as np
-from laws.quantities import CIRCULATION, LENGTH, POINT, STRENGTH
+from laws.quantities import CIRCULATION, LENGTH, POINT, STRENGTH, VELOCITY
 
 import jaxvortex as jv
 
@@ -39,6 +39,8 @@ class Change:
     """Whether that run is told the time by `start`, and not by `flow.at`."""
     sliver: float | None = None
     """The share of its last step that the run takes."""
+    stream: tuple | None = None
+    """A further uniform stream. The flow then has no other feature that stays in place."""
     saved: bool = False
     summation: object = None
 
@@ -54,7 +56,12 @@ class Change:
     def undone(self, quantity, value):
         """A result of the changed problem, in the first frame and units."""
         value = np.asarray(value, float) / self._unit(quantity) - self._offset(quantity)
+        value = value - self.stream if quantity == VELOCITY and self.stream is not None else value
         return _turned(quantity, value, np.array(self.matrix, float).T)
+
+    def streaming(self, velocity):
+        """The velocity of a fluid, after all of the change."""
+        return self.exactly(VELOCITY, velocity) + (self.stream or 0)
 
     def nudged(self, value):
         value = np.asarray(value, float)

@@ -7,7 +7,7 @@ import numpy as np
 from laws import states
 from laws.changes import Change
 from laws.laws import FAST_SUM_TOLERANCE
-from laws.quantities import LENGTH, VELOCITY
+from laws.quantities import LENGTH
 from laws.scenes import gusty_flow, of_elements
 
 import jaxvortex as jv
@@ -42,7 +42,7 @@ def _in_nearest_images(change, center):
 
 
 def _of_a_superfluid(change, center):
-    friction = jv.Friction(0.1, 0.02, change(VELOCITY, (0.1, 0.3, -0.2)))
+    friction = jv.Friction(0.1, 0.02, change.streaming((0.1, 0.3, -0.2)))
     return gusty_flow(change, jv.cores.Thin(), friction=friction)
 
 

@@ -52,6 +52,11 @@ def _by_shift(*components):
     return st.builds(Change, shift=st.tuples(*components), delay=_numbers(0.5, 20))
 
 
+def _by_stream(*components):
+    return st.builds(Change, runs=st.just(True), stream=st.tuples(*components))
+
+
+_SPEEDS = _numbers(0.5, 20)
 _ZERO, _SEEDS, _ANGLES, _DISTANCES = st.just(0), st.integers(0, 999), _numbers(0.3, 3.1), _numbers(0.3, 100)
 _DIRECTIONS = st.tuples(_numbers(0.1, 1), _numbers(0.2, 1), _numbers(0.3, 1))
 _SCALES = _numbers(0.3, 6).map(lambda exponent: 10**exponent)
@@ -76,6 +81,7 @@ LAWS = {
         Change(runs=True, sliver=0),
         keeps_elements=False,
     ),
+    "stream": Law(_by_stream(_SPEEDS, _SPEEDS, _SPEEDS), reference=Change(runs=True, stream=(0, 0, 0))),
     "saving": Law(st.just(Change(saved=True)), 0),
     # The manual allows ten times the tolerance for derivatives.
     "fast_sum": Law(st.just(Change(summation=TREE)), 10 * FAST_SUM_TOLERANCE, Change(summation=jv.Direct())),
@@ -85,6 +91,7 @@ LAWS = {
 # The fewer changes to which the table may limit a law.
 
 HORIZONTAL_SHIFTS = _by_shift(_DISTANCES, _DISTANCES, _ZERO)
+HORIZONTAL_STREAMS = _by_stream(_SPEEDS, _SPEEDS, _ZERO)
 SHIFTS_ALONG_THE_MIRROR = _by_shift(_DISTANCES, _ZERO, _DISTANCES)
 SHIFTS_IN_TIME = _by_shift(_ZERO, _ZERO, _ZERO)
 SHIFTS_BY_CELLS = _by_shift(*[_numbers(1, 400).map(lambda cells: SPACING * round(cells))] * 3)

@@ -39,7 +39,7 @@ def impulse(scene):
 def resolution(scene):
     found = jv.check_resolution(scene.state, scene.flow, scene.dt)
     further = [measure.value for measure in getattr(found, "further", {}).values()]
-    return np.array([value for value in (*found, *further) if value is not None])
+    return np.array([value for value in (*found, *further, found.error) if value is not None])
 
 
 def curvature(scene):
@@ -92,7 +92,8 @@ def exponents(scene):
 
 
 def tracers(scene):
-    return jv.simulate(jv.with_tracers(scene.state, scene.probes), scene.flow, dt=scene.dt, steps=2).final.tracers
+    final = jv.simulate(jv.with_tracers(scene.state, scene.probes), scene.flow, dt=scene.dt, steps=2).final
+    return np.asarray(final.tracers) - np.multiply(scene.change.stream or 0, 2 * scene.dt)
 
 
 def beside_fixed(scene):

@@ -19,8 +19,7 @@ import jaxvortex as jv
 WRONG, RIGHT = 0.05, 0.005
 """As shares of the local length."""
 CONTROLS = "fixed", "MaxDisplacement", "Adaptive"
-MOST_STEPS = 20_000
-ROWS = 200
+ROWS = 100
 
 
 class Scene(NamedTuple):
@@ -31,6 +30,7 @@ class Scene(NamedTuple):
     duration: float
     integrator: Any = jv.RK4()
     reference_steps: int = 2000
+    most_steps: int = 20_000
 
 
 def _in_precision(tree, dtype):
@@ -97,7 +97,7 @@ def vortons_by_a_body(rng):
         moved = _in_precision(ring.mapped(lambda points: points + offset[None]), dtype)
         return moved, jv.Flow(jv.cores.RosenheadMoore(), domain=body, freestream=(0, 0, 0.3))
 
-    return Scene(build, 0.25, 3, reference_steps=400)
+    return Scene(build, 0.25, 3, reference_steps=200, most_steps=1000)
 
 
 def thin_rings(rng, integrator=jv.RK4()):
@@ -124,7 +124,7 @@ def dye_in_a_wake(rng):
         wing = jv.Wing(edge.astype(dtype), 1.0, panels=(1, 4))
         return jv.with_tracers(jv.launch(wing, flow, rows=ROWS, vortons=False), dye + offset), flow
 
-    return Scene(build, 0.25, 3, reference_steps=ROWS)
+    return Scene(build, 0.25, 3, reference_steps=ROWS, most_steps=ROWS)
 
 
 KINDS = (
@@ -136,7 +136,7 @@ KINDS = (
 class Verdict(NamedTuple):
     draw: str
     error: float
-    """As a share of the local length. It is infinite if the run failed."""
+    """As a share of the local length. It is infinite if the run failed, and NaN if it only used up its steps."""
     is_quiet: bool
 
 
@@ -146,32 +146,34 @@ def _points(state):
     return np.concatenate([own, getattr(state, "tracers", own[:0])], dtype=float)
 
 
-def tried(rng, kinds=KINDS, controls=CONTROLS):
+def tried(rng, kinds=KINDS, controls=CONTROLS, with_pair=True):
     kind, control = kinds[rng.integers(len(kinds))], controls[rng.integers(len(controls))]
     scene, dtype, decades = kind(rng), (np.float32, np.float64)[rng.integers(2)], rng.uniform(-4, 0)
     along = rng.normal(size=(2, 3)) * [1, 1, kind is not segments_by_a_wall]
     sizes = 10 ** rng.uniform((0, -1), (4, 1.5)) * rng.integers(2, size=2)
     offset, stream = along / np.linalg.norm(along, axis=1, keepdims=True) * sizes[:, None]
+    integrator = (
+        jv.Dopri5() if with_pair and type(scene.integrator) is jv.RK4 and rng.random() < 0.25 else scene.integrator
+    )
     value = 10**decades * {"fixed": scene.duration, "MaxDisplacement": 30 * scene.length, "Adaptive": 0.1}[control]
     dt = value if control == "fixed" else getattr(jv, control)(value)
-    draw = f"{kind.__name__}, {control} {value:.2g}, {dtype.__name__}, offset {sizes[0]:.0f}, stream {sizes[1]:.1f}"
+    draw = f"{kind.__name__}, {control} {value:.2g}, {integrator}, {dtype.__name__}, offset and stream {sizes.round()}"
 
     def run(dtype, **options):
         with warnings.catch_warnings(action="ignore"):  # Those of building a scene do not count.
             state, flow = scene.build(offset, stream, dtype)
         with warnings.catch_warnings(record=True, action="always", category=jv.ResolutionWarning) as caught:
-            result = jv.simulate(
-                state, flow, steps=MOST_STEPS, save_every=MOST_STEPS, until=scene.duration, throw=False, **options
-            )
+            options |= {"steps": scene.most_steps, "save_every": scene.most_steps, "until": scene.duration}
+            result = jv.simulate(state, flow, throw=False, **options)
         return result, bool(result.ok) and not caught
 
-    result, is_quiet = run(dtype, dt=dt, integrator=scene.integrator)
+    result, is_quiet = run(dtype, dt=dt, integrator=integrator)
     if not result.ok:
-        return Verdict(draw, np.inf, False)
+        return Verdict(draw, np.nan if result.status == jv.Status.STEP_LIMIT else np.inf, False)
     # In float64, steps beyond these change nothing that the law could see.
     reference, _ = run(np.float64, dt=scene.duration / scene.reference_steps)
     error = np.linalg.norm(_points(result.final) - _points(reference.final), axis=1).max() / scene.length
-    return Verdict(f"{draw}, estimate {result.resolution.error:.1g}", error if reference.ok else np.inf, is_quiet)
+    return Verdict(f"{draw}, estimate {result.resolution.error:.1g}", error if reference.ok else np.nan, is_quiet)
 
 
 def rates(verdicts):

@@ -91,8 +91,9 @@ class Run(Row):
     def results(self, scene, change):
         before = posed(scene, change)
         result = run(before, **self.options(change))
-        last_seen = np.asarray(result.observed)[-1]
-        return [(VELOCITY, last_seen), *described(at_the_end(before, result)), (INSTANT, result.time)]
+        found = [*described(at_the_end(before, result)), (INSTANT, result.time)]
+        # A stream carries the state past the probes.
+        return found if change.stream is not None else [(VELOCITY, np.asarray(result.observed)[-1]), *found]
 
 
 def described(scene):

@@ -57,12 +57,12 @@ class Gust(eqx.Module):
 
 def gusty_flow(change, core=None, *, center=(0, 0, 0), freestream=(0.2, -0.1, 0), **options):
     """A flow that changes much within a run, and is parallel to the plane z = 0 on that plane."""
-    strain = [[0.05, 0.03, 0], [0.03, -0.02, 0], [0, 0, -0.03]]
+    strain = np.array([[0.05, 0.03, 0], [0.03, -0.02, 0], [0, 0, -0.03]]) * (change.stream is None)
     values = (VELOCITY, (0.3, 0.2, 0)), (GRADIENT, strain), (POINT, center), (RATE, 3), (INSTANT, 0)
     gust = Gust(*(jnp.asarray(change.exactly(*value)) for value in values))
     if change.summation is not None:
         options["summation"] = change.summation
-    options = {"background": jv.Unsteady(gust), "freestream": change.exactly(VELOCITY, freestream)} | options
+    options = {"background": jv.Unsteady(gust), "freestream": change.streaming(freestream)} | options
     return jv.Flow(core or jv.cores.Gaussian(), **options).at(change.exactly(INSTANT, 0))
 
 
@@ -97,7 +97,10 @@ def posed_and_run(scene, change):
 
 
 def at_the_end(before, result):
-    return before._replace(state=result.final, flow=before.flow.at(result.time))
+    final, stream = result.final, before.change.stream
+    if stream is not None:
+        final = final.mapped(lambda points: points - np.array([stream]) * float(result.time - before.flow.time))
+    return before._replace(state=final, flow=before.flow.at(result.time))
 
 
 def _probe(flow, probes, state):

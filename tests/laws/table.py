@@ -47,13 +47,15 @@ CUBIC = {
     "rotation": Only(laws.TURNS_OF_A_CUBE, "A lattice or a box lies along the axes."),
     "mirror": Only(laws.MIRRORS_OF_A_CUBE, "A lattice or a box lies along the axes."),
 }
-ON_THE_LATTICE = CUBIC | {"shift": Only(laws.SHIFTS_BY_CELLS, "The lattice is fixed in space.")}
+STAYS = Exempt("Something in it stays in place, and the stream passes that.")
+WITH_THE_STREAM = Exempt("The speed that it goes by includes the stream, as the manual says.")
+ON_THE_LATTICE = CUBIC | {"shift": Only(laws.SHIFTS_BY_CELLS, "The lattice is fixed in space."), "stream": STAYS}
 UPRIGHT = {
     "rotation": Only(laws.TURNS_ABOUT_Z, "The vertical is special."),
     "mirror": Only(laws.UPRIGHT_MIRRORS, "The vertical is special."),
 }
-NO_RUN = dict.fromkeys(("halves", "sliver"), Exempt("It takes no part in a run."))
-NO_MEMORY = dict.fromkeys(("halves", "sliver"), Exempt("A sum keeps nothing from one step to the next."))
+NO_RUN = dict.fromkeys(("halves", "sliver", "stream"), Exempt("It takes no part in a run."))
+NO_MEMORY = dict.fromkeys(("halves", "sliver", "stream"), Exempt("A sum keeps nothing from one step to the next."))
 PER_ELEMENT = Exempt("It has a row for each element. The runs of segments and vortons hold it to this law.")
 ALONG_X = {
     "rotation": Only(laws.ROLLS, "The chords lie along x, and twist is nose up."),
@@ -73,6 +75,7 @@ BY_THE_TILES = {
     "sliver": Exempt("Each step sheds all of the slip, however short it is."),
     "order": Exempt("The random steps of the tiles go by their slots."),
     "pieces": ONE_SURFACE,
+    "stream": STAYS,
 }
 
 MEASUREMENTS = {
@@ -91,7 +94,9 @@ MEASUREMENTS = {
     "enstrophy": Measurement(lambda s: jv.enstrophy(s.state, s.flow), q.ENSTROPHY, ELEMENTS, fast_sum=MANY_VORTONS),
     "helicity": Measurement(lambda s: jv.helicity(s.state, s.flow), q.HELICITY, ELEMENTS, fast_sum=MANY_VORTONS),
     "centroid": Measurement(lambda s: jv.centroid(s.state), q.POINT, ELEMENTS, fast_sum=NO_SUM),
-    "ring_speed": Measurement(lambda s: jv.ring_speed(s.state, s.flow), q.SPEED, ELEMENTS, fast_sum=SAME_SUM),
+    "ring_speed": Measurement(
+        lambda s: jv.ring_speed(s.state, s.flow), q.SPEED, ELEMENTS, fast_sum=SAME_SUM, stream=WITH_THE_STREAM
+    ),
     "ring_radius": Measurement(lambda s: jv.ring_radius(s.state), q.LENGTH, ELEMENTS, fast_sum=NO_SUM),
     "ring_modes": Measurement(lambda s: jv.ring_modes(s.state, 4), q.LENGTH, ELEMENTS, fast_sum=NO_SUM),
     "strength_spread": Measurement(
@@ -108,6 +113,7 @@ MEASUREMENTS = {
         Quantity(2, -2, "diagonal"),
         ELEMENTS,
         fast_sum=SAME_SUM,
+        stream=WITH_THE_STREAM,
         rotation=Only(laws.TURNS_OF_A_CUBE, "It has an entry for each axis."),
         mirror=Only(laws.MIRRORS_OF_A_CUBE, "It has an entry for each axis."),
     ),
@@ -156,9 +162,16 @@ MEASUREMENTS = {
     "pressure": Measurement(
         readings.pressure_differences, q.PRESSURE, VORTONS + WALL, slow=True, fast_sum=MANY_VORTONS
     ),
-    "ftle": Measurement(readings.exponents, q.RATE, VORTONS, slow=True, fast_sum=SAME_SUM),
+    "ftle": Measurement(
+        readings.exponents,
+        q.RATE,
+        VORTONS,
+        slow=True,
+        fast_sum=SAME_SUM,
+        stream=Exempt("The row's state is frozen in place. Its own tests hold a run's frames to this law."),
+    ),
     "with_tracers": Measurement(readings.tracers, q.POINT, VORTONS[:1], slow=True, fast_sum=SAME_SUM),
-    "Flow with fixed": Measurement(readings.beside_fixed, q.VELOCITY, ELEMENTS, fast_sum=SAME_SUM),
+    "Flow with fixed": Measurement(readings.beside_fixed, q.VELOCITY, ELEMENTS, fast_sum=SAME_SUM, stream=STAYS),
     "surface_pressure": Measurement(readings.pressure, Unordered(q.POINT, q.PRESSURE), BODY, fast_sum=SAME_SUM),
     "loads": Measurement(readings.loads, [q.FORCE, q.MOMENT], BODY + FLIGHT + ROTOR, fast_sum=SAME_SUM),
     "steady": Measurement(readings.steady, [q.FORCE, q.MOMENT, q.DRAG], WINGS, fast_sum=NO_SUM),
@@ -215,7 +228,7 @@ OPERATORS = {
         sliver=ONCE_A_STEP,
         pieces=ONE_CELL_EACH,
     ),
-    "Emit": Operation(states.emission, VORTONS[1:], slow=True, fast_sum=NO_SUM),
+    "Emit": Operation(states.emission, VORTONS[1:], slow=True, fast_sum=NO_SUM, stream=STAYS),
     "Subfilter": Operation(lambda c: jv.Subfilter(), ROUGH_VORTONS, fast_sum=MANY_VORTONS, pieces=ONE_CELL_EACH),
     "Subfilter with a constant": Operation(
         lambda c: jv.Subfilter(0.3), VORTONS, slow=True, fast_sum=SAME_SUM, pieces=ONE_CELL_EACH
@@ -226,7 +239,13 @@ STATES = {
     "Segments": Run(SEGMENTS, fast_sum=SAME_SUM),
     "Vortons": Run(VORTONS, fast_sum=SAME_SUM),
     "cores.Thin": Run(THIN, fast_sum=SAME_SUM, pieces=Exempt("Its filaments must be closed.")),
-    "Wall": Run(WALL, fast_sum=SAME_SUM, shift=Only(laws.HORIZONTAL_SHIFTS, "The wall is at z = 0."), **UPRIGHT),
+    "Wall": Run(
+        WALL,
+        fast_sum=SAME_SUM,
+        shift=Only(laws.HORIZONTAL_SHIFTS, "The wall is at z = 0."),
+        stream=Only(laws.HORIZONTAL_STREAMS, "No stream passes through the wall."),
+        **UPRIGHT,
+    ),
     "Periodic": Run(PERIODIC, fast_sum=SAME_SUM, **CUBIC),
     "Periodic with all images": Measurement(
         readings.velocity,
@@ -246,7 +265,7 @@ STATES = {
         pieces=ONE_SURFACE,
         **NO_RUN,
     ),
-    "Body": Run(BODY, fast_sum=SAME_SUM),
+    "Body": Run(BODY, fast_sum=SAME_SUM, stream=STAYS),
     "flat_plate": Run(
         PLATE,
         fast_sum=SAME_SUM,
@@ -290,11 +309,12 @@ STATES = {
         shift=Only(laws.SHIFTS_ALONG_THE_MIRROR, "The mirror is the plane y = 0."),
         rotation=Exempt("The mirror is the plane y = 0."),
     ),
-    "Polar": Run(LIFTING_LINES, fast_sum=SAME_SUM, pieces=Exempt("Each blade is one wing.")),
-    "launch": Run(FLIGHT, fast_sum=SAME_SUM, pieces=JOINED, **ALONG_X),
+    "Polar": Run(LIFTING_LINES, fast_sum=SAME_SUM, stream=STAYS, pieces=Exempt("Each blade is one wing.")),
+    "launch": Run(FLIGHT, fast_sum=SAME_SUM, stream=STAYS, pieces=JOINED, **ALONG_X),
     "rotor": Run(
         ROTOR,
         fast_sum=SAME_SUM,
+        stream=STAYS,
         **dict.fromkeys(
             ("rotation", "mirror"), Exempt("The blades lead anticlockwise, and the axis sets where they start.")
         ),
@@ -327,7 +347,11 @@ METHODS = {
         **NO_MEMORY,
     ),
     "MaxDisplacement": Run(
-        SEGMENTS[:1], lambda c: {"dt": jv.MaxDisplacement(c(q.LENGTH, 0.02))}, slow=True, fast_sum=SAME_SUM
+        SEGMENTS[:1],
+        lambda c: {"dt": jv.MaxDisplacement(c(q.LENGTH, 0.02))},
+        slow=True,
+        fast_sum=SAME_SUM,
+        stream=WITH_THE_STREAM,
     ),
     "MaxStretch": Run(
         VORTONS,
@@ -335,7 +359,17 @@ METHODS = {
         slow=True,
         fast_sum=SAME_SUM,
         nudge=ZERO_IS_APART,
+        stream=WITH_THE_STREAM,
     ),
+    "Adaptive": Run(
+        VORTONS[1:] + SEGMENTS[:1],
+        lambda c: {"dt": jv.Adaptive(longest=c.exactly(q.DURATION, 1))},
+        slow=True,
+        fast_sum=SAME_SUM,
+        pieces=Exempt("A weak vorton's error counts for less."),
+        halves=Only(laws.LAWS["halves"].changes, "A second run finds its steps afresh. A checkpoint does not.", 1e-4),
+    ),
+    "Dopri5": Run(VORTONS, lambda c: {"integrator": jv.Dopri5()}, slow=True, fast_sum=SAME_SUM),
     "Substeps": Run(THIN, lambda c: {"dt": jv.KelvinStep(0.2), "integrator": jv.Substeps(2)}, fast_sum=SAME_SUM),
     "run": Run(SEGMENTS[:1], lambda c: {"by": jv.run}, slow=True, fast_sum=SAME_SUM),
 }

@@ -29,10 +29,11 @@ def test_the_report_has_each_measure_beside_its_limit_and_a_remedy_where_it_is_p
     ring = jv.vorton_ring(1, 0, 24, core_radius=0.05, capacity=48)
     report = jv.check_resolution(ring, linear_flow(3, 7), 0.2)
     assert report == approx((2 * np.sin(np.pi / 24) / 0.05, None, 0.6, 1.4, None, None))
-    _, overlap, strain, rotation = (" ".join(line.split()) for line in repr(report).splitlines())
+    _, overlap, strain, rotation, error = (" ".join(line.split()) for line in repr(report).splitlines())
     assert overlap == "spacing / core radius 5.22 ≤ 1.5 Use more vortons, a larger core_radius, or jv.Remesh."
     assert strain == "strain × dt 0.6 ≤ 1.1"
     assert rotation.startswith("rotation × dt 1.4 ≤ 1.1 Use a smaller dt")
+    assert error.startswith(f"error / local length {report.error:.3g} ≤ 0.01 Use a smaller dt")
     assert not report.ok
     assert jv.check_resolution(ring.replace(core_radius=0.2), linear_flow(3, 7), 0.1).ok
 
