@@ -157,3 +157,30 @@ def test_a_step_too_long_for_diffusion_that_could_not_be_foreseen_gives_nan():
 def test_a_mistake_is_refused_with_its_remedy(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def diffusing_blob(viscosity, dt, speed=0.0):
+    """A blob of unit variance after a time of 1.5 in a stream, on a lattice of unit spacing."""
+    blob = np.exp(-((centres((8,) * 3, 1.0) - 4) ** 2).sum(axis=1) / 2)[:, None] * np.array([0, 0, 1])
+    state = jv.lattice_vortons(blob.reshape(8, 8, 8, 3), 1.0, low=(-4, -4, -4), capacity=2 * FEW)
+    remesh, flow = jv.Remesh(1.0, threshold=1e-3, viscosity=viscosity), flow_with("Gaussian")
+    for _ in range(round(1.5 / dt)):
+        state = remesh(state.replace(position=np.asarray(state.position) + np.array([speed * dt, 0, 0])), flow, dt=dt)
+    return state
+
+
+@pytest.mark.medium
+def test_a_blob_spreads_through_the_threshold_as_the_heat_equation_says_at_long_and_short_steps():
+    def error(state):
+        weight = live(state, "strength")[:, 2]
+        return abs(weight @ live(state, "position")[:, 0] ** 2 / weight.sum() - 1 - 2 * 1.5) / (2 * 1.5)
+
+    long, short = diffusing_blob(1.0, 0.5), diffusing_blob(1.0, 0.02)
+    assert max(error(short), error(long)) < 0.02
+    assert live(short, "strength").max() == pytest.approx(4**-1.5 * np.exp(-3 * 0.5**2 / (2 * 4)), rel=0.02)
+    assert short.count < 2 * long.count
+
+
+@pytest.mark.medium
+def test_a_small_viscosity_leaves_the_threshold_whole_at_an_ordinary_step():
+    assert diffusing_blob(1e-12, 0.25, speed=1.0).count == diffusing_blob(0.0, 0.25, speed=1.0).count

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Outcome
-from jaxvortex.base.geometry import cross, dot, ratio
+from jaxvortex.base.geometry import cross, dot, norm, ratio
 from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import any_member
 from jaxvortex.operators.base import Step
@@ -44,7 +44,8 @@ class Remesh(Scheduled):
         every: The number of steps from one remeshing to the next.
         threshold: Vortons weaker than this fraction of the strongest are dropped first, or each remeshing would add
             two layers of nodes for ever. The others take over their strength and impulse. With 0 no vorton is dropped,
-            which a gradient by a strength that starts at zero needs.
+            which a gradient by a strength that starts at zero needs. With a viscosity, a short step lowers the
+            threshold in proportion, so that it does not hold back diffusion.
         viscosity: If given, the strengths then diffuse between the nodes, by finite differences of the fourth order,
             for the time since the last remeshing. That needs ν × that time ≤ 2h²/3, and works with any core.
     """
@@ -97,14 +98,15 @@ class Remesh(Scheduled):
     def act(self, state: Vortons, step: Step) -> Outcome:
         domain = step.flow.domain
         place = state.masked(state.position / self.spacing - 0.5)
-        strength, share, is_kept = _without_weak(place, state.masked(state.strength), state.active, self.threshold)
+        number, threshold = None, self.threshold
+        if self.viscosity is not None:
+            number = self.viscosity * step._time_since_due(self.every) / self.spacing / self.spacing
+            threshold = threshold * _turnover(place, state.count, number)
+        strength, share, is_kept = _without_weak(place, state.masked(state.strength), state.active, threshold)
         corner = jnp.floor(lax.stop_gradient(place))
         cells = jnp.clip(corner, -FARTHEST, FARTHEST).astype(jnp.int32)
         period = None if domain.period is None else jnp.rint(domain.period / self.spacing).astype(jnp.int32)
         radii = jnp.stack([share * state.masked(state.core_radius), share], axis=1)
-        number = None
-        if self.viscosity is not None:
-            number = self.viscosity * step._time_since_due(self.every) / self.spacing / self.spacing
         incoming = Contributions(cells, place - corner, is_kept, strength, radii)
         indices, needed, strength, radius = _on_lattice(Lattice(period, domain.has_wall), incoming, number)
 
@@ -131,6 +133,16 @@ def _on_lattice(lattice: Lattice, incoming: Contributions, number: Scalar | None
     # Reverse mode fills the saved values of the branch not taken with zeros, so the large branch saves none.
     sparse = jax.checkpoint(lambda: by(sparse_deposit), prevent_cse=False)
     return lax.cond(any_member(~box.fits), sparse, lambda: by(partial(dense_deposit, box)))
+
+
+def _turnover(place: Float[Array, "n 3"], count: Array, number: Scalar) -> Scalar:
+    """The share of a full step, which is the longest stable one or moves the vortons by h/6. It is 1 if ν is 0.
+
+    What reaches an empty node is in proportion to the step, so a fixed threshold would stop the front of a short one.
+    The motion counts too, or at a small viscosity nothing would drop the ripples that interpolation spreads.
+    """
+    moved = ratio(norm(place - jnp.rint(place)).sum(), count.astype(place.dtype))
+    return lax.stop_gradient(jnp.where(number > 0, jnp.minimum(number / STABLE + 6 * moved, 1), 1))
 
 
 def _without_weak(
