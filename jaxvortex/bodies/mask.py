@@ -38,20 +38,10 @@ def removed_velocity(share: Float[Array, "nx ny nz"], speed: Float[Array, "nx ny
     def again(force: Array, _: None) -> tuple[Array, None]:
         modes = jnp.fft.rfftn(force, sides, axes=(1, 2, 3))
         modes = gradient_part(modes, sides).at[:, 0, 0, 0].set(modes[:, 0, 0, 0] / 3)  # The mean over all directions.
-        return share[None] * (given + _real_field(modes, sides)[:, *map(slice, share.shape)]), None
+        cancelled = jnp.fft.irfftn(modes, sides, axes=(1, 2, 3))[:, *map(slice, share.shape)]
+        return share[None] * (given + cancelled), None
 
     return jnp.moveaxis(lax.scan(again, share[None] * given, length=PASSES)[0], 0, 3)
-
-
-def _real_field(modes: Array, sides: list[int]) -> Array:
-    """`irfftn` over the last three axes, of a spectrum that need not be Hermitian on the planes that hold both halves.
-
-    A projection leaves such a spectrum at the Nyquist wavenumbers, and what an FFT makes of it differs between devices.
-    """
-    planes = np.array([0, sides[2] // 2] if sides[2] % 2 == 0 else [0])
-    own = modes[..., planes]
-    opposite = jnp.roll(jnp.flip(own, (1, 2)), 1, (1, 2)).conj()
-    return jnp.fft.irfftn(modes.at[..., planes].set((own + opposite) / 2), sides, axes=(1, 2, 3))
 
 
 def mask(distance: Array, core: Any, radius: Scalar, number: Scalar) -> Array:

@@ -86,13 +86,19 @@ _is_differentiated.defjvp(lambda primals, _: (jnp.ones((), primals[0].dtype), jn
 
 
 def gradient_part(modes: Complex[Array, "3 nx ny half_nz"], shape: Sequence[int]) -> Complex[Array, "3 nx ny half_nz"]:
-    """The part of a vector field's `rfftn` that lies along each wave vector. Its mean is zero."""
-    turns = np.fft.fftfreq(shape[0]), np.fft.fftfreq(shape[1]), np.fft.rfftfreq(shape[2])
-    kx, ky, kz = (jnp.asarray(k, modes.real.dtype) for k in np.ix_(*turns))
+    """The part of a vector field's `rfftn` that lies along each wave vector. Its mean is zero.
+
+    A wave that is two nodes long runs both ways, so it gets the mean over both signs. That keeps the field real.
+    """
+    turns = np.ix_(np.fft.fftfreq(shape[0]), np.fft.fftfreq(shape[1]), np.fft.rfftfreq(shape[2]))
+    is_shortest = [2 * np.rint(np.abs(k) * n) == n for k, n in zip(turns, shape, strict=True)]
+    kx, ky, kz = (jnp.asarray(np.where(s, 0, k), modes.real.dtype) for k, s in zip(turns, is_shortest, strict=True))
+    sx, sy, sz = (jnp.asarray(s / 4, modes.real.dtype) for s in is_shortest)
 
     def along_waves(part: Array) -> Array:
-        along = ratio(kx * part[0] + ky * part[1] + kz * part[2], kx**2 + ky**2 + kz**2)
-        return jnp.stack([kx * along, ky * along, kz * along])
+        along = kx * part[0] + ky * part[1] + kz * part[2]
+        scaled = jnp.stack([kx * along + sx * part[0], ky * along + sy * part[1], kz * along + sz * part[2]])
+        return ratio(scaled, (kx**2 + sx + ky**2 + sy + kz**2 + sz)[None])
 
     return jax.lax.complex(along_waves(modes.real), along_waves(modes.imag))
 

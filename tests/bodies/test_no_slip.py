@@ -144,3 +144,12 @@ def test_a_second_body_and_a_wall_are_refused():
         jv.simulate(NOTHING, FLOW, dt=DT, steps=1, operators=[body, body])
     with pytest.raises(ValueError, match="mirror image"):
         body(NOTHING, jv.Flow(FLOW.core, domain=jv.Wall()), dt=DT)
+
+
+@pytest.mark.parametrize("shape", [(8, 8, 8), (7, 8, 6)])
+def test_the_removed_velocity_follows_a_mirror_and_a_swap_of_the_axes(shape):
+    random = np.random.default_rng(0)
+    share, speed, removed = random.random(shape), random.normal(size=(*shape, 3)), jax.jit(removed_velocity)
+    expected = np.asarray(removed(share, speed))
+    assert_close(removed(share[:, ::-1], speed[:, ::-1] * [1, -1, 1]), expected[:, ::-1] * [1, -1, 1], 1e-13)
+    assert_close(removed(share.T, speed.swapaxes(0, 2)[..., ::-1]), expected.swapaxes(0, 2)[..., ::-1], 1e-13)

@@ -340,12 +340,4 @@ METHODS = {
     "run": Run(SEGMENTS[:1], lambda c: {"by": jv.run}, slow=True, fast_sum=SAME_SUM),
 }
 
-
-SIGNED_NYQUIST = (
-    "`gradient_part` gives the Nyquist waves a sign, so the result depends on the axes by 0.1%. The mean over both "
-    "signs obeys the law, but a released checkpoint would then resume to other digits."
-)
-OPEN_FAULTS = {("NoSlip", "rotation"): SIGNED_NYQUIST, ("NoSlip", "mirror"): SIGNED_NYQUIST}
-"""Laws that should hold for a row, and for all that is measured on its kind of state, but do not yet."""
-
 TABLE = MEASUREMENTS | OPERATORS | STATES | METHODS | OTHERS

@@ -6,7 +6,7 @@ from itertools import product
 import pytest
 from laws.checking import cases_of, check
 from laws.laws import LAWS
-from laws.table import OPEN_FAULTS, TABLE
+from laws.table import TABLE
 
 QUICK = "impulse", "Split", "Segments"
 """A measurement, an operator and a kind of state. The other rows are marked `medium`."""
@@ -17,10 +17,9 @@ def _groups():
     groups = defaultdict(list)
     for name, law in product(TABLE, LAWS):
         for case in cases_of(name, law):
-            faults = [OPEN_FAULTS[row, law] for row in (name, *case.scene.kinds) if (row, law) in OPEN_FAULTS]
-            groups[name, law, case.is_slow, *faults[:1]].append(case)
-    for (name, law, is_slow, *faults), cases in groups.items():
-        marks = [pytest.mark.slow] * is_slow + [pytest.mark.xfail(reason=fault) for fault in faults]
+            groups[name, law, case.is_slow].append(case)
+    for (name, law, is_slow), cases in groups.items():
+        marks = [pytest.mark.slow] * is_slow
         label = "-".join([name, law, *(mark.name for mark in marks)])
         yield pytest.param(cases, id=label, marks=marks + [pytest.mark.medium] * (name not in QUICK))
 

@@ -70,8 +70,10 @@ def test_a_released_checkpoint_resumes_to_the_released_result(name, tmp_path):
     checkpoint = shutil.copy(KEPT / f"{name}_checkpoint.h5", tmp_path)
     result, speed = examples.run(name, 2 * examples.STEPS, checkpoint)
     assert result.steps == 2 * examples.STEPS
+    # The release gave NoSlip's shortest waves a direction, so its result depended on the axes by this much.
+    corrected = 1e-6 if name == "no_slip" else 1e-12
     if name not in ("plate", "surface_layer"):  # Their random draws belong to one version of JAX.
-        np.testing.assert_allclose(speed, VALUES[name]["later"], rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(speed, VALUES[name]["later"], rtol=1e-9, atol=corrected)
 
 
 def contents(path):
