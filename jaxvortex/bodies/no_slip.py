@@ -21,6 +21,7 @@ from jaxvortex.flow.velocity import with_given_flow
 from jaxvortex.jax_tools import compiled, read, require_memory
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.remesh import Remesh
+from jaxvortex.operators.viscous import diffusing
 from jaxvortex.state.base import Loads, State
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.lattice import above_threshold, checked_shape
@@ -106,6 +107,11 @@ class NoSlip(Operator):
             raise ValueError(
                 "operators holds more than one NoSlip, and each would diffuse the whole flow. Make one body of them, "
                 "as in jv.NoSlip(jv.join(first_surface, second_surface), spacing, viscosity)."
+            )
+        if twice := diffusing(others):
+            raise ValueError(
+                f"operators holds a {type(twice[0]).__name__} with a viscosity, but NoSlip already remeshes and "
+                "diffuses the whole flow. Leave that operator out, and give the viscosity to NoSlip alone."
             )
 
     def _time_scale(self, state: Vortons, flow: Flow) -> Scalar:

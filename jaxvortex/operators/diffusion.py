@@ -12,10 +12,13 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import ratio
+from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.cores import Core, Gaussian, WinckelmansLeonard
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.induction import with_images
 from jaxvortex.operators.base import Operator, Step
+from jaxvortex.operators.remesh import Remesh
+from jaxvortex.operators.viscous import Viscous
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
@@ -25,7 +28,7 @@ from jaxvortex.summation import Kernel, Side, Vector, nearby_sum, rsqrt_or_zero,
 Particle = tuple[Vector, tuple[Vector, Scalar]]
 
 
-class RandomWalk(Operator):
+class RandomWalk(Viscous):
     """Move each vorton or node by a normal step of variance 2ν dt along each axis (Chorin 1990, eq. 2a).
 
     The mean over an ensemble diffuses, with any core. Linked segments stay joined, and a wall reflects.
@@ -64,7 +67,7 @@ def normal_draws(key: PRNGKeyArray, walkers: Array, shape: tuple[int, ...], dtyp
     return jax.vmap(lambda walker: jax.random.normal(jax.random.fold_in(key, walker), shape, dtype))(walkers)
 
 
-class CoreSpreading(Operator):
+class CoreSpreading(Viscous):
     """Grow every core as dσ²/dt = 2ν, which is how a Gaussian diffuses. It needs `cores.Gaussian()`.
 
     A core is carried whole, however large, so this holds only while cores are small beside the flow's own scales.
@@ -86,8 +89,19 @@ class CoreSpreading(Operator):
         return _spreading_time(state, self.viscosity) / 2
 
     def apply(self, state: Elements, step: Step) -> Elements:
-        radius = sqrt_or_zero(state.core_radius**2 + 2 * self.viscosity * step.dt)
-        return state.replace(core_radius=state.masked(radius))
+        radius, spreading = state.core_radius, 2 * self.viscosity * step.dt
+        growth = ratio(spreading, radius + sqrt_or_zero(radius**2 + spreading))
+        return state.replace(core_radius=state.masked(_dithered_sum(radius, growth, step.number)))
+
+
+def _dithered_sum(value: Array, increment: Array, number: Array) -> Array:
+    """The sum, rounded up in just such a share of the steps that increments below the last digit still add up."""
+    # frac(½ + n × the golden ratio), in integers so that it stays even for any n.
+    turns = number.astype(jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(2**31)
+    dither = (turns >> 8).astype(value.dtype) / 2**24
+    digit = jnp.maximum(jnp.spacing(lax.stop_gradient(value + increment)), jnp.finfo(value.dtype).tiny)
+    rounding = digit * jnp.floor(increment / digit + dither) - increment
+    return value + (increment + lax.stop_gradient(rounding))
 
 
 def _spreading_time(state: Elements, viscosity: Scalar) -> Scalar:
@@ -113,7 +127,7 @@ EXCHANGES: dict[type[Core], Exchange] = {
 }
 
 
-class StrengthExchange(Operator):
+class StrengthExchange(Viscous):
     """Particle strength exchange: daᵢ/dt = (2ν h³/σ⁵) Σ (aⱼ − aᵢ) η(rᵢⱼ/σ), by one Euler step. It keeps Σa.
 
     It needs `cores.Gaussian()` or `cores.WinckelmansLeonard()`, and vortons that fill the space into which vorticity
@@ -122,7 +136,8 @@ class StrengthExchange(Operator):
 
     Args:
         viscosity: ν.
-        spacing: h, such that each vorton stands for the volume h³.
+        spacing: h, such that each vorton stands for the volume h³. A warning tells if the vortons or a `Remesh`
+            have another.
     """
 
     viscosity: Scalar
@@ -134,7 +149,7 @@ class StrengthExchange(Operator):
         self.viscosity = inputs.scalar("viscosity", viscosity, "non-negative")
         self.spacing = inputs.scalar("spacing", spacing, "positive")
 
-    def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
+    def require_suitable(self, state: Vortons, flow: Flow, dt: Scalar | None) -> None:  # type: ignore[override]
         if type(flow.core) not in EXCHANGES:
             raise ValueError(
                 f"StrengthExchange needs a smooth core with a short tail, but the flow's is {type(flow.core).__name__}"
@@ -142,6 +157,31 @@ class StrengthExchange(Operator):
             )
         if (radii := state.known_radii()) is not None and len(radii):
             self._require_resolved(EXCHANGES[type(flow.core)], radii, flow.domain.period, dt)
+        if not inputs.is_traced((state, self.spacing, flow.domain.period)) and state.count:
+            self._check_volume(_densities(state, EXCHANGES[type(flow.core)], flow.domain.period))
+
+    def check_other_operators(self, others: tuple[Operator, ...]) -> None:
+        super().check_other_operators(others)
+        for other in others:
+            if isinstance(other, Remesh) and not inputs.is_traced((self.spacing, other.spacing)):
+                own, given = float(self.spacing), float(other.spacing)
+                if abs((factor := (own / given) ** 3) - 1) > 0.01:
+                    warn_caller(
+                        f"spacing is {own:g} for StrengthExchange but {given:g} for Remesh, which multiplies the "
+                        f"viscosity by {factor:.3g}. Give both the same spacing.",
+                        UserWarning,
+                    )
+
+    def _check_volume(self, densities: np.ndarray) -> None:
+        # A thin cloud is all edge, which lowers the density. So only the highest can show that it is too low.
+        factors = densities * float(self.spacing) ** 3
+        if len(factors) and abs((factor := np.clip(1, np.median(factors), factors.max())) - 1) > 0.1:
+            warn_caller(
+                f"spacing is {float(self.spacing):g}, but the vortons fill space as if it were "
+                f"{float(self.spacing) / np.cbrt(factor):.3g}, so StrengthExchange diffuses at a wrong rate. Give the "
+                "spacing of their lattice. If they have none, or too few layers, start from jv.Remesh(spacing)(state).",
+                UserWarning,
+            )
 
     def _require_resolved(self, exchange: Exchange, radii: np.ndarray, period: Array | None, dt: Scalar | None) -> None:
         thinnest, span = radii.min(), 2 * exchange.reach * radii.max()
@@ -182,3 +222,23 @@ class StrengthExchange(Operator):
         is_stable = spreading <= exchange.longest_step * state.masked(radius, jnp.inf).min() ** 2
         strength = jnp.where(is_stable, state.strength + 2 * spreading * gains, jnp.nan)
         return state.replace(strength=state.masked(strength))
+
+
+def _densities(state: Vortons, exchange: Exchange, period: Array | None) -> np.ndarray:
+    """The number of vortons per volume around some of the strong ones, which an incompressible flow leaves as it is."""
+    position, weight = state.live(state.position, float), np.abs(state.live(state.strength, float)).sum(axis=1).cumsum()
+    if not 0 < weight[-1] < np.inf:
+        return np.zeros(0)
+    widths = state.live(state.core_radius, float) * EXCHANGES[Gaussian].overlap / exchange.overlap
+
+    def around(row: int) -> tuple[float, float]:
+        apart = position - position[row]
+        if period is not None:
+            apart -= np.asarray(period) * np.rint(apart / np.asarray(period))
+        near = np.exp(-((apart / widths[row]) ** 2).sum(axis=1) / 2)
+        return near.sum() / (np.sqrt(2 * np.pi) * widths[row]) ** 3, np.linalg.norm(near @ apart)
+
+    # At uneven steps, which cannot fall in with the rows of a lattice.
+    rows = np.searchsorted(weight, weight[-1] * (np.arange(1, 33) * np.sqrt(2) % 1))
+    density, lopsidedness = np.transpose([around(row) for row in rows])
+    return density[lopsidedness <= np.median(lopsidedness)]  # The others may lie at an edge.

@@ -1,3 +1,6 @@
+import itertools
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,8 +8,11 @@ import pytest
 from reference import approx, assert_close, assert_links_hold, central_difference, cloud, flow_with, live
 
 import jaxvortex as jv
+from jaxvortex.operators.base import Step
+from jaxvortex.stepping.arguments import checked_scheme
 
 GAUSSIAN, KEY = flow_with("Gaussian"), jax.random.key(0)
+pytestmark = pytest.mark.filterwarnings("ignore:spacing is .* but the vortons fill space")
 
 
 def test_walking_nodes_have_the_variance_of_brownian_motion_and_stay_joined():
@@ -134,3 +140,88 @@ def test_an_unstable_exchange_that_could_not_be_foreseen_stops_the_run():
     ring, exchange = jv.vorton_ring(1, 1, 8, core_radius=0.1), jv.StrengthExchange(0.1, 0.1)
     with pytest.raises(jv.NonFiniteError, match=r"step 1\b"):
         jv.simulate(ring, GAUSSIAN, dt=jv.MaxDisplacement(1.0), steps=2, operators=[exchange])
+
+
+def check_run(state, operators, flow=GAUSSIAN):
+    """The checks before a run, with any warning as an error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        checked_scheme(state, flow, 1e-3, None, None, jv.Euler(), operators, KEY, None)
+
+
+def block(core_radius=0.1):
+    position = 0.1 * (np.indices((16, 16, 16)).reshape(3, -1).T + 0.5)
+    return jv.Vortons(position, np.ones_like(position), core_radius)
+
+
+@pytest.mark.parametrize(("core", "radius"), [("Gaussian", 0.1), ("WinckelmansLeonard", 0.25)])
+@pytest.mark.parametrize("spacing", [0.01, 0.095, 0.105, 0.12])
+def test_exchange_names_the_spacing_of_the_lattice_when_it_is_given_another(spacing, core, radius):
+    check_run(block(radius), [jv.StrengthExchange(0.01, 0.1)], flow_with(core))
+    with pytest.raises(UserWarning, match=r"as if it were 0\.1, "):
+        check_run(block(radius), [jv.StrengthExchange(0.01, spacing)], flow_with(core))
+
+
+def test_exchange_accepts_the_spacing_of_a_thick_ring_and_of_a_distorted_lattice():
+    ring, spacing = jv.thick_ring(1.0, 1.0, 32, thickness=0.24), 2 * np.pi / 32
+    check_run(ring, [jv.StrengthExchange(0.01, spacing)])
+    with pytest.raises(UserWarning, match="as if it were"):
+        check_run(ring, [jv.StrengthExchange(0.01, 1.1 * spacing)])
+    state = block()
+    strained = np.asarray(state.position) @ np.array([[2, 0, 0], [1, 0.5, 0], [0, 1, 1]])
+    check_run(state.replace(position=strained), [jv.StrengthExchange(0.01, 0.1)])
+    # The flow has carried each vorton to another image of the box.
+    scattered = np.asarray(state.position) + 1.6 * np.random.default_rng(0).integers(-2, 3, state.position.shape)
+    box = flow_with("Gaussian", domain=jv.Periodic(1.6))
+    check_run(state.replace(position=scattered), [jv.StrengthExchange(0.01, 0.1)], box)
+
+
+def test_exchange_warns_of_a_remeshing_with_another_spacing():
+    check_run(block(), [jv.StrengthExchange(0.01, 0.1), jv.Remesh(0.1)])
+    with pytest.raises(UserWarning, match=r"0\.05 for Remesh, which multiplies the viscosity by 8\. Give both"):
+        check_run(block(), [jv.Remesh(0.05), jv.StrengthExchange(0.01, 0.1)])
+
+
+SCHEMES = {
+    "RandomWalk": jv.RandomWalk,
+    "CoreSpreading": jv.CoreSpreading,
+    "StrengthExchange": lambda viscosity: jv.StrengthExchange(viscosity, 0.1),
+    "Remesh": lambda viscosity: jv.Remesh(0.1, viscosity=viscosity),
+}
+
+
+@pytest.mark.parametrize(("first", "second"), list(itertools.combinations_with_replacement(sorted(SCHEMES), 2)))
+def test_two_operators_that_diffuse_give_a_warning(first, second):
+    check_run(block(), [SCHEMES[first](0.01), SCHEMES[second](0), jv.Remesh(0.1), jv.Subfilter()])
+    with pytest.raises(UserWarning, match=f"holds {first} and {second}, .* viscosities add up"):
+        check_run(block(), [SCHEMES[second](0.01), SCHEMES[first](0.01)])
+
+
+@pytest.mark.parametrize("name", SCHEMES)
+def test_no_slip_refuses_another_operator_that_diffuses_even_by_a_traced_viscosity(name):
+    body, state = jv.NoSlip(jv.sphere(0.5, 2), 0.2, 0.08), block()
+    check_run(state, [SCHEMES[name](0), body, jv.Remesh(0.1)])
+    for check in (lambda f: f, jax.jit):
+        with pytest.raises(ValueError, match=f"holds a {name} with a viscosity, but NoSlip already"):
+            check(lambda viscosity: check_run(state, [body, SCHEMES[name](viscosity)]))(0.01)
+
+
+@pytest.mark.parametrize("first", [1, 2**31 - 5000])
+def test_cores_spread_in_float32_by_steps_below_their_last_digit_and_keep_the_gradient(first):
+    radii, steps = np.float32([0, 0.01, 0.49999, 0.5, 3]), 4000
+    state = jv.Vortons(*np.zeros((2, 5, 3), np.float32), radii)
+
+    def spread(viscosity):
+        def step(state, number):
+            now = Step(GAUSSIAN, number, jnp.float32(0), jnp.float32(1e-3), None)
+            return jv.CoreSpreading(viscosity).apply(state, now), None
+
+        return jax.lax.scan(step, state, first + jnp.arange(steps, dtype=jnp.int32))[0].core_radius
+
+    with_slope = jax.jit(lambda viscosity: jax.jvp(spread, (viscosity,), (np.float32(1),)))
+    found, slope = with_slope(np.float32(1.5e-5))
+    exact = np.sqrt(radii.astype(float) ** 2 + 2 * 1.5e-5 * 4)
+    np.testing.assert_array_less(np.abs(np.asarray(found) - exact)[2:], 4 * np.spacing(np.float32(exact))[2:])
+    np.testing.assert_allclose(found, exact, rtol=1e-5)
+    np.testing.assert_allclose(slope, 4 / exact, rtol=1e-3)
+    np.testing.assert_array_equal(with_slope(np.float32(0))[0], radii)

@@ -21,6 +21,7 @@ from jaxvortex.operators.remesh.dense import box_around, dense_deposit
 from jaxvortex.operators.remesh.lattice import STABLE, Contributions, Deposit, Lattice, diffused
 from jaxvortex.operators.remesh.sparse import sparse_deposit
 from jaxvortex.operators.scheduled import Scheduled
+from jaxvortex.operators.viscous import Viscous
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.lattice import above_threshold, relative_sizes
 from jaxvortex.state.vortons import Vortons
@@ -31,7 +32,7 @@ FEW = 4096
 """Smaller buffers always take the sparse method, since compiling the dense one would cost more than it saves."""
 
 
-class Remesh(Scheduled):
+class Remesh(Scheduled, Viscous):
     """Replace the vortons by new ones on a cubic lattice, by Monaghan's M4′ interpolation.
 
     Each vorton shares its strength between the 64 nodes around it, which keeps its moments up to the second, and so
