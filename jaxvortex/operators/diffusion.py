@@ -157,7 +157,7 @@ class StrengthExchange(Viscous):
             )
         if (radii := state.known_radii()) is not None and len(radii):
             self._require_resolved(EXCHANGES[type(flow.core)], radii, flow.domain.period, dt)
-        if not inputs.is_traced((state, self.spacing, flow.domain.period)) and state.count:
+        if not inputs.is_traced((state, self.spacing, flow.domain.period)) and state.live(state.strength).any():
             self._check_volume(_densities(state, EXCHANGES[type(flow.core)], flow.domain.period))
 
     def check_other_operators(self, others: tuple[Operator, ...]) -> None:
@@ -175,7 +175,7 @@ class StrengthExchange(Viscous):
     def _check_volume(self, densities: np.ndarray) -> None:
         # A thin cloud is all edge, which lowers the density. So only the highest can show that it is too low.
         factors = densities * float(self.spacing) ** 3
-        if len(factors) and abs((factor := np.clip(1, np.median(factors), factors.max())) - 1) > 0.1:
+        if abs((factor := np.clip(1, np.median(factors), factors.max())) - 1) > 0.1:
             warn_caller(
                 f"spacing is {float(self.spacing):g}, but the vortons fill space as if it were "
                 f"{float(self.spacing) / np.cbrt(factor):.3g}, so StrengthExchange diffuses at a wrong rate. Give the "
@@ -226,12 +226,11 @@ class StrengthExchange(Viscous):
 
 def _densities(state: Vortons, exchange: Exchange, period: Array | None) -> np.ndarray:
     """The number of vortons per volume around some of the strong ones, which an incompressible flow leaves as it is."""
-    position, weight = state.live(state.position, float), np.abs(state.live(state.strength, float)).sum(axis=1).cumsum()
-    if not 0 < weight[-1] < np.inf:
-        return np.zeros(0)
+    position, strength = state.live(state.position, float), state.live(state.strength, float)
+    weight = np.abs(strength).sum(axis=1).cumsum()
     widths = state.live(state.core_radius, float) * EXCHANGES[Gaussian].overlap / exchange.overlap
 
-    def around(row: int) -> tuple[float, float]:
+    def around(row: int) -> tuple[np.floating, np.floating]:
         apart = position - position[row]
         if period is not None:
             apart -= np.asarray(period) * np.rint(apart / np.asarray(period))
@@ -241,4 +240,4 @@ def _densities(state: Vortons, exchange: Exchange, period: Array | None) -> np.n
     # At uneven steps, which cannot fall in with the rows of a lattice.
     rows = np.searchsorted(weight, weight[-1] * (np.arange(1, 33) * np.sqrt(2) % 1))
     density, lopsidedness = np.transpose([around(row) for row in rows])
-    return density[lopsidedness <= np.median(lopsidedness)]  # The others may lie at an edge.
+    return density[np.argsort(lopsidedness)[:16]]  # The others may lie at an edge.

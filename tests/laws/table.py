@@ -202,7 +202,6 @@ OPERATORS = {
         VORTONS,
         fast_sum=NO_SUM,
         pieces=BY_THRESHOLD,
-        sliver=DROPS_AGAIN,
         **DIFFUSES_ON_THE_LATTICE,
     ),
     "NoSlip": Operation(

@@ -159,13 +159,13 @@ def test_a_mistake_is_refused_with_its_remedy(build, message):
         build()
 
 
-def diffusing_blob(viscosity, dt, speed=0.0):
-    """A blob of unit variance after a time of 1.5 in a stream, on a lattice of unit spacing."""
+def diffusing_blob(dt):
+    """A blob of unit variance after a time of 1.5, with unit spacing and viscosity."""
     blob = np.exp(-((centres((8,) * 3, 1.0) - 4) ** 2).sum(axis=1) / 2)[:, None] * np.array([0, 0, 1])
     state = jv.lattice_vortons(blob.reshape(8, 8, 8, 3), 1.0, low=(-4, -4, -4), capacity=2 * FEW)
-    remesh, flow = jv.Remesh(1.0, threshold=1e-3, viscosity=viscosity), flow_with("Gaussian")
+    remesh, flow = jv.Remesh(1.0, threshold=1e-3, viscosity=1.0), flow_with("Gaussian")
     for _ in range(round(1.5 / dt)):
-        state = remesh(state.replace(position=np.asarray(state.position) + np.array([speed * dt, 0, 0])), flow, dt=dt)
+        state = remesh(state, flow, dt=dt)
     return state
 
 
@@ -175,12 +175,29 @@ def test_a_blob_spreads_through_the_threshold_as_the_heat_equation_says_at_long_
         weight = live(state, "strength")[:, 2]
         return abs(weight @ live(state, "position")[:, 0] ** 2 / weight.sum() - 1 - 2 * 1.5) / (2 * 1.5)
 
-    long, short = diffusing_blob(1.0, 0.5), diffusing_blob(1.0, 0.02)
+    long, short = diffusing_blob(0.5), diffusing_blob(0.02)
     assert max(error(short), error(long)) < 0.02
     assert live(short, "strength").max() == pytest.approx(4**-1.5 * np.exp(-3 * 0.5**2 / (2 * 4)), rel=0.02)
-    assert short.count < 2 * long.count
+    assert_close(short.strength.sum(axis=0), long.strength.sum(axis=0), 1e-12)
 
 
 @pytest.mark.medium
-def test_a_small_viscosity_leaves_the_threshold_whole_at_an_ordinary_step():
-    assert diffusing_blob(1e-12, 0.25, speed=1.0).count == diffusing_blob(0.0, 0.25, speed=1.0).count
+@pytest.mark.parametrize("capacity", [FEW - 1, 2 * FEW])
+def test_a_short_step_spares_weak_vortons_without_more_nodes_and_an_ordinary_step_drops_them(capacity):
+    state, flow = diffusing_blob(0.5).resize(capacity), flow_with("Gaussian")
+    state = state.select(state.strength[:, 2] > 5e-3 * state.strength.max())  # All of them lie beside strong ones.
+    state = state.replace(strength=state.strength * np.random.default_rng(0).uniform(0.8, 1, (capacity, 1)))
+
+    def remeshed(shift, viscosity):
+        moved = state.replace(position=np.asarray(state.position) + np.array([shift, 0, 0]))
+        new = jv.Remesh(1.0, threshold=1e-2, viscosity=viscosity)(moved, flow, dt=1e-12)
+        assert_close(jv.impulse(new) - jv.impulse(moved) + 1, np.ones(3), 1e-10)
+        return new
+
+    spared, dropped = remeshed(1e-9, 1.0), remeshed(1e-9, 0.0)
+    assert spared.count == dropped.count
+    before = dict(zip(map(tuple, live(state, "position")), live(state, "strength")[:, 2], strict=True))
+    expected = [before.get(tuple(node), 0) for node in live(spared, "position")]
+    weak = np.abs(expected) < 1e-2 * max(expected)
+    assert_close(live(spared, "strength")[weak, 2], np.array(expected)[weak], 1e-6)
+    assert_close(remeshed(0.2, 1.0).strength, remeshed(0.2, 0.0).strength, 1e-10)

@@ -126,6 +126,7 @@ def test_remeshing_keeps_to_its_schedule_and_run_grows_its_buffer():
 
 
 @pytest.mark.medium
+@pytest.mark.filterwarnings("ignore:spacing is .* but the vortons fill space")
 def test_a_batch_of_runs_has_exact_gradients_through_all_the_particle_schemes():
     position, strength, _ = cloud(4)
     state = jv.Vortons(0.3 * position, 0.02 * strength, 0.3, capacity=600)

@@ -45,8 +45,8 @@ class Remesh(Scheduled, Viscous):
         every: The number of steps from one remeshing to the next.
         threshold: Vortons weaker than this fraction of the strongest are dropped first, or each remeshing would add
             two layers of nodes for ever. The others take over their strength and impulse. With 0 no vorton is dropped,
-            which a gradient by a strength that starts at zero needs. With a viscosity, a short step lowers the
-            threshold in proportion, so that it does not hold back diffusion.
+            which a gradient by a strength that starts at zero needs. With a viscosity, a short step spares the
+            weak vortons beside the others, so that it does not hold back diffusion.
         viscosity: If given, the strengths then diffuse between the nodes, by finite differences of the fourth order,
             for the time since the last remeshing. That needs ν × that time ≤ 2h²/3, and works with any core.
     """
@@ -99,17 +99,17 @@ class Remesh(Scheduled, Viscous):
     def act(self, state: Vortons, step: Step) -> Outcome:
         domain = step.flow.domain
         place = state.masked(state.position / self.spacing - 0.5)
-        number, threshold = None, self.threshold
-        if self.viscosity is not None:
-            number = self.viscosity * step._time_since_due(self.every) / self.spacing / self.spacing
-            threshold = threshold * _turnover(place, state.count, number)
-        strength, share, is_kept = _without_weak(place, state.masked(state.strength), state.active, threshold)
+        strength, share, is_kept = _without_weak(place, state.masked(state.strength), state.active, self.threshold)
         corner = jnp.floor(lax.stop_gradient(place))
         cells = jnp.clip(corner, -FARTHEST, FARTHEST).astype(jnp.int32)
         period = None if domain.period is None else jnp.rint(domain.period / self.spacing).astype(jnp.int32)
         radii = jnp.stack([share * state.masked(state.core_radius), share], axis=1)
+        diffuse = None
+        if self.viscosity is not None:
+            number = self.viscosity * step._time_since_due(self.every) / self.spacing / self.spacing
+            diffuse = partial(_diffused_with_front, place, state, share, self.threshold, number)
         incoming = Contributions(cells, place - corner, is_kept, strength, radii)
-        indices, needed, strength, radius = _on_lattice(Lattice(period, domain.has_wall), incoming, number)
+        indices, needed, strength, radius = _on_lattice(Lattice(period, domain.has_wall), incoming, diffuse)
 
         # A state that has blown up, if only beyond the indices' range, must not come back as if it had not.
         is_finite = (jnp.abs(corner) <= FARTHEST).all() & jnp.isfinite(state.masked(state.strength)).all()
@@ -120,12 +120,31 @@ class Remesh(Scheduled, Viscous):
         return Outcome(domain.confined(state.repacked(rows, count)), (demand,))
 
 
-def _on_lattice(lattice: Lattice, incoming: Contributions, number: Scalar | None) -> tuple[Array, ...]:
-    """The nodes, how many there are, and their strengths and radii, after diffusion by ν dt/h² = `number`."""
+def _diffused_with_front(
+    place: Array, state: Vortons, share: Array, threshold: Scalar, number: Scalar, lattice: Lattice, deposit: Deposit
+) -> Float[Array, "capacity 3"]:
+    """Diffusion by ν dt/h² = `number`, once the weak vortons that so short a step may not drop are back at their nodes.
+
+    What reaches an empty node is in proportion to the step, so a fixed threshold would stop the front. It is whole for
+    the longest stable step, and for one that moves the vortons by h/6. The front makes no nodes, which bounds it.
+    """
+    nearest, strength = jnp.rint(lax.stop_gradient(place)), state.masked(state.strength)
+    moved = ratio(norm(place - nearest).sum(), state.count.astype(state.dtype))
+    is_spared = (number > 0) & above_threshold(strength, threshold * (number / STABLE + 6 * moved))
+    front = jnp.where((is_spared & (share == 0))[:, None], strength, 0)
+    rows = deposit.find(lattice.wrapped(jnp.clip(nearest, -FARTHEST, FARTHEST).astype(jnp.int32)))
+    front, share = (jnp.zeros_like(x).at[rows].add(x, mode="drop", wrap_negative_indices=False) for x in (front, share))
+    # The other vortons took it over, so they give it up again.
+    change = front - _taken_over(deposit.indices.astype(state.dtype), share, front)
+    return diffused(lattice, deposit._replace(sums=deposit.sums.at[:, :3].add(change)), number)
+
+
+def _on_lattice(lattice: Lattice, incoming: Contributions, diffuse: Callable[..., Array] | None) -> tuple[Array, ...]:
+    """The nodes, how many there are, and their strengths and radii, after any diffusion."""
 
     def by(depositing: Callable[[Lattice, Contributions], Deposit]) -> tuple[Array, ...]:
         deposit = depositing(lattice, incoming)
-        strength = deposit.sums[:, :3] if number is None else diffused(lattice, deposit, number)
+        strength = deposit.sums[:, :3] if diffuse is None else diffuse(lattice, deposit)
         return deposit.indices, deposit.needed, strength, ratio(deposit.sums[:, 3], deposit.sums[:, 4])
 
     if len(incoming.cells) < FEW:
@@ -136,38 +155,30 @@ def _on_lattice(lattice: Lattice, incoming: Contributions, number: Scalar | None
     return lax.cond(any_member(~box.fits), sparse, lambda: by(partial(dense_deposit, box)))
 
 
-def _turnover(place: Float[Array, "n 3"], count: Array, number: Scalar) -> Scalar:
-    """The share of a full step, which is the longest stable one or moves the vortons by h/6. It is 1 if ν is 0.
-
-    What reaches an empty node is in proportion to the step, so a fixed threshold would stop the front of a short one.
-    The motion counts too, or at a small viscosity nothing would drop the ripples that interpolation spreads.
-    """
-    moved = ratio(norm(place - jnp.rint(place)).sum(), count.astype(place.dtype))
-    return lax.stop_gradient(jnp.where(number > 0, jnp.minimum(number / STABLE + 6 * moved, 1), 1))
-
-
 def _without_weak(
     position: Float[Array, "n 3"], strength: Float[Array, "n 3"], is_live: Bool[Array, " n"], threshold: Scalar
 ) -> tuple[Float[Array, "n 3"], Float[Array, " n"], Bool[Array, " n"]]:
-    """The strengths once the weak vortons are dropped, each kept vorton's share of Σ|a|, and which are kept.
-
-    The kept vortons get the least change, in the norm Σ|δa|²/|a|, that restores Σa and Σx × a. That change has the form
-    of a rigid motion, δa = |a| (λ + μ × x).
-    """
+    """The strengths once the weak vortons are dropped, each kept vorton's share of Σ|a|, and which are kept."""
     is_kept = is_live & (above_threshold(strength, threshold) | (threshold == 0))
     # A vorton without strength keeps a tiny share, so that the nodes around it still get its core radius.
     weight = jnp.where(is_kept, jnp.maximum(relative_sizes(strength), float(jnp.finfo(strength.dtype).eps)), 0)
     share = ratio(weight, weight.sum())
     lost = jnp.where(is_kept[:, None], 0, strength)
+    return strength - lost + _taken_over(position, share, lost), share, is_kept
 
+
+def _taken_over(position: Float[Array, "n 3"], share: Float[Array, " n"], lost: Float[Array, "n 3"]) -> Array:
+    """The least change, in the norm Σ|δa|²/share, that has the Σa and the Σx × a of `lost`.
+
+    It has the form of a rigid motion, δa = share (λ + μ × x).
+    """
     arm = position - (share[:, None] * position).sum(axis=0, keepdims=True)
     moments = (share[:, None, None] * arm[:, :, None] * arm[:, None, :]).sum(axis=0)
     size_squared = jnp.trace(moments)
     # Vortons on one line cannot make up a moment about it, and the small term leaves that part out.
     inertia = (1 + 64 * float(jnp.finfo(arm.dtype).eps)) * jnp.eye(3, dtype=arm.dtype) - ratio(moments, size_squared)
     turning = ratio(_solve(inertia, cross(arm, lost).sum(axis=0)), size_squared)
-    change = share[:, None] * (lost.sum(axis=0, keepdims=True) + cross(turning[None], arm))
-    return strength - lost + change, share, is_kept
+    return share[:, None] * (lost.sum(axis=0, keepdims=True) + cross(turning[None], arm))
 
 
 def _solve(symmetric: Array, right: Array) -> Array:
