@@ -10,6 +10,8 @@ from laws.table import TABLE
 
 QUICK = "impulse", "Split", "Segments"
 """A measurement, an operator and a kind of state. The other rows are marked `medium`."""
+# The clouds are small, and have too few layers for an accurate exchange of strength.
+pytestmark = pytest.mark.filterwarnings("ignore:spacing is .* but the vortons fill space")
 
 
 def _groups():
