@@ -88,7 +88,7 @@ def check_resolution(state: State, flow: Flow, dt: Any) -> Resolution:
     flow, state = flow_for(state, flow), state.active_part()
     inputs.require_untraced("check_resolution", (state, flow, dt))
     if hasattr(dt, "step_size"):
-        step = float(_first_step(dt.suited_to(state), state, flow).checked())
+        step = float(_first_step(dt.suited_to(state, flow), state, flow).checked())
     else:
         step = float(inputs.scalar("dt", dt, "positive"))
     measures = flow.discretisation.resolution(state.elements, flow, step) or _measures_from_gradient(state, flow, step)

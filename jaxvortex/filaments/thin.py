@@ -16,9 +16,10 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.buffer import rows_at
 from jaxvortex.base.demands import Summed
-from jaxvortex.base.geometry import dot
+from jaxvortex.base.geometry import dot, norm, ratio
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.filaments.curve import Curve, Neighbours, curve_through, gauss_rule
+from jaxvortex.filaments.gaps import length_over_gap
 from jaxvortex.filaments.geometry import curvature
 from jaxvortex.flow.background import Background, Unsteady
 from jaxvortex.flow.cores import Singular
@@ -29,9 +30,12 @@ from jaxvortex.flow.laws import Law, potential_law
 from jaxvortex.flow.motion import rates
 from jaxvortex.flow.sources import Source
 from jaxvortex.flow.velocity import velocity_at
-from jaxvortex.state.base import Motion
+from jaxvortex.state.base import Measure, Motion
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import SegmentCoordinates, Segments
+
+RK4_REACH = (2.83, 2.95, 2.94, 2.84, 2.70, 2.62, 2.63, 2.70, 2.79, 2.85, 2.79)
+"""The greatest stable |rate| × dt, where the rate's real part is 0, −0.1, ..., −1 times its size."""
 
 
 class Thin(Singular, Discretisation):
@@ -79,10 +83,15 @@ class Thin(Singular, Discretisation):
         speeds = {
             "strain": np.abs((along * change).sum(axis=1)),
             "rotation": np.linalg.norm(np.cross(along, change), axis=1),
-            "kelvin_periods": np.asarray(kelvin_frequency(state)) / (2 * np.pi),
+            "kelvin_periods": np.asarray(kelvin_frequency(state) * friction_factor(flow.friction)) / (2 * np.pi),
         }
         in_a_step = {name: (most := float(speed.max(initial=0))) and most * dt for name, speed in speeds.items()}
         return in_a_step | {"turning": float((state.live(curvature(state)) * lengths).max(initial=0))}
+
+    def further_resolution(self, segments: Segments, flow: Flow) -> dict[str, Measure]:
+        limit = round(2 * flow.gauss_points / 3, 1)  # The velocity across the gap then errs by about 1%.
+        remedy = "Use more nodes, jv.Refine with shorter lengths, or more gauss_points."
+        return {"gap": Measure("segment length / gap", length_over_gap(segments, flow), limit, remedy)}
 
 
 class _ThinCurve(Source):
@@ -170,6 +179,16 @@ def kelvin_frequency(state: Segments) -> Scalar:
     k, radius = np.pi / jnp.where(counts, state.length, 1), jnp.where(counts, state.core_radius, 1)
     logarithm = jnp.maximum(jnp.log(2 / (k * radius)) - np.euler_gamma + 0.25, 1)
     return jnp.where(counts, jnp.abs(state.circulation) * k**2 / (4 * np.pi) * logarithm, 0).max()
+
+
+def friction_factor(friction: "Friction | None") -> ArrayLike:
+    """By how much friction shortens the stable step. It turns a wave's rate from iω into ω(−α + i(1 − α′))."""
+    if friction is None:
+        return 1
+    size = norm(jnp.stack([friction.alpha, 1 - friction.alpha_prime, jnp.zeros_like(friction.alpha)]))
+    reach = jnp.asarray(RK4_REACH, size.dtype)
+    along = jnp.interp(ratio(friction.alpha, size), jnp.linspace(0, 1, len(reach), dtype=size.dtype), reach)
+    return jnp.where(size * reach[0] > along, size * reach[0] / along, 1)
 
 
 def _direction(curve: Curve) -> Float[Array, "capacity 3"]:

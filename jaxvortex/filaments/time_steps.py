@@ -13,8 +13,9 @@ from jaxtyping import ArrayLike, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import ratio
-from jaxvortex.filaments.thin import kelvin_frequency
-from jaxvortex.jax_tools import rematerialise
+from jaxvortex.filaments.thin import friction_factor, kelvin_frequency
+from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import rematerialise, replaced
 from jaxvortex.state.base import Coordinates, Motion, State
 from jaxvortex.state.segments import Segments
 from jaxvortex.stepping.controls import StepControl, top_speed
@@ -25,27 +26,32 @@ class KelvinStep(StepControl):
     """For `cores.Thin`: steps of some periods of the shortest Kelvin wave, which is two of the shortest segments long.
 
     Args:
-        periods: `RK4` is stable up to 0.7, and `Substeps(n)` up to about 0.7 n.
+        periods: `RK4` is stable up to 0.6 for segments of 1,000 core radii, and up to nearly 0.7 for longer ones.
+            `Substeps(n)` then allows n times as much. Strong `Friction` shortens the steps, so that this still holds.
         distance: The limit on how far a node moves, as in `MaxDisplacement`. With `Reconnect`, give its distance, so
             that no strand jumps over another.
     """
 
     periods: Scalar
     distance: Scalar | None
+    _friction_factor: Scalar | None = eqx.field(repr=False, metadata={"is_setting": False})
 
     def __init__(self, periods: ArrayLike = 0.5, distance: ArrayLike | None = None) -> None:
         self.periods = inputs.scalar("periods", periods, "positive")
         self.distance = None if distance is None else inputs.scalar("distance", distance, "positive")
+        self._friction_factor = None
 
-    def suited_to(self, state: State) -> Self:
+    def suited_to(self, state: State, flow: Flow) -> Self:
         if not isinstance(state, Segments):
             raise TypeError(
                 "dt is KelvinStep, which goes by the segments of filaments. Give jv.MaxDisplacement(distance)."
             )
-        return self
+        return replaced(self, _friction_factor=None if flow.friction is None else friction_factor(flow.friction))
 
     def step_size(self, state: Any, rates: Coordinates) -> Scalar:
         rate = kelvin_frequency(state) / (2 * np.pi * self.periods)
+        if self._friction_factor is not None:
+            rate *= self._friction_factor
         if self.distance is not None:
             rate = jnp.maximum(rate, top_speed(rates) / self.distance)
         return ratio(jnp.ones_like(rate), rate, otherwise=jnp.inf)

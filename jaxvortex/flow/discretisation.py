@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from jaxvortex.flow.sources import Points, Source
 from jaxvortex.jax_tools import Module
-from jaxvortex.state.base import Motion
+from jaxvortex.state.base import Measure, Motion
 from jaxvortex.state.conversion import to_vortons
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
@@ -46,3 +46,7 @@ class Discretisation(Module):
     def resolution(self, state: Elements, flow: Any, dt: float) -> dict[str, float] | None:
         """The entries of `check_resolution`, if the model does not go by the velocity gradient and the core radius."""
         return None
+
+    def further_resolution(self, segments: Segments, flow: Any) -> dict[str, Measure]:
+        """The model's own rows of `check_resolution`."""
+        return {}

@@ -13,7 +13,7 @@ from jaxvortex.base import inputs
 from jaxvortex.base.buffer import INDEX, SCALAR, VECTOR
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.state.base import Coordinates, State
+from jaxvortex.state.base import Coordinates, Measure, State
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.meshes import Mesh, live_rows, segment_mesh
 
@@ -155,6 +155,9 @@ class Segments(Elements):
         base, top, links, count = map(np.asarray, (self.base, self.top, self.next, self.count))
         gap = np.where(links[:count, None] < 0, 0, top[:count] - base[links[:count]])
         return (gap, (top - base)[:count], None if period is None else np.asarray(period)) if gap.any() else None
+
+    def resolution(self, flow: Any, dt: float) -> dict[str, Measure]:
+        return flow.discretisation.further_resolution(self, flow)
 
     def mesh(self) -> Mesh:
         return segment_mesh(live_rows(self))

@@ -41,7 +41,7 @@ def checked_scheme(
     offset, reading = (None, first) if own_time is None else _state_time_offset(first, own_time)
     state.require_runnable(flow if start is None and offset is None else flow.at(reading), key)
     control = (
-        dt.suited_to(state.active_part())
+        dt.suited_to(state.active_part(), flow)
         if isinstance(dt, StepControl)
         else FixedStep(inputs.scalar("dt", dt, "positive", dtype))
     )

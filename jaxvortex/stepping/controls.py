@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import norm, ratio
+from jaxvortex.flow.flow import Flow
 from jaxvortex.state.base import Coordinates, State
 from jaxvortex.state.elements import Elements
 
@@ -28,8 +29,8 @@ class StepControl(eqx.Module):
         """The control for the steps that follow step `number`, which was shortened to end at `time`."""
         return self
 
-    def suited_to(self, state: State) -> "StepControl":
-        """The control for a run from this state."""
+    def suited_to(self, state: State, flow: Flow) -> "StepControl":
+        """The control for a run from this state, in this flow."""
         return self
 
 

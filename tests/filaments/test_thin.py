@@ -1,11 +1,15 @@
 """Thin filaments against theory and quadrature. `pytest -rP` shows the figures."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import thin_curves
 from reference import approx, assert_close
+from scipy.integrate import quad
+from scipy.optimize import brentq
 from scipy.special import ellipe, ellipk, j1
 
 import jaxvortex as jv
@@ -158,6 +162,75 @@ def test_the_step_is_a_share_of_the_shortest_waves_period_and_is_checked():
     report = jv.check_resolution(state, FLOW, period)
     assert [report.kelvin_periods, report.turning] == approx([1, np.pi / k], rel=1e-4)
     assert "KelvinStep" in repr(report)
+
+
+def test_with_friction_the_step_keeps_its_place_in_the_stability_region_of_rk4():
+    def reach(rate):
+        """The longest stable step for y′ = rate y."""
+        return brentq(lambda dt: abs(np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], rate * dt)) - 1, *[2, 3] / np.abs(rate))
+
+    state = ring()
+    plain = jv.KelvinStep().step_size(state, None)
+    assert jv.KelvinStep().suited_to(state, FLOW).step_size(state, None) == plain
+    for alpha, alpha_prime in itertools.product([0, 0.1, 0.45, 0.7, 1, 3, 30], [-2, 0, 0.2, 0.9, 4]):
+        flow = jv.Flow(jv.cores.Thin(), friction=jv.Friction(alpha, alpha_prime))
+        share = min(reach(-alpha + 1j * (1 - alpha_prime)) / reach(1j), 1)
+        assert jv.KelvinStep().suited_to(state, flow).step_size(state, None) == approx(share * plain, rel=0.01)
+    assert jv.check_resolution(state, flow, plain).kelvin_periods == approx(0.5 / share, rel=0.01)
+    assert jv.check_resolution(state, flow, jv.KelvinStep()).kelvin_periods == approx(0.5)
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize("substeps", [1, pytest.param(8, marks=pytest.mark.slow)])
+def test_a_ring_stays_round_and_shrinks_as_theory_says_under_strong_friction(substeps):
+    options = {"dt": jv.KelvinStep(0.5 * substeps), "integrator": jv.Substeps(8) if substeps > 1 else jv.RK4()}
+    for alpha, alpha_prime in [(1.0, 0.0), (4.0, 2.0), (0.5, -1.0)]:
+        flow = jv.Flow(jv.cores.Thin(), friction=jv.Friction(alpha, alpha_prime))
+        duration = quad(lambda radius: 1 / own_speed(radius), 0.7, 1)[0] / alpha
+        final = jv.simulate(ring(), flow, until=duration, steps=1000, **options).final
+        assert jv.curvature(final)[:32] == approx(np.full(32, 1 / 0.7), rel=1e-3)
+
+
+SIDE = 2 * np.sin(np.pi / 32)
+
+
+def staggered_ring(height):
+    angle = 2 * np.pi * (np.arange(32) + 0.5) / 32
+    return jv.filament(np.stack([np.cos(angle), np.sin(angle), np.full(32, height)], axis=1), 1.0, A)
+
+
+@pytest.mark.parametrize("gauss_points", [3, pytest.param(6, marks=pytest.mark.slow)])
+def test_at_the_limit_of_the_gap_two_rings_move_each_other_within_about_one_percent(gauss_points):
+    flow = jv.Flow(jv.cores.Thin(), gauss_points=gauss_points)
+
+    def error_and_report(gap):
+        state, m = jv.join(ring(), staggered_ring(-gap), capacity=128), 4 / (4 + gap**2)
+        widening = gap / (2 * np.pi * np.sqrt(4 + gap**2)) * ((2 + gap**2) / gap**2 * ellipe(m) - ellipk(m))
+        return abs(jv.rates(state, flow).base[0, 0] / widening - 1), jv.check_resolution(state, flow, 1e-4)
+
+    narrowest = SIDE / jv.check_resolution(ring(), flow, 1e-4).further["gap"].limit
+    error, report = error_and_report(1.01 * narrowest)
+    assert error < 0.015
+    assert report.ok
+    error, report = error_and_report(narrowest / 1.5)
+    assert error > 0.05
+    assert not report.ok
+    assert "gauss_points" in repr(report)
+
+
+@pytest.mark.parametrize(
+    ("options", "gap"),
+    [
+        (dict, 2 * np.sin(3 * np.pi / 32)),
+        (lambda: {"domain": jv.Wall()}, 0.02),
+        pytest.param(lambda: {"domain": jv.Periodic((2.03, 5, 5))}, 0.03, marks=pytest.mark.medium),
+        pytest.param(lambda: {"fixed": staggered_ring(0.05)}, 0.04, marks=pytest.mark.medium),
+        pytest.param(lambda: {"domain": jv.Body(jv.sphere(0.5, 1, (1, 0, 0.53)))}, 0.04, marks=pytest.mark.slow),
+    ],
+)
+def test_the_gap_is_to_images_and_to_fixed_strands_but_not_to_neighbours(options, gap):
+    report = jv.check_resolution(ring(center=(0, 0, 0.01)), jv.Flow(jv.cores.Thin(), **options()), 1e-4)
+    assert report.further["gap"].value == approx(SIDE / gap, rel=1e-3)
 
 
 @pytest.mark.parametrize(
