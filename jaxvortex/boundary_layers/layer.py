@@ -228,7 +228,7 @@ class CFL(MaxDisplacement):
         if not inputs.is_traced(self.distance) and np.asarray(self.distance) > 1:
             raise ValueError(f"number is {self.distance:g}, so tiles would jump over each other. Give at most 1.")
 
-    def suited_to(self, state: State, flow: Flow) -> MaxDisplacement:
+    def suited_to(self, state: State, flow: Flow | None = None) -> MaxDisplacement:
         if not isinstance(state, BoundaryLayer):
             raise TypeError("dt is CFL, which goes by the tiles of a BoundaryLayer. Give jv.MaxDisplacement(distance).")
         return self.on(state.plate)

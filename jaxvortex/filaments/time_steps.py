@@ -41,12 +41,13 @@ class KelvinStep(StepControl):
         self.distance = None if distance is None else inputs.scalar("distance", distance, "positive")
         self._friction_factor = None
 
-    def suited_to(self, state: State, flow: Flow) -> Self:
+    def suited_to(self, state: State, flow: Flow | None = None) -> Self:
         if not isinstance(state, Segments):
             raise TypeError(
                 "dt is KelvinStep, which goes by the segments of filaments. Give jv.MaxDisplacement(distance)."
             )
-        return replaced(self, _friction_factor=None if flow.friction is None else friction_factor(flow.friction))
+        friction = None if flow is None else flow.friction
+        return replaced(self, _friction_factor=None if friction is None else friction_factor(friction))
 
     def step_size(self, state: Any, rates: Coordinates) -> Scalar:
         rate = kelvin_frequency(state) / (2 * np.pi * self.periods)

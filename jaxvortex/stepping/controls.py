@@ -29,7 +29,7 @@ class StepControl(eqx.Module):
         """The control for the steps that follow step `number`, which was shortened to end at `time`."""
         return self
 
-    def suited_to(self, state: State, flow: Flow) -> "StepControl":
+    def suited_to(self, state: State, flow: Flow | None = None) -> "StepControl":
         """The control for a run from this state, in this flow."""
         return self
 
