@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Condition
+from jaxvortex.flow.flow import Flow
 from jaxvortex.state.base import Coordinates, State
 from jaxvortex.state.elements import Elements
 from jaxvortex.stepping.controls import StepControl
@@ -45,7 +46,7 @@ class Adaptive(StepControl):
     def step_size(self, state: Elements, rates: Coordinates) -> Scalar:
         return self.longest
 
-    def suited_to(self, state: State) -> "Adaptive":
+    def suited_to(self, state: State, flow: Flow | None = None) -> "Adaptive":
         dtype = state.elements.dtype
         if not inputs.is_traced(self.tolerance) and np.asarray(self.tolerance) < np.finfo(dtype).eps / 2:
             raise ValueError(

@@ -70,7 +70,7 @@ def checked_scheme(
 
 def checked_control(dt: Any, state: State, flow: Flow) -> StepControl:
     if isinstance(dt, StepControl):
-        return dt.suited_to(state.active_part())
+        return dt.suited_to(state.active_part(), flow)
     return FixedStep(inputs.scalar("dt", dt, "positive", state.elements.dtype))
 
 
