@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxvortex.summation import sqrt_or_zero
 
@@ -88,3 +88,11 @@ def unit(a: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
     """The direction of a vector, or zero."""
     a = ratio(a, lax.stop_gradient(jnp.abs(a).max(axis=-1, keepdims=True)))
     return ratio(a, norm(a)[..., None])
+
+
+def spread(rows: Float[Array, "n 3"], is_live: Bool[Array, " n"]) -> Float[Array, ""]:
+    """The root of the mean square distance of the live rows from their mean."""
+    share = ratio(is_live.astype(rows.dtype), is_live.sum().astype(rows.dtype))
+    arms = rows - rows[:1]  # So that equal rows have none, whatever the round-off.
+    arms -= (share[:, None] * arms).sum(axis=0, keepdims=True)
+    return sqrt_or_zero((share * dot(arms, arms)).sum())

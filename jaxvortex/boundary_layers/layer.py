@@ -29,7 +29,7 @@ from jaxvortex.boundary_layers.slip import slip_partition
 from jaxvortex.boundary_layers.tiles import Tiles, velocity_at_tiles
 from jaxvortex.flow.domains import Wall
 from jaxvortex.flow.flow import Flow, flow_for
-from jaxvortex.flow.velocity import directly, velocity, velocity_at
+from jaxvortex.flow.velocity import velocity, velocity_at, with_given_flow
 from jaxvortex.jax_tools import compiled
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.state.base import Backdrop, Measure, Record, State
@@ -121,9 +121,8 @@ class BoundaryLayer(Compound):
             )
 
     def resolution(self, flow: Flow, dt: float) -> dict[str, Measure]:
-        _, rates = self.step_limiters(flow).checked()
-        speed, remedy = float(norm(rates.position).max() / self.plate.tile_width), "Use dt=jv.CFL()."
-        return {"travel": Measure("speed × dt / tile width", speed and speed * dt, 1, remedy)}
+        speed = float(norm(self.step_limiters(flow).checked()[1].position).max())
+        return self._travel(speed and speed * dt)
 
     def require_runnable(self, flow: Flow, key: PRNGKeyArray | None) -> None:
         self.loops.require_runnable(flow, key)
@@ -135,9 +134,12 @@ class BoundaryLayer(Compound):
         speed, demands = velocity_at(self.loops, flow, points := self.plate.interface())
         return Summed(moving_points(points, speed), demands)
 
-    def time_scale(self, flow: Flow) -> Scalar:
-        """The time in which the fluid on top of the layer passes a tile."""
-        return self.plate.tile_width / norm(self.step_limiters(directly(flow)).value[1].position).max()
+    def step_measures(self, flow: Flow, dt: Scalar) -> dict[str, Measure]:
+        points = self.plate.interface()
+        return self._travel(norm(with_given_flow(jnp.zeros_like(points), flow, points, None)).max() * dt)
+
+    def _travel(self, distance: Any) -> dict[str, Measure]:
+        return {"travel": Measure("speed × dt / tile width", distance / self.plate.tile_width, 1, "Use dt=jv.CFL().")}
 
     def finest_length(self) -> Scalar:
         return self.plate.tile_width

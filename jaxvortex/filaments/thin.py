@@ -88,10 +88,19 @@ class Thin(Singular, Discretisation):
         in_a_step = {name: (most := float(speed.max(initial=0))) and most * dt for name, speed in speeds.items()}
         return in_a_step | {"turning": float((state.live(curvature(state)) * lengths).max(initial=0))}
 
+    def watched(self, segments: Segments, flow: Flow) -> dict[str, Measure]:
+        if not flow.domain.has_wall:
+            return {}
+        return _gap(ratio(segments.length, segments.base[:, 2] + segments.top[:, 2]).max(), flow)
+
     def further_resolution(self, segments: Segments, flow: Flow) -> dict[str, Measure]:
-        limit = round(2 * flow.gauss_points / 3, 1)  # The velocity across the gap then errs by about 1%.
-        remedy = "Use more nodes, jv.Refine with shorter lengths, or more gauss_points."
-        return {"gap": Measure("segment length / gap", length_over_gap(segments, flow), limit, remedy)}
+        return _gap(length_over_gap(segments, flow), flow)
+
+
+def _gap(value: Any, flow: Flow) -> dict[str, Measure]:
+    limit = round(2 * flow.gauss_points / 3, 1)  # The velocity across the gap then errs by about 1%.
+    remedy = "Use more nodes, jv.Refine with shorter lengths, or more gauss_points."
+    return {"gap": Measure("segment length / gap", value, limit, remedy)}
 
 
 class _ThinCurve(Source):

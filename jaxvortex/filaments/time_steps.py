@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
-from jaxvortex.base.geometry import ratio
+from jaxvortex.base.geometry import ratio, spread
 from jaxvortex.filaments.thin import friction_factor, kelvin_frequency
 from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import rematerialise, replaced
@@ -102,5 +102,19 @@ class Substeps(Integrator):
         zero = jax.tree.map(jnp.zeros_like, motion.start)
         y, watched = lax.scan(substep, (motion.start, (zero, zero)), length=self.count // 2)[0]
         middle = by_rk4(rest, y, dt)
-        y, watched = lax.scan(substep, (middle.y, added(watched, middle)), length=self.count // 2)[0]
-        return Advance(y, interval, middle.demands, *watched)
+        y, (increment, error) = lax.scan(substep, (middle.y, watched), length=self.count // 2)[0]
+        factor = _splitting_factor(increment, middle.increment)
+        middle = middle._replace(error=jax.tree.map(lambda rows: factor * rows, middle.error))
+        return Advance(y, interval, middle.demands, *added((increment, error), middle))
+
+
+def _splitting_factor(by_local_term: Y, by_rest: Y) -> Scalar:
+    """By how much the splitting errs beyond the estimate of its middle step.
+
+    That estimate is the error of a midpoint rule along the motion by the sums alone. Strang's splitting is such a rule
+    along the whole motion, and its error grows as the square of how far the points move among each other.
+    """
+    local, rest = (jnp.concatenate([x.reshape(-1, 3) for x in jax.tree.leaves(y)]) for y in (by_local_term, by_rest))
+    is_live = (rest != 0).any(axis=1)
+    # Where the rest is uniform its estimate is round-off, which must not be magnified without bound.
+    return jnp.minimum(1 + ratio(spread(local, is_live), spread(rest, is_live)), 20) ** 2

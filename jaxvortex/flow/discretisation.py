@@ -47,6 +47,10 @@ class Discretisation(Module):
         """The entries of `check_resolution`, if the model does not go by the velocity gradient and the core radius."""
         return None
 
+    def watched(self, segments: Any, flow: Any) -> dict[str, Measure]:
+        """What a run can tell of `further_resolution` without a search."""
+        return {}
+
     def further_resolution(self, segments: Segments, flow: Any) -> dict[str, Measure]:
         """The model's own rows of `check_resolution`."""
         return {}

@@ -120,6 +120,10 @@ class Operator(eqx.Module):
         outcome = inputs.cast_floats(jax.tree.map(jnp.asarray, outcome), state.dtype)
         return outcome if is_library_class(type(self)) else _held_to_capacity(outcome, type(self).__name__)
 
+    def _beside(self, others: "tuple[Operator, ...]") -> "Operator":
+        """The operator as it acts in a run with these."""
+        return self
+
     def _time_scale(self, state: Any, flow: Flow) -> Scalar | None:
         """The longest step over which the operator can act at once, of which `Adaptive` takes a share."""
         return None

@@ -144,6 +144,7 @@ class StrengthExchange(Viscous):
     spacing: Scalar
 
     acts_on: ClassVar[type] = Vortons
+    exchanges_strength: ClassVar[bool] = True
 
     def __init__(self, viscosity: ArrayLike, spacing: ArrayLike) -> None:
         self.viscosity = inputs.scalar("viscosity", viscosity, "non-negative")

@@ -1,6 +1,7 @@
 """What the operators that diffuse have in common: a run needs only one of them."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Scalar
@@ -14,6 +15,9 @@ class Viscous(Operator):
     """An operator that diffuses the whole flow, unless its viscosity is None or zero."""
 
     viscosity: eqx.AbstractVar[Scalar | None]
+
+    exchanges_strength: ClassVar[bool] = False
+    """Whether it diffuses into the weak vortons that a `Remesh` would drop."""
 
     def check_other_operators(self, others: tuple[Operator, ...]) -> None:
         if diffusing([self]) and (rest := diffusing(others)):

@@ -167,7 +167,7 @@ def _arrays(fields: dict[str, Any]) -> dict[str, np.ndarray]:
     return {name: np.asarray(value) for name, value in fields.items() if isinstance(value, jax.Array)}
 
 
-def _restored(at_start: dict[str, Any], saved: dict[str, Any]) -> dict[str, np.ndarray]:
+def _restored(at_start: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
     """The saved values of those fields that the run has, in their types."""
     likes = {name: like for name, like in _arrays(at_start).items() if name in saved}
     return {name: np.asarray(saved[name], like.dtype).reshape(like.shape) for name, like in likes.items()}

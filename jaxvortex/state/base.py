@@ -29,10 +29,10 @@ class Coordinates(eqx.Module):
 
 
 class Measure(NamedTuple):
-    """One row of `check_resolution`."""
+    """One row of `check_resolution`, or one of the values that a run watches."""
 
     label: str
-    value: float
+    value: Any
     limit: float
     remedy: str
 
@@ -142,9 +142,9 @@ class Steppable(HasElements):
         """Further elements and their rates, which a step control heeds too."""
         return None
 
-    def time_scale(self, flow: Any) -> Scalar | None:
-        """The longest step over which `after_motion` can act at once, of which `Adaptive` takes a share."""
-        return None
+    def step_measures(self, flow: Any, dt: Scalar) -> dict[str, Measure]:
+        """Measures of `after_motion` that grow in proportion to dt, and take no sum. `Adaptive` keeps them small."""
+        return {}
 
     def finest_length(self) -> Scalar | None:
         """The length of any vorticity beside the elements, by which the error of other moving points is judged."""

@@ -55,6 +55,7 @@ def checked_scheme(
         operator.check(elements, flow, control.dt if isinstance(control, FixedStep) else None)
     for i, operator in enumerate(operators):
         operator.check_other_operators((*operators[:i], *operators[i + 1 :]))
+    operators = tuple(operator._beside(tuple(operators)) for operator in operators)
     _require_first_step(control, elements, operators)
     if key is not None:
         inputs.require_key(key)

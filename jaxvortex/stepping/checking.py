@@ -66,7 +66,7 @@ class Resolution(_OfElements):
 
     Attributes:
         error: The estimated error of one trial step, as a share of the local length.
-        further: For wings and boundary layers, their own measures by name, each with a `.value` and a `.limit`.
+        further: For wings, layers and thin filaments, their own measures by name, each with a `.value` and a `.limit`.
     """
 
     error: float | None = None
@@ -95,7 +95,7 @@ class Resolution(_OfElements):
 def check_resolution(state: State, flow: Flow, dt: Any, *, integrator: Integrator = RK4()) -> Resolution:
     """The overlap of vortons, the length of segments, strain × dt, rotation × dt and a step's error, with their limits.
 
-    Wings and boundary layers add how far the stream moves in a step.
+    Wings and boundary layers add how far the stream moves in a step, and thin filaments their narrowest gap.
 
     The check takes one sum of the velocity gradient and one trial step, and cannot be under `jit`. `dt` and
     `integrator` are as for `simulate`. The error of `Euler` is its difference from `RK4`.
@@ -107,11 +107,12 @@ def check_resolution(state: State, flow: Flow, dt: Any, *, integrator: Integrato
     step, error = _trial_step(state, flow, control, integrator)
     if isinstance(control, FixedStep):
         step = float(control.dt)
-    elif not isinstance(control, Adaptive):
+    elif error is None or not step:
         step = float(_first_step(control, active, flow).checked())
     measures = flow.discretisation.resolution(state.elements, flow, step) or _measures_from_gradient(active, flow, step)
     found = Resolution(**{"overlap": None, "segment_length": None} | measures)
-    found.error, found.further, found._integrator = error, active.resolution(flow, step), integrator
+    found.further = {name: row._replace(value=float(row.value)) for name, row in active.resolution(flow, step).items()}
+    found.error, found._integrator = error, integrator
     return found
 
 

@@ -11,13 +11,14 @@ from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.base.buffer import rows_at
-from jaxvortex.base.geometry import dot, norm, ratio
+from jaxvortex.base.geometry import dot, norm, ratio, spread
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.flow import Flow
-from jaxvortex.state.base import Motion, State
+from jaxvortex.state.base import Measure, Motion, State
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
-from jaxvortex.stepping.integrators import Advance, Y
+from jaxvortex.stepping.integrators import Advance, Estimate, Y
+from jaxvortex.stepping.resolution import SHORTER_STEP
 
 STRONG = 0.1
 """The error of an element below this share of the strongest counts in proportion to its strength."""
@@ -27,7 +28,9 @@ PROBES = 8
 """The rows of each part whose losses to round-off are summed over a run. With their signs, so chance ones cancel."""
 BETWEEN_STAGES = (3 - 5**0.5) / 2
 """A share of the step that no period of a gust divides."""
-REST, GUST = "rest of the state", "change of the flow in time"
+GREATEST_LOSS = 0.01
+"""The limit on all that round-off takes in a run, as a share of the local length."""
+REST, GUST = "rest of the state", "flow's change in time"
 
 
 class Assessment(NamedTuple):
@@ -42,7 +45,8 @@ class _Part(NamedTuple):
     pick: Callable[[Y], Float[Array, "n #3"]]
     weight: Float[Array, " n"]
     """What makes a row's error a share of the local length."""
-    count: Array
+    live: Array
+    """The number of rows in use."""
     points: Float[Array, "n 3"] | None = None
     strays: int = 0
 
@@ -69,6 +73,19 @@ def assessed(state: State, flow: Flow, of_elements: Motion, motion: Motion, adva
     errors = [(part.name, _largest(part, advance.error)) for part in parts]
     errors += [(GUST, error) for error in _missed_gusts(flow, dt, parts)]
     return Assessment(by_name(errors, jnp.maximum), losses)
+
+
+def measures_of(state: State, errors: Array | None, drift: Array, estimate: Estimate | None) -> list[Measure]:
+    """What a run holds against its limits: a step's errors, and all the losses so far."""
+    remedy = (
+        'Use float64, by jax.config.update("jax_enable_x64", True), an origin nearer to the state, or longer steps.'
+    )
+    label = f"the sum of the increments that {drift.dtype} has lost to round-off, in local lengths,"
+    found = [Measure(label, jnp.sqrt(dot(drift, drift).max()), GREATEST_LOSS, remedy)]
+    if estimate is None or errors is None:
+        return found
+    labels = (f"a step's error in the {name}, as a share of the local length," for name in part_names(state))
+    return found + [Measure(*row, estimate.limit, SHORTER_STEP) for row in zip(labels, errors, strict=True)]
 
 
 def turnover_time(elements: Elements, flow: Flow) -> Scalar:
@@ -185,15 +202,12 @@ def _largest(part: _Part, error: Y) -> Scalar:
 
 
 def _probed(part: _Part, lost: Y) -> Float[Array, "probes 3"]:
-    rows = jnp.arange(1, 2 * PROBES, 2, dtype=jnp.int32) * part.count // (2 * PROBES)
+    rows = jnp.arange(1, 2 * PROBES, 2, dtype=jnp.int32) * part.live // (2 * PROBES)
     shares = rows_at(part.pick(lost) * part.weight[:, None], rows)
     return jnp.pad(shares, ((0, 0), (0, 3 - shares.shape[1])))
 
 
 def _extent(points: Float[Array, "n 3"], is_live: Array) -> Scalar:
-    """The root of the mean square distance from the middle. A lone point has only its distance from the origin."""
-    share = ratio(is_live.astype(points.dtype), is_live.sum().astype(points.dtype))
-    arms = points - points[:1]
-    arms -= (share[:, None] * arms).sum(axis=0, keepdims=True)
-    extent = jnp.sqrt((share * dot(arms, arms)).sum())
+    """The size of a cloud. A lone point has only its distance from the origin."""
+    extent = spread(points, is_live)
     return jnp.where(extent > 0, extent, norm(points[0]))

@@ -1,5 +1,6 @@
 """How well a run's steps resolved its flow, and the warning if they did not. It costs no sum over pairs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,16 +14,13 @@ from jaxvortex.base.geometry import dot
 from jaxvortex.base.inputs import is_traced
 from jaxvortex.base.status import warn_caller
 from jaxvortex.jax_tools import Module, replaced
+from jaxvortex.state.base import Measure
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
-from jaxvortex.stepping.integrators import Estimate
 
-GREATEST_LOSS = 0.01
-"""The limit on all that round-off takes in a run, as a share of the local length."""
 LONGEST_STEP = 1.1
 """The limit on strain × dt and rotation × dt. In such a step a strength triples, and RK4 errs by about 1%."""
 SHORTER_STEP = "Use a smaller dt, or dt=jv.Adaptive()."
-BY_STRAIN, BY_ROUND_OFF = -1, -2
 
 
 class ResolutionRecord(Module):
@@ -37,34 +35,32 @@ class ResolutionRecord(Module):
     segment_length: Scalar
     """The longest segment, in its core radii. It is zero for vortons, and without a core."""
     step: Int[Array, ""]
-    """The first step in which the error, the strain, the rotation or round-off passed its limit, or 0."""
-    _round_off: Scalar = eqx.field(repr=False)
+    """The first step in which any measure passed its limit, or 0."""
     _cause: Int[Array, ""] = eqx.field(repr=False)
-    """What passed its limit in that step: the error of one of the `_parts`, or else one of the two constants above."""
-    _parts: tuple[str, ...] = eqx.field(static=True, repr=False)
-    _limit: float = eqx.field(static=True, repr=False)
+    _reached: Scalar = eqx.field(repr=False)
+    """Which of the measures that was, and its worst value since."""
+    _measures: tuple[Measure, ...] = eqx.field(static=True, repr=False)
 
     @staticmethod
-    def none(dtype: Any, parts: tuple[str, ...] = (), estimate: Estimate | None = None) -> "ResolutionRecord":
-        zero, step, cause = jnp.zeros((), dtype), jnp.int32(0), jnp.int32(BY_STRAIN)
-        error, limit = (None, 0.0) if estimate is None else (zero, estimate.limit)
-        return ResolutionRecord(error, zero, zero, zero, step, zero, cause, parts, limit)
+    def none(dtype: Any, measures: Sequence[Measure] = (), has_error: bool = False) -> "ResolutionRecord":
+        zero, first = jnp.zeros((), dtype), jnp.int32(0)
+        own = (Measure(f"{name} × dt", None, LONGEST_STEP, SHORTER_STEP) for name in ("strain", "rotation"))
+        rows = (*own, *(measure._replace(value=None) for measure in measures))
+        return ResolutionRecord(zero if has_error else None, zero, zero, zero, first, first, zero, rows)
 
     def after(
-        self, before: Elements, moved: Elements, number: Array, errors: Array | None = None, drift: Array | None = None
+        self, before: Elements, moved: Elements, number: Array, measures: Sequence[Measure] = (), error: Any = None
     ) -> "ResolutionRecord":
         """The record after step `number`, whose integration has moved the elements from `before` to `moved`."""
         strain, rotation, length = _measured(*lax.stop_gradient((before, moved)))
-        round_off = self._round_off if drift is None else jnp.sqrt(dot(drift, drift).max())
-        found = {"strain": strain, "rotation": rotation, "segment_length": length, "_round_off": round_off}
-        is_unsafe, cause = jnp.maximum(strain, rotation) > LONGEST_STEP, jnp.int32(BY_STRAIN)
-        if errors is not None:
-            found["error"] = error = errors.max()
-            cause = jnp.where(error > self._limit, lax.argmax(errors, 0, jnp.int32), cause)
-        cause = jnp.where(round_off > GREATEST_LOSS, BY_ROUND_OFF, cause)
-        is_first = (self.step == 0) & (is_unsafe | (cause != BY_STRAIN))
-        worst = {name: jnp.fmax(getattr(self, name), value) for name, value in found.items()}
-        step, cause = jnp.where(is_first, number, self.step), jnp.where(is_first, cause, self._cause)
+        values = lax.stop_gradient(jnp.stack([strain, rotation, *(measure.value for measure in measures)]))
+        excess = values / jnp.array([row.limit for row in self._measures[: len(values)]], values.dtype)
+        is_first = (self.step == 0) & (excess > 1).any()
+        step = jnp.where(is_first, number, self.step)
+        cause = jnp.where(is_first, lax.argmax(jnp.fmax(excess, 0), 0, jnp.int32), self._cause)
+        found = {"strain": strain, "rotation": rotation, "segment_length": length, "error": error}
+        found["_reached"] = jnp.where(step > 0, values[cause], 0)
+        worst = {name: jnp.fmax(getattr(self, name), value) for name, value in found.items() if value is not None}
         return replaced(self, **worst, step=step, _cause=cause)
 
     def warn(self) -> bool:
@@ -74,25 +70,12 @@ class ResolutionRecord(Module):
         member = tuple(np.argwhere(np.asarray(self.step))[0])
         own = jax.tree.map(lambda value: np.asarray(lax.stop_gradient(value))[member], self)
         run = f"member {', '.join(map(str, member))} of the batch" if member else "the run"
-        warn_caller(f"{run} is not resolved from step {own.step:,} on, so its results may be wrong. {own._reason()}")
-        return True
-
-    def _reason(self) -> str:
-        if self._cause == BY_ROUND_OFF:
-            return (
-                f"The round-off of {self.strain.dtype} has swallowed increments of {self._round_off:.2g} local lengths "
-                'in all. Use float64, by jax.config.update("jax_enable_x64", True), an origin nearer to the state, or '
-                "longer steps."
-            )
-        if self._cause == BY_STRAIN:
-            return (
-                f"Strain × dt reached {self.strain:.2g} and rotation × dt {self.rotation:.2g}, where both should stay "
-                f"below {LONGEST_STEP}. {SHORTER_STEP} jv.check_resolution(state, flow, dt) tells more."
-            )
-        return (
-            f"That step's error in the {self._parts[self._cause]} passed {self._limit} of the local length, and the "
-            f"worst step's was {self.error:.2g}. {SHORTER_STEP}"
+        label, _, limit, remedy = self._measures[own._cause]
+        warn_caller(
+            f"{run} is not resolved from step {own.step:,} on, so its results may be wrong. {label[0].upper()}"
+            f"{label[1:]} should stay below {limit}, but reached {own._reached:.2g}. {remedy}"
         )
+        return True
 
 
 def _measured(before: Elements, moved: Elements) -> tuple[Scalar, Scalar, Scalar]:

@@ -30,8 +30,8 @@ class Result(Module):
         status: Zero, or the `Status` bit of the failure that ended the run.
         tallies: The operators' counts, summed over the run.
         demands: The room that each operator and fast sum needed in the last step tried.
-        resolution: The worst `.strain`, `.rotation` and `.segment_length` of its steps, and the first `.step` that was
-            too long, or 0.
+        resolution: The worst `.error`, `.strain`, `.rotation` and `.segment_length` of its steps, and the first `.step`
+            that was not resolved, or 0.
     """
 
     final: Any
@@ -115,5 +115,6 @@ def _error(evidence: tuple[Array, Array, Array, tuple[Demand, ...]]) -> Simulati
         )
         return NonFiniteError(f"the state is not finite{when}. {cause}. throw=False returns the last good state.")
     return StepLimitError(
-        f"all {int(steps):,} steps are used up at t = {float(time):.6g}, before the time asked for. Allow more steps."
+        f"all {int(steps):,} steps are used up at t = {float(time):.6g}, before the time asked for. Allow more steps. "
+        "If the steps keep shrinking, the flow is becoming singular, and needs larger cores."
     )

@@ -49,12 +49,12 @@ def simulate(
     Args:
         state: `Vortons`, `Segments`, a `BoundaryLayer`, or wings from `launch`.
         flow: The physics.
-        dt: A positive number, or a control such as `MaxDisplacement(distance)`.
+        dt: `Adaptive(tolerance)`, a positive number, or another control such as `MaxDisplacement(distance)`.
         steps: The number of steps or, with `until` or `observe_at`, the most that may be taken.
         start: The clock's first reading; by default `flow.time`, which is 0 unless `flow.at` has set it. To go on from
             a result, give `start=result.time`. `until` and `observe_at` are times on this clock.
         until: The time to stop at. The last step is shortened to reach it exactly.
-        integrator: `RK4()`, `Euler()`, or for thin filaments `Substeps(count)`.
+        integrator: `RK4()`, `Dopri5()`, `Euler()`, or for thin filaments `Substeps(count)`.
         operators: For example `[Split(max_length=0.05)]`. Operators act on the loops of a `BoundaryLayer`, and
             on the vortons behind wings.
         observe: A JAX function of a state, or of a state and the flow at that time. A parameter `flow=None` gets

@@ -14,10 +14,10 @@ from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.motion import motion_of
 from jaxvortex.jax_tools import Module, save_for_backward
 from jaxvortex.operators.base import Operator
-from jaxvortex.state.base import Motion, State
+from jaxvortex.state.base import Measure, Motion, State
 from jaxvortex.stepping.adaptive import Adaptive, searched, with_derivative_of
 from jaxvortex.stepping.controls import FixedStep, StepControl
-from jaxvortex.stepping.error import PROBES, Assessment, assessed, part_names, turnover_time
+from jaxvortex.stepping.error import PROBES, Assessment, assessed, measures_of, part_names, turnover_time
 from jaxvortex.stepping.integrators import Advance, Integrator, Interval
 from jaxvortex.stepping.operating import finiteness, map_buffers, operate
 from jaxvortex.stepping.resolution import ResolutionRecord
@@ -89,8 +89,15 @@ class Scheme(Module):
             jnp.zeros(len(self.cycles), zero.dtype) if self.cycles else None,
             jnp.zeros((len(parts), PROBES, 3), zero.dtype),
         )
-        worst = ResolutionRecord.none(zero.dtype, parts, self.integrator.estimate)
+        measures = self.measures(state, time, zero, memory.drift[:, 0, 0], memory.drift)
+        worst = ResolutionRecord.none(zero.dtype, measures, self.integrator.estimate is not None)
         return Progress(state, time, steps, Origin(steps, time), finiteness(state), (), {}, worst, memory)
+
+    def measures(self, state: State, time: Scalar, dt: Scalar, errors: Array | None, drift: Array) -> list[Measure]:
+        """All that a step from this state is held to, beside the record's own strain and rotation."""
+        state, flow, dt = _without_derivative((state, self.flow.at(self.clock(time)), dt))
+        own = state.step_measures(flow, dt) | flow.discretisation.watched(state.elements, flow)
+        return [*measures_of(state, errors, drift, self.integrator.estimate), *own.values()]
 
     def start(self, state: State) -> Progress:
         bare = self.before_any_step(state)
@@ -131,7 +138,7 @@ class Trial(NamedTuple):
 def _attempt(scheme: Scheme, before: Progress) -> Progress:
     """What comes of the next step, sound or not, with the tallies of that step alone."""
     state, start, number, memory = before.state, before.time, before.steps + 1, before.memory
-    (y, interval, demands, *_), assessment, proposal, tallies = integrated(scheme, before)
+    (y, interval, demands, *_), (errors, lost), proposal, tallies = integrated(scheme, before)
     by_the_clock = interval._replace(end=scheme.clock(interval.end))
     demands += scheme.flow.at(by_the_clock.end).conditions(start.dtype)
     moved = Outcome(_motions(state, scheme.flow)[1].state_at(y).at_time(by_the_clock.end), demands)
@@ -143,9 +150,11 @@ def _attempt(scheme: Scheme, before: Progress) -> Progress:
     outcome, status = operate(state, moved, scheme.flow, scheme.operators, scheme.key, number, by_the_clock, elapsed)
 
     lag = None if memory.lag is None else lax.stop_gradient((interval.dt + memory.lag) - (interval.end - start))
-    memory = Memory(lag, proposal, cycles, memory.drift + assessment.lost)
+    memory = Memory(lag, proposal, cycles, memory.drift + lost)
     origin = _where(interval.end >= scheme.stop_after(start), Origin(number, interval.end), before.origin)
-    worst = before.worst.after(state.elements, moved.state.elements, number, assessment.errors, memory.drift)
+    measures = scheme.measures(state, start, interval.dt, errors, memory.drift)
+    error = None if errors is None else errors.max()
+    worst = before.worst.after(state.elements, moved.state.elements, number, measures, error)
     tallies = outcome.tallies | (tallies or {})
     return Progress(outcome.state, interval.end, number, origin, status, outcome.demands, tallies, worst, memory)
 
@@ -157,7 +166,8 @@ def integrated(scheme: Scheme, before: Progress) -> Trial:
     # Reverse mode cannot follow the search. So a derivative goes through the step that was found, once more.
     fixed_scheme, fixed = _without_derivative((scheme, before))
     control, state, flow = fixed_scheme.control, fixed.state, fixed_scheme.flow.at(fixed_scheme.clock(fixed.time))
-    scales = [state.time_scale(flow), *(o._time_scale(state.elements, flow) for o in fixed_scheme.operators)]
+    scales = [row.limit / row.value for row in state.step_measures(flow, jnp.ones_like(fixed.time)).values()]
+    scales += [operator._time_scale(state.elements, flow) for operator in fixed_scheme.operators]
     span = fixed_scheme.stops[-1] - fixed_scheme.start_time if scheme.is_driven else None
     ceiling = control._ceiling([scale for scale in scales if scale is not None], span)
     guess = control._share_of(turnover_time(state.elements, flow))

@@ -31,8 +31,6 @@ MORE_PANELS = (
 )
 WIDEST_SWIRL = np.radians(30)
 """The angle by which the wind may turn from one part of the wings to another, for a straight wake to make sense."""
-GREATEST_TURN = 0.35
-"""The angle by which wings may turn in a step."""
 WIDEST_SWEEP = np.radians(10)
 
 
@@ -153,23 +151,22 @@ def wall_conditions(panels: Panels, flow: Flow) -> list[Condition]:
     ]
 
 
-def measures(panels: Panels, poses: Poses, flow: Flow, dt: float) -> dict[str, Measure]:
-    """The rows of `check_resolution`. A blade may pass several chords in a step, so its turning has a limit apart."""
-    travel, turn = (rate and rate * dt for rate in _travel_and_turn(panels, poses, flow).tolist())
-    found = {
+def step_measures(panels: Panels, poses: Poses, flow: Flow, dt: Any) -> dict[str, Measure]:
+    """A blade may pass several chords in a step, so its turning has a limit apart."""
+    travel, turn = (jnp.where(rate > 0, rate * dt, 0) for rate in _travel_and_turn(panels, poses, flow))
+    return {
         "travel": Measure("speed × dt / chord", travel, 1, "Use a smaller dt: about one panel in a step."),
-        "turn": Measure("wings' rate of turn × dt", turn, GREATEST_TURN, "Use a smaller dt: 18 or more to a turn."),
+        "turn": Measure("wings' rate of turn × dt", turn, 0.35, "Use a smaller dt: 18 or more steps in a turn."),
     }
+
+
+def measures(panels: Panels, poses: Poses, flow: Flow, dt: float) -> dict[str, Measure]:
+    """The rows of `check_resolution`."""
+    found = step_measures(panels, poses, flow, dt)
     if isinstance(flow.domain, Wall):
         nearness = float(_length_over_height(panels))
         found["height"] = Measure("panel length / height", nearness, LONGEST_PANEL, "Use more panels along the chord.")
     return found
-
-
-def longest_step(panels: Panels, poses: Poses, flow: Flow) -> Scalar:
-    """The step at which the first of the two measures of motion reaches its limit."""
-    travel, turn = _travel_and_turn(panels, poses, flow)
-    return 1 / jnp.maximum(travel, turn / GREATEST_TURN)
 
 
 @compiled

@@ -30,9 +30,9 @@ from jaxvortex.wings.checks import (
     TOO_NEAR,
     checked_flow,
     is_too_near_wall,
-    longest_step,
     measures,
     require_airborne,
+    step_measures,
     wall_conditions,
 )
 from jaxvortex.wings.export import excused_from_old_checkpoint, lattice_backdrop, lattice_mesh, restored_parts
@@ -186,8 +186,8 @@ class Flight(Compound):
         panels, stream = _in_the_stream(self, flow)
         return Summed(moving_points(panels.point, stream), ())
 
-    def time_scale(self, flow: Flow) -> Scalar:
-        return longest_step(self.lattice.panels, self.poses, flow)
+    def step_measures(self, flow: Flow, dt: Scalar) -> dict[str, Measure]:
+        return step_measures(self.lattice.panels, self.poses, flow, dt)
 
     def finest_length(self) -> Scalar:
         return self.core_radius

@@ -58,7 +58,7 @@ def test_the_error_falls_steadily_with_the_tolerance_and_the_steps_are_nearly_th
 @pytest.mark.medium
 def test_the_pair_of_dormand_and_prince_is_of_the_fifth_order():
     coarse, fine = (np.abs(run(dt, integrator=jv.Dopri5()).final.position - exact()).max() for dt in (0.1, 0.05))
-    assert np.log2(coarse / fine) == approx(5, abs=0.4)
+    assert 4.9 < np.log2(coarse / fine) < 6  # Its terms of the fifth order are so small that those of the sixth show.
 
 
 def test_no_step_is_longer_than_longest():
@@ -105,16 +105,21 @@ def test_a_gust_from_rest_is_followed_whenever_it_begins(start):
 
 
 @pytest.mark.medium
-def test_singular_vortons_are_followed_close_to_their_collapse_where_the_run_fails_by_name():
+def test_singular_vortons_are_followed_close_to_their_collapse():
     flow = jv.Flow(jv.cores.Singular())
     side = np.diff(jv.rates(TRIANGLE, flow).position[:2, 0])[0]
     collapse, options = -1 / (3 * side), {"dt": jv.Adaptive(1e-7), "steps": 10**5, "save_every": 10**5}
     near = jv.simulate(TRIANGLE, flow, until=collapse * (1 - 1e-3), **options).final
     assert np.linalg.norm(near.position[1] - near.position[0]) == approx(0.1, rel=1e-3)
-    disturbed = TRIANGLE.replace(strength=TRIANGLE.strength.at[2, 0].set(1e-3))
+
+
+@pytest.mark.medium
+def test_a_run_into_a_singularity_fails_by_name_at_its_time():
+    """With dx/dt = x², a point from x = 1 reaches infinity at t = 1."""
+    flow = jv.Flow(FLOW.core, background=lambda point: point**2)
     with pytest.raises(jv.SimulationError, match=r"meets the tolerance of Adaptive.*larger cores") as caught:
-        jv.simulate(disturbed, flow, until=2 * collapse, **options)
-    assert np.abs(caught.value.result.final.strength).max() > 1e3
+        jv.simulate(jv.Vortons([[1, 0, 0]], [[0, 0, 1]], 1.0), flow, dt=jv.Adaptive(1e-3), steps=10**6, save_every=10**6, until=2)
+    assert caught.value.result.time == approx(1, abs=1e-3)
 
 
 @pytest.mark.medium

@@ -84,7 +84,7 @@ def test_the_warning_names_the_first_step_that_passes_the_limit():
 @pytest.mark.medium
 def test_a_gust_that_vanishes_at_every_stage_is_noticed():
     gust = jv.Unsteady(lambda point, time: jnp.array([1.0, 0, 0]) * jnp.sin(2 * np.pi * time) ** 2)
-    with pytest.warns(jv.ResolutionWarning, match="change of the flow in time"):
+    with pytest.warns(jv.ResolutionWarning, match="flow's change in time"):
         jv.simulate(vortons([0.0], [[1, 0, 0]]), jv.Flow(FLOW.core, background=gust), dt=1.0, steps=1)
 
 
@@ -108,13 +108,15 @@ def test_substeps_warn_when_the_shortest_waves_grow():
 
 
 def in_float32(state, height=0.0):
-    moved = state.mapped(lambda points: points + np.array([[0, 0, height]]))
+    moved = state.mapped(lambda points: points + np.array([[0, 0, height]], float))
     return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == float else x, moved)
 
 
 def test_increments_that_round_off_swallows_give_a_warning_with_their_size():
     lost = jv.ring_speed(RING, FLOW) * 0.1 / 0.5
-    with pytest.warns(jv.ResolutionWarning, match=f"float32 has swallowed increments of {lost:.2g} .*float64.*origin"):
+    with pytest.warns(
+        jv.ResolutionWarning, match=f"float32 has lost to round-off.*reached {lost:.2g}.*float64.*origin"
+    ):
         final = jv.simulate(in_float32(RING, 1000), FLOW, dt=1e-4, steps=1000).final
     assert final.position[0, 2] == 1000
     with warnings.catch_warnings(action="error"):
@@ -135,9 +137,44 @@ def test_the_clock_carries_what_round_off_takes_from_steps_that_vary():
 def test_an_operator_that_recurs_diffuses_for_the_time_that_has_passed(tmp_path):
     """The variance of a blob that is too weak to move grows by 2νt, in steps that alternate in length."""
     blob = jv.Vortons([[0.05, 0.05, 0.05]], [[0, 0, 1e-9]], 0.1, capacity=4000)
+    blob = jv.Remesh(0.1, threshold=0)(blob)
     options = {"dt": 0.1, "observe_at": [0.11, 0.22], "checkpoint": tmp_path / "run.h5", "throw": False}
     options["operators"] = [jv.Remesh(0.1, every=2, viscosity=0.01, threshold=0)]
     for steps in (3, 4):
         final = jv.run(blob, jv.Flow(jv.cores.Gaussian()), steps=steps, **options).final
     variance = (final.strength[:, 2] * (final.position[:, 0] - 0.05) ** 2).sum() / 1e-9
-    assert variance == approx(2 * 0.01 * 0.22, rel=0.02)
+    assert variance == approx(2 * 0.01 * 0.22, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_shorter_step_does_not_let_remeshing_hold_back_the_exchange_of_strength():
+    def gaussian(point):
+        return jnp.array([0, 0, 1e-9]) * jnp.exp(-point @ point / 2)
+
+    def variance(state):
+        return (state.strength[:, 2] * state.position[:, 0] ** 2).sum() / state.strength[:, 2].sum()
+
+    blob = jv.lattice_vortons(gaussian, 1.0, 8, low=(-4, -4, -4), core_radius=0.8, capacity=4000)
+    options = {"operators": [jv.StrengthExchange(1.0, 1.0), jv.Remesh(1.0, threshold=1e-3)], "integrator": jv.Euler()}
+    for dt in (0.5, 0.02):
+        final = jv.simulate(
+            jv.Remesh(1.0)(blob), jv.Flow(jv.cores.Gaussian()), dt=dt, steps=99, until=1.5, **options
+        ).final
+        assert variance(final) - variance(blob) == approx(2 * 1.5, rel=0.05)
+
+
+@pytest.mark.medium
+def test_a_thin_ring_that_comes_too_near_its_image_gives_a_warning():
+    ring = jv.segment_ring(1.0, 1.0, 16, core_radius=1e-3, center=(0, 0, 0.05))
+    with pytest.warns(
+        jv.ResolutionWarning, match=f"length / gap should stay below 2.0, but reached {20 * np.sin(np.pi / 16):.2g}"
+    ):
+        jv.simulate(ring, jv.Flow(jv.cores.Thin(), domain=jv.Wall()), dt=1e-3, steps=1, integrator=jv.Euler())
+
+
+@pytest.mark.medium
+def test_wings_that_pass_more_than_a_chord_in_a_step_give_a_warning():
+    flow = jv.Flow(jv.cores.Gaussian(), freestream=(1, 0, 0))
+    state = jv.launch(jv.Wing([(0, 0, 0), (0, 4, 0)], 1.0, panels=(1, 4)), flow, rows=4, vortons=False)
+    with pytest.warns(jv.ResolutionWarning, match="dt / chord should stay below 1, but reached 1.5"):
+        jv.simulate(state, flow, dt=1.5, steps=1, integrator=jv.Euler())

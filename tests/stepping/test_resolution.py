@@ -35,7 +35,7 @@ def test_the_report_has_each_measure_beside_its_limit_and_a_remedy_where_it_is_p
     assert rotation.startswith("rotation × dt 1.4 ≤ 1.1 Use a smaller dt")
     assert error.startswith(f"error / local length {report.error:.3g} ≤ 0.01 Use a smaller dt")
     assert not report.ok
-    assert jv.check_resolution(ring.replace(core_radius=0.2), linear_flow(3, 7), 0.1).ok
+    assert jv.check_resolution(ring.replace(core_radius=0.2), linear_flow(3, 7), 0.04).ok
 
 
 def test_segments_are_judged_by_their_length_and_a_control_by_the_step_that_it_would_take():
@@ -57,11 +57,14 @@ def test_a_result_records_the_strain_and_the_rotation_of_its_worst_step(strain, 
 
 
 def test_rings_that_blow_up_but_stay_finite_are_ok_and_warn_once_with_the_step(tmp_path):
-    with pytest.warns(jv.ResolutionWarning, match="from step 15 on"):
-        result = jv.simulate(RINGS, GAUSSIAN, dt=0.2, steps=20, observe=lambda state: state.strength, throw=False)
-    largest = np.linalg.norm(result.observed, axis=2).max(axis=1)
+    """The estimate passes its limit some steps before the strengths jump."""
+    with pytest.warns(jv.ResolutionWarning, match="from step 10 on"):
+        result = jv.simulate(RINGS, GAUSSIAN, dt=0.2, steps=20, observe=lambda state: state, throw=False)
+    trials = [jv.check_resolution(result.observed.frame(i), GAUSSIAN, 0.2).error for i in range(20)]
+    assert np.flatnonzero(np.array(trials) > 0.01)[0] + 1 == 10
+    assert result.resolution.error == approx(max(trials))
+    largest = np.linalg.norm(result.observed.strength, axis=2).max(axis=1)
     assert largest[15] / largest[13] > 12
-    assert np.flatnonzero(largest[1:] > 3 * largest[:-1])[0] + 1 == 15
     assert result.ok
     assert result.resolution.strain == approx(np.diff(np.log(largest)).max())
 
@@ -69,12 +72,12 @@ def test_rings_that_blow_up_but_stay_finite_are_ok_and_warn_once_with_the_step(t
         return jv.run(RINGS, GAUSSIAN, dt=0.2, steps=20, checkpoint=tmp_path / "run.h5")
 
     for call in (result.check, run, run):  # The second run is at its end at once, and knows from its checkpoint.
-        with pytest.warns(jv.ResolutionWarning, match="not resolved from step 15 on.*Use a smaller dt") as caught:
+        with pytest.warns(jv.ResolutionWarning, match="not resolved from step 10 on.*Use a smaller dt") as caught:
             assert call().ok
         assert [warning.filename for warning in caught] == [__file__]
     with warnings.catch_warnings(action="error"):
-        jv.run(RINGS, GAUSSIAN, dt=0.2, steps=12)
-    with pytest.warns(jv.ResolutionWarning, match="member 1 of the batch is not resolved from step 15"):
+        jv.run(RINGS, GAUSSIAN, dt=0.2, steps=9)
+    with pytest.warns(jv.ResolutionWarning, match="member 1 of the batch is not resolved from step 10"):
         jax.tree.map(lambda x: np.stack([0 * x, x]), result).check()
 
 

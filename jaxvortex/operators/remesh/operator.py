@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -15,8 +15,8 @@ from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Outcome
 from jaxvortex.base.geometry import cross, dot, norm, ratio
 from jaxvortex.flow.flow import Flow
-from jaxvortex.jax_tools import any_member
-from jaxvortex.operators.base import Step
+from jaxvortex.jax_tools import any_member, replaced
+from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.remesh.dense import box_around, dense_deposit
 from jaxvortex.operators.remesh.lattice import STABLE, Contributions, Deposit, Lattice, diffused
 from jaxvortex.operators.remesh.sparse import sparse_deposit
@@ -45,8 +45,8 @@ class Remesh(Scheduled, Viscous):
         every: The number of steps from one remeshing to the next.
         threshold: Vortons weaker than this fraction of the strongest are dropped first, or each remeshing would add
             two layers of nodes for ever. The others take over their strength and impulse. With 0 no vorton is dropped,
-            which a gradient by a strength that starts at zero needs. With a viscosity, a short step spares the
-            weak vortons beside the others, so that it does not hold back diffusion.
+            which a gradient by a strength that starts at zero needs. With a viscosity or a `StrengthExchange`, a
+            short step spares the weak vortons beside the others, so that it does not hold back diffusion.
         viscosity: If given, the strengths then diffuse between the nodes, by finite differences of the fourth order,
             for the time since the last remeshing. That needs ν × that time ≤ 2h²/3, and works with any core.
     """
@@ -54,6 +54,7 @@ class Remesh(Scheduled, Viscous):
     spacing: Scalar
     threshold: Scalar
     viscosity: Scalar | None = eqx.field(metadata={"omitted_at": None})
+    _others_viscosity: Scalar | None = eqx.field(repr=False, metadata={"is_setting": False})
 
     acts_on: ClassVar[type] = Vortons
 
@@ -64,6 +65,7 @@ class Remesh(Scheduled, Viscous):
         self.every = inputs.whole_number("every", every, 1)
         self.threshold = inputs.scalar("threshold", threshold, "non-negative")
         self.viscosity = None if viscosity is None else inputs.scalar("viscosity", viscosity, "non-negative")
+        self._others_viscosity = None
         if not inputs.is_traced(self.threshold) and np.asarray(self.threshold) >= 1:
             raise ValueError(f"threshold is {self.threshold:g}, which drops every vorton. Give a fraction, like 1e-4.")
 
@@ -91,6 +93,10 @@ class Remesh(Scheduled, Viscous):
                     f"spacing. Give less than {most / float(self.viscosity):.3g}."
                 )
 
+    def _beside(self, others: tuple[Operator, ...]) -> Self:
+        viscosities = [other.viscosity for other in others if isinstance(other, Viscous) and other.exchanges_strength]
+        return replaced(self, _others_viscosity=viscosities[0]) if viscosities else self
+
     def _time_scale(self, state: Vortons, flow: Flow) -> Scalar | None:
         if self.viscosity is None:
             return None
@@ -105,9 +111,9 @@ class Remesh(Scheduled, Viscous):
         period = None if domain.period is None else jnp.rint(domain.period / self.spacing).astype(jnp.int32)
         radii = jnp.stack([share * state.masked(state.core_radius), share], axis=1)
         diffuse = None
-        if self.viscosity is not None:
-            number = self.viscosity * step._time_since_due(self.every) / self.spacing / self.spacing
-            diffuse = partial(_diffused_with_front, place, state, share, self.threshold, number)
+        if (viscosity := self._others_viscosity if self.viscosity is None else self.viscosity) is not None:
+            number = viscosity * step._time_since_due(self.every) / self.spacing / self.spacing
+            diffuse = partial(self._diffused_with_front, place, state, share, number)
         incoming = Contributions(cells, place - corner, is_kept, strength, radii)
         indices, needed, strength, radius = _on_lattice(Lattice(period, domain.has_wall), incoming, diffuse)
 
@@ -119,24 +125,26 @@ class Remesh(Scheduled, Viscous):
         demand = Demand("remeshing", "vortons or more", needed, state.capacity)
         return Outcome(domain.confined(state.repacked(rows, count)), (demand,))
 
+    def _diffused_with_front(
+        self, place: Array, state: Vortons, share: Array, number: Scalar, lattice: Lattice, deposit: Deposit
+    ) -> Float[Array, "capacity 3"]:
+        """Any diffusion by ν dt/h² = `number`, after the weak vortons that so short a step may not drop are put back.
 
-def _diffused_with_front(
-    place: Array, state: Vortons, share: Array, threshold: Scalar, number: Scalar, lattice: Lattice, deposit: Deposit
-) -> Float[Array, "capacity 3"]:
-    """Diffusion by ν dt/h² = `number`, once the weak vortons that so short a step may not drop are back at their nodes.
-
-    What reaches an empty node is in proportion to the step, so a fixed threshold would stop the front. It is whole for
-    the longest stable step, and for one that moves the vortons by h/6. The front makes no nodes, which bounds it.
-    """
-    nearest, strength = jnp.rint(lax.stop_gradient(place)), state.masked(state.strength)
-    moved = ratio(norm(place - nearest).sum(), state.count.astype(state.dtype))
-    is_spared = (number > 0) & above_threshold(strength, threshold * (number / STABLE + 6 * moved))
-    front = jnp.where((is_spared & (share == 0))[:, None], strength, 0)
-    rows = deposit.find(lattice.wrapped(jnp.clip(nearest, -FARTHEST, FARTHEST).astype(jnp.int32)))
-    front, share = (jnp.zeros_like(x).at[rows].add(x, mode="drop", wrap_negative_indices=False) for x in (front, share))
-    # The other vortons took it over, so they give it up again.
-    change = front - _taken_over(deposit.indices.astype(state.dtype), share, front)
-    return diffused(lattice, deposit._replace(sums=deposit.sums.at[:, :3].add(change)), number)
+        What reaches an empty node is in proportion to the step, so a fixed threshold would stop the front. It is whole
+        for the longest stable step, and for one that moves the vortons by h/6. The front makes no nodes of its own.
+        """
+        nearest, strength = jnp.rint(lax.stop_gradient(place)), state.masked(state.strength)
+        moved = ratio(norm(place - nearest).sum(), state.count.astype(state.dtype))
+        is_spared = (number > 0) & above_threshold(strength, self.threshold * (number / STABLE + 6 * moved))
+        front = jnp.where((is_spared & (share == 0))[:, None], strength, 0)
+        rows = deposit.find(lattice.wrapped(jnp.clip(nearest, -FARTHEST, FARTHEST).astype(jnp.int32)))
+        front, share = (
+            jnp.zeros_like(x).at[rows].add(x, mode="drop", wrap_negative_indices=False) for x in (front, share)
+        )
+        # The other vortons took it over, so they give it up again.
+        change = front - _taken_over(deposit.indices.astype(state.dtype), share, front)
+        deposit = deposit._replace(sums=deposit.sums.at[:, :3].add(change))
+        return deposit.sums[:, :3] if self.viscosity is None else diffused(lattice, deposit, number)
 
 
 def _on_lattice(lattice: Lattice, incoming: Contributions, diffuse: Callable[..., Array] | None) -> tuple[Array, ...]:
