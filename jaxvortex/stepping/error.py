@@ -24,10 +24,12 @@ STRONG = 0.1
 """The error of an element below this share of the strongest counts in proportion to its strength."""
 STRAYS = 100
 """Of the points that the flow merely carries, one in so many may be wrong, as those next to a singular element are."""
+SAMPLE = 1000
+"""Of more such points, this many are watched."""
 PROBES = 8
 """The rows of each part whose losses to round-off are summed over a run. With their signs, so chance ones cancel."""
-BETWEEN_STAGES = (3 - 5**0.5) / 2
-"""A share of the step that no period of a gust divides."""
+GOLDEN = (3 - 5**0.5) / 2
+"""The share that is farthest from all simple fractions."""
 GREATEST_LOSS = 0.01
 """The limit on all that round-off takes in a run, as a share of the local length."""
 REST, GUST = "rest of the state", "flow's change in time"
@@ -145,22 +147,28 @@ def _of_others(state: State, flow: Flow, of_elements: Motion, motion: Motion, dt
         if id(start) in taken:
             continue
         is_points, buffer = start.shape[1:] == (3,), of_buffers.get(id(start))
-        rows = start.reshape(-1, 3 if is_points else 1)
-        count = buffer.count if buffer is not None and buffer.capacity == len(rows) else jnp.int32(len(rows))
-        is_live = jnp.arange(len(rows), dtype=jnp.int32) < count
+        width = 3 if is_points else 1
+        slots = _sample(start.size // width)
+
+        def pick(y: Y, index: int = index, width: int = width, slots: np.ndarray = slots) -> Array:
+            return rows_at(jax.tree.leaves(y)[index].reshape(-1, width), slots)
+
+        rows = pick(motion.start)
+        is_buffered = buffer is not None and buffer.capacity * width == start.size
+        is_live = slots < buffer.count if is_buffered else jnp.ones(len(slots), bool)  # type: ignore[union-attr]
         scale = _finest_length(state, flow, dt, rows, is_live) if is_points else jnp.abs(rows).max()
-        yield _Part(
-            REST if buffer is None else _name(buffer),
-            lambda y, index=index, shape=rows.shape: jax.tree.leaves(y)[index].reshape(shape),  # type: ignore[misc]
-            jnp.where(is_live, ratio(jnp.ones_like(scale), scale), 0),
-            count,
-            rows if is_points else None,
-            len(rows) // STRAYS,
-        )
+        weight, name = jnp.where(is_live, ratio(jnp.ones_like(scale), scale), 0), _name(buffer)
+        yield _Part(name, pick, weight, is_live.sum(dtype=jnp.int32), rows if is_points else None, len(rows) // STRAYS)
+
+
+def _sample(rows: int) -> np.ndarray:
+    """All slots, or some at uneven steps, which cannot fall in with the lines of a grid."""
+    chosen = np.arange(rows) if rows <= SAMPLE else np.sort(np.arange(SAMPLE) * GOLDEN % 1 * rows)
+    return chosen.astype(np.int32)
 
 
 def _name(buffer: Any) -> str:
-    return type(buffer).__name__.lower()
+    return REST if buffer is None else type(buffer).__name__.lower()
 
 
 def _finest_length(state: State, flow: Flow, dt: Scalar, points: Array, is_live: Array) -> Scalar:
@@ -177,7 +185,7 @@ def _finest_length(state: State, flow: Flow, dt: Scalar, points: Array, is_live:
 
 def _missed_gusts(flow: Flow, dt: Scalar, parts: list[_Part]) -> Iterator[Scalar]:
     """How far a given velocity strays from the parabola through its values at the stages, at one point of each part."""
-    s = BETWEEN_STAGES
+    s = GOLDEN
     shares = jnp.array([0, 0.5, 1, s], dt.dtype)
     factors = jnp.array([(2 * s - 1) * (s - 1), 4 * s * (1 - s), s * (2 * s - 1), -1], dt.dtype)
     for name in (name for name, field in flow.given_fields().items() if field.clock is not None):

@@ -76,12 +76,14 @@ class RK4(Integrator):
             ahead = reach * interval.dt
             slope, demands = motion.derivative(_moved(motion.start, previous, ahead), time + ahead)
             interval = jax.tree.map(lambda new, old: lax.select(reach == 0, new, old), choose(slope), interval)
-            error = _moved(error, lax.stop_gradient(slope), sign)
+            # A stage late, when the slope lies in memory and is quick to add.
+            error = _moved(error, lax.stop_gradient(previous), sign)
             return (slope, _moved(total, slope, weight), error, interval), demands
 
-        zero, table = jax.tree.map(jnp.zeros_like, motion.start), [[0, 1, 1], [0.5, 2, -1], [0.5, 2, -1], [1, 1, 1]]
+        zero, table = jax.tree.map(jnp.zeros_like, motion.start), [[0, 1, 0], [0.5, 2, 1], [0.5, 2, -1], [1, 1, -1]]
         start = zero, zero, zero, Interval(jnp.zeros_like(time), time)
-        (_, total, error, interval), demands = lax.scan(rematerialise(stage), start, jnp.array(table, time.dtype))
+        (last, total, error, interval), demands = lax.scan(rematerialise(stage), start, jnp.array(table, time.dtype))
+        error = jax.tree.map(jnp.add, error, last)
         sixth, demands = interval.dt / 6, jax.tree.map(jnp.max, demands)
         return Advance(_moved(motion.start, total, sixth), interval, demands, *_scaled((total, error), sixth))
 
