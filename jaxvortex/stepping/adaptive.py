@@ -1,6 +1,7 @@
 """`Adaptive`: steps that are chosen by their own estimate of the error."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -83,7 +84,7 @@ def searched(
 
     def try_again(last: Search) -> Search:
         trial = attempt(last.proposal)
-        dt, error = trial.advance.interval.dt, trial.assessment.errors.max()
+        dt, error = trial.interval.dt, trial.assessment.errors.max()
         factor = SAFETY * (control.tolerance / error) ** (1 / order)
         factor = jnp.where(jnp.isnan(factor), LEAST_FACTOR, jnp.clip(factor, LEAST_FACTOR, GREATEST_FACTOR))
         is_met = error <= control.tolerance
@@ -91,14 +92,14 @@ def searched(
         onward = jnp.where(dt < last.proposal, jnp.maximum(dt * factor, last.proposal), dt * factor)
         onward = jnp.where(last.tries > 0, jnp.minimum(onward, last.proposal), onward)
         proposal = jnp.where(is_met, onward, jnp.minimum(dt, last.proposal) * factor)
-        lacks_room = jnp.stack([False, *(demand.unmet for demand in trial.advance.demands)]).any()
+        lacks_room = jnp.stack([False, *(demand.unmet for demand in trial.demands)]).any()
         is_over = lacks_room | ~(proposal >= shortest) | (last.tries + 1 >= MOST_TRIES)
         return Search(trial, last.proposal, proposal, last.tries + 1, is_met | is_over)
 
     nothing = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(attempt, first))
     start = Search(nothing, first, first, jnp.int32(0), jnp.bool_(False))
     found = lax.while_loop(lambda search: ~search.is_settled, try_again, start)
-    error, dt = found.trial.assessment.errors.max(), found.trial.advance.interval.dt
+    error, dt = found.trial.assessment.errors.max(), found.trial.interval.dt
     return found, (
         Condition.fails_if(
             error > control.tolerance,
@@ -115,6 +116,6 @@ def with_derivative_of(found: Any, again: Any) -> Any:
     return found
 
 
-@with_derivative_of.defjvp
+@partial(with_derivative_of.defjvp, symbolic_zeros=True)
 def _derivative_of(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     return primals[1], tangents[1]

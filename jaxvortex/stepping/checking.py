@@ -143,9 +143,9 @@ def _trial_step(state: State, flow: Flow, control: StepControl, integrator: Inte
 @on_any_mesh
 @eqx.filter_jit
 def _tried(scheme: Scheme, state: State) -> Summed:
-    advance, (errors, _), *_ = integrated(scheme, scheme.before_any_step(state))
+    _, interval, demands, (errors, _), *_ = integrated(scheme, scheme.before_any_step(state))
     assert errors is not None
-    return Summed((advance.interval.dt, errors.max()), tuple(d for d in advance.demands if d.is_for_a_sum))
+    return Summed((interval.dt, errors.max()), tuple(d for d in demands if d.is_for_a_sum))
 
 
 @compiled

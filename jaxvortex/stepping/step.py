@@ -14,11 +14,11 @@ from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.motion import motion_of
 from jaxvortex.jax_tools import Module, save_for_backward
 from jaxvortex.operators.base import Operator
-from jaxvortex.state.base import Measure, Motion, State
+from jaxvortex.state.base import Measure, State
 from jaxvortex.stepping.adaptive import Adaptive, searched, with_derivative_of
 from jaxvortex.stepping.controls import FixedStep, StepControl
 from jaxvortex.stepping.error import PROBES, Assessment, assessed, measures_of, part_names, turnover_time
-from jaxvortex.stepping.integrators import Advance, Integrator, Interval
+from jaxvortex.stepping.integrators import Integrator, Interval
 from jaxvortex.stepping.operating import finiteness, map_buffers, operate
 from jaxvortex.stepping.resolution import ResolutionRecord
 
@@ -128,7 +128,11 @@ class Scheme(Module):
 
 
 class Trial(NamedTuple):
-    advance: Advance
+    """A step up to the operators."""
+
+    moved: State
+    interval: Interval
+    demands: tuple[Demand, ...]
     assessment: Assessment
     proposal: Scalar | None = None
     tallies: dict[str, Array] | None = None
@@ -138,29 +142,28 @@ class Trial(NamedTuple):
 def _attempt(scheme: Scheme, before: Progress) -> Progress:
     """What comes of the next step, sound or not, with the tallies of that step alone."""
     state, start, number, memory = before.state, before.time, before.steps + 1, before.memory
-    (y, interval, demands, *_), (errors, lost), proposal, tallies = integrated(scheme, before)
+    moved, interval, demands, (errors, lost), proposal, tallies = integrated(scheme, before)
     by_the_clock = interval._replace(end=scheme.clock(interval.end))
     demands += scheme.flow.at(by_the_clock.end).conditions(start.dtype)
-    moved = Outcome(_motions(state, scheme.flow)[1].state_at(y).at_time(by_the_clock.end), demands)
+    after = Outcome(moved.at_time(by_the_clock.end), demands)
 
     cycles, elapsed = memory.cycles, {}
     if cycles is not None:
         elapsed = dict(zip(scheme.cycles, cycles + interval.dt, strict=True))
         cycles = jnp.where(number % jnp.array(scheme.cycles, jnp.int32) == 0, 0, cycles + interval.dt)
-    outcome, status = operate(state, moved, scheme.flow, scheme.operators, scheme.key, number, by_the_clock, elapsed)
+    outcome, status = operate(state, after, scheme.flow, scheme.operators, scheme.key, number, by_the_clock, elapsed)
 
     lag = None if memory.lag is None else lax.stop_gradient((interval.dt + memory.lag) - (interval.end - start))
     memory = Memory(lag, proposal, cycles, memory.drift + lost)
     origin = _where(interval.end >= scheme.stop_after(start), Origin(number, interval.end), before.origin)
     measures = scheme.measures(state, start, interval.dt, errors, memory.drift)
     error = None if errors is None else errors.max()
-    worst = before.worst.after(state.elements, moved.state.elements, number, measures, error)
+    worst = before.worst.after(state.elements, moved.elements, number, measures, error)
     tallies = outcome.tallies | (tallies or {})
     return Progress(outcome.state, interval.end, number, origin, status, outcome.demands, tallies, worst, memory)
 
 
 def integrated(scheme: Scheme, before: Progress) -> Trial:
-    """The next step, up to the operators."""
     if not isinstance(scheme.control, Adaptive):
         return _trial(scheme, before, None)
     # Reverse mode cannot follow the search. So a derivative goes through the step that was found, once more.
@@ -176,10 +179,10 @@ def integrated(scheme: Scheme, before: Progress) -> Trial:
     assert scheme.integrator.estimate is not None
     order = scheme.integrator.estimate.order
     found, conditions = searched(control, order, lambda dt: _trial(fixed_scheme, fixed, dt), first, shortest)
-    advance, again = found.trial.advance, _trial(scheme, before, save_for_backward(found.allowed)).advance
-    y, interval = with_derivative_of(advance[:2], again[:2])
-    advance = advance._replace(y=y, interval=interval, demands=advance.demands + conditions)
-    return found.trial._replace(advance=advance, proposal=found.proposal, tallies={"retries": found.tries - 1})
+    trial, again = found.trial, _trial(scheme, before, save_for_backward(found.allowed))
+    moved, interval = with_derivative_of(trial[:2], again[:2])
+    tallies = {"retries": found.tries - 1}
+    return Trial(moved, interval, trial.demands + conditions, trial.assessment, found.proposal, tallies)
 
 
 @eqx.filter_jit
@@ -187,7 +190,8 @@ def _trial(scheme: Scheme, before: Progress, given: Scalar | None) -> Trial:
     """One integration over the step that is given, or else that the control allows, or up to the next stop."""
     state, start, number, lag = before.state, before.time, before.steps + 1, before.memory.lag
     control, stop = scheme.control.restarted(*before.origin), scheme.stop_after(start)
-    motion = _motions(state, scheme.flow)[1]
+    of_elements = motion_of(state.elements, scheme.flow)
+    motion = state.motion(of_elements, scheme.flow)
     limiters = state.step_limiters(scheme.flow.at(scheme.clock(start))) if given is None else None
 
     def choose(slope: Any) -> Interval:
@@ -205,18 +209,15 @@ def _trial(scheme: Scheme, before: Progress, given: Scalar | None) -> Trial:
         return Interval(jnp.where(lands, rest, dt), jnp.where(lands, stop, end))
 
     advance = scheme.integrator.advance(motion, scheme.clock(start), choose)
-    advance = advance._replace(demands=(() if limiters is None else limiters.demands) + advance.demands)
-    state, flow, watched = _without_derivative((state, scheme.flow.at(scheme.clock(start)), advance))
-    return Trial(advance, assessed(state, flow, *_motions(state, flow), watched))
-
-
-def _motions(state: State, flow: Flow) -> tuple[Motion, Motion]:
-    of_elements = motion_of(state.elements, flow)
-    return of_elements, state.motion(of_elements, flow)
+    demands = (() if limiters is None else limiters.demands) + advance.demands
+    watched = _without_derivative((state, scheme.flow.at(scheme.clock(start)), of_elements, motion, advance))
+    return Trial(motion.state_at(advance.y), advance.interval, demands, lax.stop_gradient(assessed(*watched)))
 
 
 def _without_derivative(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+    """An array that stands in several places stays one, as `assessed` knows the parts of a state by that."""
+    stopped = {id(leaf): lax.stop_gradient(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)}
+    return jax.tree.map(lambda leaf: stopped.get(id(leaf), leaf), tree)
 
 
 def _where(condition: Array, new: Any, old: Any) -> Any:

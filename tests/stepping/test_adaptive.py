@@ -118,7 +118,14 @@ def test_a_run_into_a_singularity_fails_by_name_at_its_time():
     """With dx/dt = x², a point from x = 1 reaches infinity at t = 1."""
     flow = jv.Flow(FLOW.core, background=lambda point: point**2)
     with pytest.raises(jv.SimulationError, match=r"meets the tolerance of Adaptive.*larger cores") as caught:
-        jv.simulate(jv.Vortons([[1, 0, 0]], [[0, 0, 1]], 1.0), flow, dt=jv.Adaptive(1e-3), steps=10**6, save_every=10**6, until=2)
+        jv.simulate(
+            jv.Vortons([[1, 0, 0]], [[0, 0, 1]], 1.0),
+            flow,
+            dt=jv.Adaptive(1e-3),
+            steps=10**6,
+            save_every=10**6,
+            until=2,
+        )
     assert caught.value.result.time == approx(1, abs=1e-3)
 
 
