@@ -15,7 +15,9 @@ import jaxvortex as jv
 
 PARAMETERS = {"circulation": 1.0, "core radius": 0.05}
 RESOLUTION = 0.05
-"""The paper's h, τ and p: the longest segment, the farthest move in a step, and the widest hairpin."""
+"""The paper's h and p: the longest segment, and the widest hairpin."""
+LONGEST_STEP = 0.005
+"""All steps up to the first picture are this long, so a gradient and a finite difference see the same ones."""
 ALPHA = 0.075
 SNAPSHOTS = (0.11, 0.21, 0.31, 0.40)
 """The times of the pictures. Gradients are taken up to the first, before the motion turns chaotic."""
@@ -35,18 +37,20 @@ def measure(ring: jv.Segments) -> tuple[Array, Array]:
 
 def options(duration: float, *operators: jv.Operator) -> dict[str, Any]:
     operators = (jv.ConserveVolume(), jv.Split(RESOLUTION), *operators)
-    return {"dt": jv.MaxDisplacement(RESOLUTION), "steps": 100, "until": duration, "operators": operators}
+    return {"until": duration, "operators": operators}
 
 
 def advance(ring: jv.Segments, duration: float) -> jv.Result:
     removal = jv.RemoveHairpins(ALPHA, RESOLUTION, reference_radius=PARAMETERS["core radius"])
-    return jv.run(ring, FLOW, **options(duration, removal), observe=measure, progress=False)
+    dt = jv.Adaptive(0.005, longest=LONGEST_STEP)
+    return jv.run(ring, FLOW, dt=dt, steps=10_000, **options(duration, removal), observe=measure, progress=False)
 
 
 def early_value(parameters: Array, weights: Array) -> Array:
     """A weighted sum of the ring speed and the energy, so that one compiled gradient serves both."""
     # No segment is thin enough to be a hairpin yet. The finite differences, which do look for them, confirm that.
-    return measure(jv.simulate(initial_ring(parameters), FLOW, **options(SNAPSHOTS[0])).final)[1] @ weights
+    result = jv.simulate(initial_ring(parameters), FLOW, dt=LONGEST_STEP, steps=30, **options(SNAPSHOTS[0]))
+    return measure(result.final)[1] @ weights
 
 
 def compiled_gradient(parameters: np.ndarray) -> jax.stages.Compiled:
@@ -123,7 +127,7 @@ def draw(legs: list[jv.Result], path: Path) -> None:
     for axes, curve, label in zip(
         below.subplots(1, 2), (counts, values[:, 0]), ("segments N", "ring speed U"), strict=True
     ):
-        axes.plot(times, curve, marker=".")
+        axes.plot(times, curve)
         axes.set(xlabel="time t", ylabel=label, xlim=(0, SNAPSHOTS[-1]), ylim=(min(0, curve.min()), 1.1 * curve.max()))
         axes.grid(alpha=0.3)
     figure.savefig(path, dpi=100)

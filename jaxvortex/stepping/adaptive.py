@@ -1,6 +1,6 @@
 """`Adaptive`: steps that are chosen by their own estimate of the error."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,9 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Condition
 from jaxvortex.flow.flow import Flow
+from jaxvortex.operators.base import Operator
 from jaxvortex.state.base import Coordinates, State
 from jaxvortex.state.elements import Elements
 from jaxvortex.stepping.controls import StepControl
+from jaxvortex.stepping.error import turnover_time
+from jaxvortex.stepping.integrators import Integrator
 
 SAFETY, LEAST_FACTOR, GREATEST_FACTOR = 0.85, 0.1, 5.0
 MOST_TRIES = 24
@@ -56,15 +59,24 @@ class Adaptive(StepControl):
             )
         return self
 
-    def _share_of(self, time_scale: Scalar) -> Scalar:
-        """The step for a process that has no estimate. It shrinks with the tolerance as those of RK4 do."""
-        return time_scale * jnp.minimum(5 * jnp.cbrt(self.tolerance), 0.9)
 
-    def _ceiling(self, time_scales: list[Scalar], driven_span: Scalar | None) -> Scalar:
-        longest = self.longest
-        if driven_span is not None:
-            longest = jnp.where(longest < jnp.inf, longest, driven_span / FEWEST_STEPS)
-        return jnp.stack([longest, *map(self._share_of, time_scales)]).min()
+def first_try(
+    control: Adaptive,
+    state: State,
+    flow: Flow,
+    operators: Sequence[Operator],
+    proposal: Scalar,
+    driven_span: Scalar | None,
+) -> Scalar:
+    """The last step's proposal, within the limits that no estimate sees. It is zero at the start of a run."""
+    # Steps by this share of a time scale shrink with the tolerance as those of RK4 do.
+    share, longest = jnp.minimum(5 * jnp.cbrt(control.tolerance), 0.9), control.longest
+    if driven_span is not None:
+        longest = jnp.where(longest < jnp.inf, longest, driven_span / FEWEST_STEPS)
+    scales = [row.limit / row.value for row in state.step_measures(flow, jnp.ones_like(share)).values()]
+    scales += [operator._time_scale(state.elements, flow) for operator in operators]
+    wanted = jnp.where(proposal > 0, proposal, share * turnover_time(state.elements, flow))
+    return jnp.stack([wanted, longest, *(share * scale for scale in scales if scale is not None)]).min()
 
 
 class Search(NamedTuple):
@@ -78,9 +90,14 @@ class Search(NamedTuple):
 
 
 def searched(
-    control: Adaptive, order: int, attempt: Callable[[Scalar], Any], first: Scalar, shortest: Scalar
+    control: Adaptive, integrator: Integrator, attempt: Callable[[Scalar], Any], first: Scalar, gone: Scalar
 ) -> tuple[Search, tuple[Condition, ...]]:
-    """Try shorter and shorter steps until one meets the tolerance. Nothing here may carry a derivative."""
+    """Try shorter and shorter steps until one meets the tolerance. Nothing here may carry a derivative.
+
+    The search gives up at a step that is lost in the round-off of the time that has `gone` by.
+    """
+    assert integrator.estimate is not None
+    order, shortest = integrator.estimate.order, float(jnp.finfo(gone.dtype).eps) * gone
 
     def try_again(last: Search) -> Search:
         trial = attempt(last.proposal)

@@ -89,7 +89,7 @@ class RK4(Integrator):
 
 
 class Dopri5(Integrator):
-    """The pair of Dormand & Prince: fifth order, seven sums a step. With `Adaptive` it pays for errors below 1e-5."""
+    """The pair of Dormand & Prince: fifth order, seven sums a step. It pays for errors of 1e-6 and below."""
 
     # Its estimate overstates the error far less than that of RK4.
     estimate: ClassVar[Estimate | None] = Estimate(5, 0.001)

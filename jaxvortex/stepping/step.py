@@ -1,6 +1,7 @@
 """One step: choose dt, integrate, apply the operators, and keep the result only if it is sound."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,9 +16,9 @@ from jaxvortex.flow.motion import motion_of
 from jaxvortex.jax_tools import Module, save_for_backward
 from jaxvortex.operators.base import Operator
 from jaxvortex.state.base import Measure, State
-from jaxvortex.stepping.adaptive import Adaptive, searched, with_derivative_of
+from jaxvortex.stepping.adaptive import Adaptive, first_try, searched, with_derivative_of
 from jaxvortex.stepping.controls import FixedStep, StepControl
-from jaxvortex.stepping.error import PROBES, Assessment, assessed, measures_of, part_names, turnover_time
+from jaxvortex.stepping.error import PROBES, Assessment, assessed, measures_of, part_names
 from jaxvortex.stepping.integrators import Integrator, Interval
 from jaxvortex.stepping.operating import finiteness, map_buffers, operate
 from jaxvortex.stepping.resolution import ResolutionRecord
@@ -168,17 +169,11 @@ def integrated(scheme: Scheme, before: Progress) -> Trial:
         return _trial(scheme, before, None)
     # Reverse mode cannot follow the search. So a derivative goes through the step that was found, once more.
     fixed_scheme, fixed = _without_derivative((scheme, before))
-    control, state, flow = fixed_scheme.control, fixed.state, fixed_scheme.flow.at(fixed_scheme.clock(fixed.time))
-    scales = [row.limit / row.value for row in state.step_measures(flow, jnp.ones_like(fixed.time)).values()]
-    scales += [operator._time_scale(state.elements, flow) for operator in fixed_scheme.operators]
+    control, gone = fixed_scheme.control, fixed.time - fixed_scheme.start_time
+    flow = fixed_scheme.flow.at(fixed_scheme.clock(fixed.time))
     span = fixed_scheme.stops[-1] - fixed_scheme.start_time if scheme.is_driven else None
-    ceiling = control._ceiling([scale for scale in scales if scale is not None], span)
-    guess = control._share_of(turnover_time(state.elements, flow))
-    first = jnp.minimum(jnp.where(fixed.memory.proposal > 0, fixed.memory.proposal, guess), ceiling)
-    shortest = float(jnp.finfo(first.dtype).eps) * (fixed.time - fixed_scheme.start_time)
-    assert scheme.integrator.estimate is not None
-    order = scheme.integrator.estimate.order
-    found, conditions = searched(control, order, lambda dt: _trial(fixed_scheme, fixed, dt), first, shortest)
+    first = first_try(control, fixed.state, flow, fixed_scheme.operators, fixed.memory.proposal, span)
+    found, conditions = searched(control, scheme.integrator, partial(_trial, fixed_scheme, fixed), first, gone)
     trial, again = found.trial, _trial(scheme, before, save_for_backward(found.allowed))
     moved, interval = with_derivative_of(trial[:2], again[:2])
     tallies = {"retries": found.tries - 1}

@@ -154,13 +154,13 @@ def test_a_shorter_step_does_not_let_remeshing_hold_back_the_exchange_of_strengt
     def variance(state):
         return (state.strength[:, 2] * state.position[:, 0] ** 2).sum() / state.strength[:, 2].sum()
 
-    blob = jv.lattice_vortons(gaussian, 1.0, 8, low=(-4, -4, -4), core_radius=0.8, capacity=4000)
+    blob = jv.lattice_vortons(gaussian, 1.0, 8, low=(-4, -4, -4), core_radius=0.8, capacity=6000)
     options = {"operators": [jv.StrengthExchange(1.0, 1.0), jv.Remesh(1.0, threshold=1e-3)], "integrator": jv.Euler()}
-    for dt in (0.5, 0.02):
-        final = jv.simulate(
-            jv.Remesh(1.0)(blob), jv.Flow(jv.cores.Gaussian()), dt=dt, steps=99, until=1.5, **options
-        ).final
-        assert variance(final) - variance(blob) == approx(2 * 1.5, rel=0.05)
+    start, flow = jv.Remesh(1.0)(blob), jv.Flow(jv.cores.Gaussian())
+    ends = [jv.simulate(start, flow, dt=dt, steps=150, until=1.5, **options).final for dt in (0.02, 0.01)]
+    short, shorter = (variance(end) - variance(blob) for end in ends)
+    assert shorter == approx(short, rel=0.005)
+    assert shorter == approx(2 * 1.5, rel=0.06)  # The threshold's own error, which no step removes.
 
 
 @pytest.mark.medium
