@@ -1,4 +1,7 @@
-"""Fit the hairpin threshold, circulation and core radius of Chorin's ring, far beyond the gradient's horizon."""
+"""Fit the hairpin threshold, circulation and core radius of Chorin's ring, far beyond the gradient's horizon.
+
+The time steps are Chorin's own. They are coarse, and their error is part of the model that is fitted.
+"""
 
 import json
 import time

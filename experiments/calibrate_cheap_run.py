@@ -1,4 +1,7 @@
-"""Choose the two thresholds of hairpin removal so that a cheap run has the statistics of a costly one."""
+"""Choose the two thresholds of hairpin removal so that a cheap run has the statistics of a costly one.
+
+The time steps are Chorin's own. They are coarse, and their error is part of the model that is fitted.
+"""
 
 from functools import partial
 

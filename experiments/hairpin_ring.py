@@ -1,4 +1,7 @@
-"""The perturbed ring with hairpin removal: figures 7 to 10 of Chorin (1990), and what they are sensitive to."""
+"""The perturbed ring with hairpin removal: figures 7 to 10 of Chorin (1990), and what they are sensitive to.
+
+The time steps are the paper's own. They are coarse, so a ResolutionWarning is to be expected.
+"""
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt

@@ -1,4 +1,7 @@
-"""The unperturbed three-filament ring goes unstable: figure 6 of Chorin (1990), with and without splitting."""
+"""The unperturbed three-filament ring goes unstable: figure 6 of Chorin (1990), with and without splitting.
+
+The time steps are the paper's own. They are coarse, so a ResolutionWarning is to be expected.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

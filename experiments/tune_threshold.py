@@ -1,4 +1,7 @@
-"""Tune the threshold of hairpin removal with `smoothed` and Optax, until a tangled ring has a given size."""
+"""Tune the threshold of hairpin removal with `smoothed` and Optax, until a tangled ring has a given size.
+
+The time steps are Chorin's own. They are coarse, and their error is part of the model that is fitted.
+"""
 
 import jax
 import jax.numpy as jnp

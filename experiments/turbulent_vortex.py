@@ -1,4 +1,7 @@
-"""A kinked vortex in a periodic box: tables 1 to 3 and figures 2 to 9 of Chorin (1982), and an ensemble beyond."""
+"""A kinked vortex in a periodic box: tables 1 to 3 and figures 2 to 9 of Chorin (1982), and an ensemble beyond.
+
+The time steps are the paper's own. They are coarse, so a ResolutionWarning is to be expected.
+"""
 
 import time
 from collections.abc import Callable

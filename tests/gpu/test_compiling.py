@@ -146,6 +146,16 @@ CASES = {
     "wings": wings,
     "a propeller with a polar": propeller,
     "a jet with dye": jet_with_dye,
+    "adaptive steps with dye": lambda x: run(
+        jv.with_tracers(vortons(x, 24), x * np.ones((2000, 3), np.float32)),
+        jv.Flow(GAUSSIAN, background=jv.Unsteady(lambda point, t: jnp.sin(point + t))),
+        dt=jv.Adaptive(),
+        integrator=jv.Dopri5(),
+        until=1,
+    ),
+    "exponents from frames": lambda x: jv.ftle(
+        jax.vmap(lambda x: vortons(x, 24))(x * jnp.ones(3)), jv.Flow(GAUSSIAN), np.ones((16, 3)), np.arange(3.0)
+    ).sum(),
     "exponents, pressure and gaps": laboratory,
     "straight segments by the tree": lambda x: run(segments(x), jv.Flow(jv.cores.Straight(), summation=jv.Tree(1e-3))),
     "thin filaments under friction": lambda x: run(

@@ -114,6 +114,7 @@ def test_singular_vortons_are_followed_close_to_their_collapse():
 
 
 @pytest.mark.medium
+@pytest.mark.filterwarnings("ignore:.*lost to round-off")
 def test_a_run_into_a_singularity_fails_by_name_at_its_time():
     """With dx/dt = x², a point from x = 1 reaches infinity at t = 1."""
     flow = jv.Flow(FLOW.core, background=lambda point: point**2)
