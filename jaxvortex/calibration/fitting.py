@@ -33,7 +33,8 @@ def calibrate(
     """Find the parameters that minimise Σ ((predict(params) − data) / noise)², and their standard errors.
 
     A trial at which `predict` raises a `SimulationError`, or is not finite, is rejected and the search goes on.
-    A `CalibrationWarning` tells of anything that makes the result doubtful.
+    A `CalibrationWarning` tells of anything that makes the result doubtful, and a `ResolutionWarning` of a run at the
+    best fit whose steps were too long.
 
     Args:
         predict: A JAX function of the parameters, which returns an array or a PyTree of arrays.
@@ -77,4 +78,7 @@ def calibrate(
                 ) from None
             ending = search(problem, start, optimizer, max_iterations, report)
 
-    return assess(ending)
+    found = assess(ending)
+    # Compiled code cannot warn, so a plain call tells if the runs at the best fit are not resolved.
+    predict(found.params)
+    return found

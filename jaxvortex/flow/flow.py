@@ -157,10 +157,6 @@ class Flow(Module):
     def induction(self) -> Induction:
         return Induction(self.core, self.domain, self.summation)
 
-    @property
-    def is_unsteady(self) -> bool:
-        return isinstance(self.fixed, FixedInTime) or any(f.clock is not None for f in self.given_fields().values())
-
     def quadrature(self, state: Elements) -> Elements:
         """The state with one element for each point from which it acts."""
         return self.discretisation.quadrature_sources(state, self.gauss_points)

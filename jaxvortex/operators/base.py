@@ -3,12 +3,12 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Outcome, Summed, unless_full
@@ -23,6 +23,13 @@ from jaxvortex.state.vortons import Vortons
 AnyElements = TypeVar("AnyElements", bound=Elements)
 
 
+class Cycle(NamedTuple):
+    """Where a run stands between two of the steps at which an operator recurs."""
+
+    elapsed: Scalar
+    is_due: Bool[Array, ""]
+
+
 class Step(eqx.Module):
     """What an operator is told about the step that has just been integrated."""
 
@@ -35,12 +42,12 @@ class Step(eqx.Module):
     _key: PRNGKeyArray | None
     _whole: Any = None
     """The run's state, of which the operator is given the elements alone."""
-    _cycles: dict[int, Scalar] = eqx.field(default_factory=dict)
-    """For each `every` among the run's operators, the time since the last step whose number it divides."""
+    _cycles: dict[int, Cycle] = eqx.field(default_factory=dict)
+    """One for each `every` of the operators that catch up on the time that has passed."""
 
     def _time_since_due(self, every: int) -> Scalar:
         """The time that has passed since an operator with this `every` last acted."""
-        return self._cycles[every] if every in self._cycles else self.dt * every
+        return self._cycles[every].elapsed if every in self._cycles else self.dt * every
 
     def velocity_with(self, elements: Elements, points: Array) -> Summed:
         """The velocity of the run's whole state, wings included, with these elements in place of its own."""

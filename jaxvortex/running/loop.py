@@ -19,7 +19,7 @@ from jaxvortex.running.settings import Settings, described
 from jaxvortex.running.storage import Storage
 from jaxvortex.running.watching import progress_bar, stop_requests
 from jaxvortex.state.base import State
-from jaxvortex.stepping.arguments import checked_observing, checked_scheme
+from jaxvortex.stepping.arguments import checked_observing, checked_scheme, warn_of_unfinished_cycles
 from jaxvortex.stepping.chunks import Stepper
 from jaxvortex.stepping.controls import StepControl
 from jaxvortex.stepping.host_loop import Course, drive, result_on_host
@@ -72,6 +72,7 @@ def run(
     steps, save_every = checked_observing(observe, steps, save_every, times)
     if inputs.is_traced((state, scheme, times)):
         raise TypeError("run is a loop on the host, so it cannot be under jit, vmap or grad. Use jv.simulate there.")
+    warn_of_unfinished_cycles(scheme, steps)
     max_capacity = inputs.whole_number("max_capacity", max_capacity, 1)
     interval = float(inputs.scalar("checkpoint_seconds", checkpoint_seconds, "non-negative", infinite=True))
     stepper = Stepper(state, scheme, observe, save_every)

@@ -17,13 +17,13 @@ from jaxvortex.operators.base import Operator
 from jaxvortex.state.base import Coordinates, State
 from jaxvortex.state.elements import Elements
 from jaxvortex.stepping.controls import StepControl
-from jaxvortex.stepping.error import turnover_time
+from jaxvortex.stepping.error import measures_between_steps, turnover_time
 from jaxvortex.stepping.integrators import Integrator
 
 SAFETY, LEAST_FACTOR, GREATEST_FACTOR = 0.85, 0.1, 5.0
 MOST_TRIES = 24
 FEWEST_STEPS = 50
-"""For a run that a user's function drives in time, in which a long calm says nothing of what follows."""
+"""For a run in which a long calm says nothing of what follows. Tolerances below the default get more."""
 
 
 class Adaptive(StepControl):
@@ -35,7 +35,7 @@ class Adaptive(StepControl):
     Args:
         tolerance: One step's error, as a share of the local length: the core radius, or a thin filament's segment.
         longest: The longest step. Give one that resolves any brief gust, and any operator of your own. By default a
-            run that a function of yours drives in time takes at least 50 steps.
+            run with a background, fixed elements, a body or such an operator takes 50 steps or more.
     """
 
     tolerance: Scalar
@@ -72,11 +72,11 @@ def first_try(
     # Steps by this share of a time scale shrink with the tolerance as those of RK4 do.
     share, longest = jnp.minimum(5 * jnp.cbrt(control.tolerance), 0.9), control.longest
     if driven_span is not None:
-        longest = jnp.where(longest < jnp.inf, longest, driven_span / FEWEST_STEPS)
-    scales = [row.limit / row.value for row in state.step_measures(flow, jnp.ones_like(share)).values()]
-    scales += [operator._time_scale(state.elements, flow) for operator in operators]
+        fewest = FEWEST_STEPS * jnp.maximum(jnp.cbrt(1e-4 / control.tolerance), 1)
+        longest = jnp.where(longest < jnp.inf, longest, driven_span / fewest)
+    rates = measures_between_steps(state, flow, operators, jnp.ones_like(share))
     wanted = jnp.where(proposal > 0, proposal, share * turnover_time(state.elements, flow))
-    return jnp.stack([wanted, longest, *(share * scale for scale in scales if scale is not None)]).min()
+    return jnp.stack([wanted, longest, *(share * row.limit / row.value for row in rates)]).min()
 
 
 class Search(NamedTuple):

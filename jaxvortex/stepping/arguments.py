@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Condition
+from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.domains import FreeSpace, Periodic
 from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.operators.base import Operator
@@ -63,13 +64,16 @@ def checked_scheme(
     times = None if observe_at is None else _not_before(first, "observe_at", _checked_times(observe_at, until, dtype))
     flow, control, integrator, operators = inputs.cast_floats((flow, control, integrator, tuple(operators)), dtype)
     offset = inputs.cast_floats(offset, dtype)
-    cycles = tuple(sorted({o.every for o in operators if isinstance(o, Scheduled) and 1 < o.every < 2**31}))
-    is_driven = isinstance(control, Adaptive) and (flow.is_unsteady or any(o._has_user_code for o in operators))
+    cycles = tuple(sorted({o.every for o in operators if isinstance(o, Scheduled) and o._catches_up}))
+    has_features = bool(flow.given_fields()) or flow.fixed is not None or hasattr(flow.domain, "surface")
+    is_driven = isinstance(control, Adaptive) and (has_features or any(o._has_user_code for o in operators))
     stops = _stops(times, until, dtype)
     return Scheme(flow, control, stops, integrator, operators, key, first, offset, cycles, is_driven), times
 
 
 def checked_control(dt: Any, state: State, flow: Flow) -> StepControl:
+    if isinstance(dt, type):
+        inputs.require_instance("dt", dt, StepControl, "jv.Adaptive()")
     if isinstance(dt, StepControl):
         return dt.suited_to(state.active_part(), flow)
     return FixedStep(inputs.scalar("dt", dt, "positive", state.elements.dtype))
@@ -92,6 +96,18 @@ def checked_observing(observe: Any, steps: Any, save_every: Any, times: Times | 
     if times is not None and save_every != 1:
         raise ValueError("observe_at and save_every both say when to observe. Give only one of them.")
     return steps, save_every
+
+
+def warn_of_unfinished_cycles(scheme: Scheme, steps: int) -> None:
+    """A run that ends at a time makes an operator catch up. One that ends by its steps may yet go on."""
+    if not scheme.cycles or inputs.is_traced(scheme.stops) or np.asarray(scheme.stops)[-1] < np.inf:
+        return
+    if (left := max(steps % every for every in scheme.cycles)) > steps / 50:
+        warn_caller(
+            f"the last {left} of the {steps} steps will not diffuse, since Remesh acts only at multiples of its every. "
+            "Give such a multiple as steps, or end the run by until.",
+            UserWarning,
+        )
 
 
 def left_unchecked(state: State, scheme: Scheme) -> tuple[bool, bool]:

@@ -1,6 +1,6 @@
 """A step's error and round-off, as shares of the local length. Whatever a `Motion` integrates is watched."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from jaxvortex.base.buffer import rows_at
 from jaxvortex.base.geometry import dot, norm, ratio, spread
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.flow import Flow
+from jaxvortex.operators.base import Operator
 from jaxvortex.state.base import Measure, Motion, State
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
@@ -21,7 +22,7 @@ from jaxvortex.stepping.integrators import Advance, Estimate, Y
 from jaxvortex.stepping.resolution import SHORTER_STEP
 
 STRONG = 0.1
-"""The error of an element below this share of the strongest counts in proportion to its strength."""
+"""The error of an element whose strength and vorticity are below this share of the greatest counts for less."""
 STRAYS = 100
 """Of the points that the flow merely carries, one in so many may be wrong, as those next to a singular element are."""
 SAMPLE = 1000
@@ -90,12 +91,21 @@ def measures_of(state: State, errors: Array | None, drift: Array, estimate: Esti
     return found + [Measure(*row, estimate.limit, SHORTER_STEP) for row in zip(labels, errors, strict=True)]
 
 
+def measures_between_steps(state: State, flow: Flow, operators: Sequence[Operator], dt: Scalar) -> list[Measure]:
+    """What stands in for an estimate where something acts between the steps. Each value is in proportion to dt."""
+    found = list(state.step_measures(flow, dt).values())
+    for operator in operators:
+        if (scale := operator._time_scale(state.elements, flow)) is not None:
+            found.append(Measure(f"dt / the time scale of {type(operator).__name__}", dt / scale, 1, SHORTER_STEP))
+    return found
+
+
 def turnover_time(elements: Elements, flow: Flow) -> Scalar:
     """The shortest time in which an element turns the fluid by a radian, at its core or else at the mean spacing."""
     position, strength = elements.as_sources()
-    spacing = _extent(position, elements.active) / jnp.cbrt(jnp.maximum(elements.count, 1).astype(position.dtype))
+    spacing = spread(position, elements.active) / jnp.cbrt(jnp.maximum(elements.count, 1).astype(position.dtype))
     length = _local_lengths(elements, flow, spacing)
-    rate = elements.masked(ratio(ratio(norm(strength), length * length), length)).max()
+    rate = elements.masked(ratio(ratio(_sizes(strength), length * length), length)).max()
     return ratio(jnp.full_like(rate, 4 * np.pi), rate, otherwise=jnp.inf)
 
 
@@ -108,16 +118,24 @@ def _local_lengths(elements: Elements, flow: Flow, of_singular_vortons: Scalar) 
 
 
 def _gauges(elements: Elements, flow: Flow, dt: Scalar) -> tuple[Array, Array, Array]:
-    """How much each element counts, its local length, and the strength by which its own error is judged.
+    """How much each element counts, its local length, and its strength.
 
     A singular vorton has no length. It gets the distance at which the strongest turns the fluid by a radian in `dt`.
     """
-    # A short segment is no weak one.
-    size = jnp.abs(elements.circulation) if isinstance(elements, Segments) else norm(elements.as_sources()[1])
-    strongest = elements.masked(size).max()
-    weight = elements.masked(jnp.minimum(ratio(size, STRONG * strongest, otherwise=1), 1))
+    is_segment = isinstance(elements, Segments)  # A short segment is no weak one, so segments go by circulation.
+    size = elements.masked(jnp.abs(elements.circulation) if is_segment else _sizes(elements.as_sources()[1]))  # type: ignore[attr-defined]
+    strongest = size.max()
     length = _local_lengths(elements, flow, jnp.cbrt(strongest * dt / (4 * np.pi)))
-    return weight, length, jnp.maximum(size, STRONG * strongest)
+    # A small vortex may be weak beside a large one, and yet turn faster.
+    vorticity = ratio(ratio(size, length * length), jnp.ones_like(length) if is_segment else length)
+    share = jnp.maximum(ratio(size, strongest, otherwise=1), ratio(vorticity, vorticity.max()))
+    return elements.masked(jnp.minimum(share / STRONG, 1)), length, size
+
+
+def _sizes(vectors: Float[Array, "n 3"]) -> Float[Array, " n"]:
+    """The norms, whose squares may be beyond the range of float32."""
+    largest = reduce(jnp.maximum, jnp.unstack(jnp.abs(vectors), axis=1))
+    return largest * norm(ratio(vectors, largest[:, None]))
 
 
 def _of_elements(elements: Elements, flow: Flow, motion: Motion, dt: Scalar) -> Iterator[_Part]:
@@ -134,7 +152,7 @@ def _of_elements(elements: Elements, flow: Flow, motion: Motion, dt: Scalar) -> 
         yield part("nodes", "base", ratio(weight, length), elements.base)
         return
     yield part("positions", "position", ratio(weight, length), elements.as_sources()[0])
-    yield part("strengths", "strength", ratio(elements.active.astype(size.dtype), size))
+    yield part("strengths", "strength", ratio(weight, size))
     if flow.formulation != "classical":
         yield part("core radii", "core_radius", ratio(weight, elements.core_radius))
 
@@ -172,7 +190,7 @@ def _name(buffer: Any) -> str:
 
 
 def _finest_length(state: State, flow: Flow, dt: Scalar, points: Array, is_live: Array) -> Scalar:
-    """The shortest length of all that shapes the flow. A bare background has none, so the points' own extent serves."""
+    """The shortest length of all that shapes the flow, or else the background's speed over its gradient."""
     lengths = [state.finest_length(), flow.domain.finest_length()]
     for elements in (state.elements, flow.fixed_elements(points.dtype)):
         if elements is not None:
@@ -180,7 +198,12 @@ def _finest_length(state: State, flow: Flow, dt: Scalar, points: Array, is_live:
             lengths.append(ratio((weight * length).sum(), weight.sum()))
     known = jnp.stack([length.astype(points.dtype) for length in lengths if length is not None])
     finest = jnp.where(known > 0, known, jnp.inf).min()
-    return finest if flow.background is None else jnp.where(finest < jnp.inf, finest, _extent(points, is_live))
+    if (field := flow.at(flow.time + GOLDEN * dt).background) is None:
+        return finest
+    count = is_live.sum(dtype=jnp.int32)
+    speed, gradient = (f(points, count).reshape(len(points), -1) for f in (field.velocity, field.gradient))
+    speed, gradient = (jnp.sqrt(jnp.where(is_live[:, None], rows**2, 0).sum()) for rows in (speed, gradient))
+    return jnp.where(finest < jnp.inf, finest, jnp.where(gradient > 0, ratio(speed, gradient), spread(points, is_live)))
 
 
 def _missed_gusts(flow: Flow, dt: Scalar, parts: list[_Part]) -> Iterator[Scalar]:
@@ -213,9 +236,3 @@ def _probed(part: _Part, lost: Y) -> Float[Array, "probes 3"]:
     rows = jnp.arange(1, 2 * PROBES, 2, dtype=jnp.int32) * part.live // (2 * PROBES)
     shares = rows_at(part.pick(lost) * part.weight[:, None], rows)
     return jnp.pad(shares, ((0, 0), (0, 3 - shares.shape[1])))
-
-
-def _extent(points: Float[Array, "n 3"], is_live: Array) -> Scalar:
-    """The size of a cloud. A lone point has only its distance from the origin."""
-    extent = spread(points, is_live)
-    return jnp.where(extent > 0, extent, norm(points[0]))

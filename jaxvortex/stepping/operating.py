@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxvortex.base.buffer import Buffer
 from jaxvortex.base.demands import Outcome
 from jaxvortex.base.status import Status
 from jaxvortex.flow.flow import Flow
-from jaxvortex.operators.base import Operator, Step
+from jaxvortex.operators.base import Cycle, Operator, Step
 from jaxvortex.state.base import State
 from jaxvortex.stepping.integrators import Interval
 
@@ -32,7 +32,7 @@ def operate(
     key: PRNGKeyArray | None,
     number: Array,
     interval: Interval,
-    cycles: dict[int, Scalar],
+    cycles: dict[int, Cycle],
 ) -> tuple[Outcome, Array]:
     """Finish a step: apply the state's own work and then the operators to the result of the integration.
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import read, replaced
 from jaxvortex.jax_tools.functions import as_it_is_now, has_unread
-from jaxvortex.operators.base import Step, read_operators
+from jaxvortex.operators.base import Cycle, Step, read_operators
 from jaxvortex.state.base import State
 from jaxvortex.stepping.step import Scheme
 
@@ -51,7 +51,7 @@ def read_run(state: State, scheme: Scheme, observe: Observe | None) -> Reading:
         return seen
 
     number: Any = jax.ShapeDtypeStruct((), jnp.int32)
-    cycles = dict.fromkeys(scheme.cycles, time)
+    cycles = dict.fromkeys(scheme.cycles, Cycle(time, jax.ShapeDtypeStruct((), jnp.bool_)))  # type: ignore[arg-type]
     step = Step(flow, number, time, time, scheme.key, None if state is elements else state, cycles)
     operators = read_operators(scheme.operators, elements, step)
     traced = Observer(as_it_is_now(leaves, state, time)) if _is_users(observe) else observe

@@ -20,7 +20,7 @@ from jaxvortex.state.segments import Segments
 
 LONGEST_STEP = 1.1
 """The limit on strain × dt and rotation × dt. In such a step a strength triples, and RK4 errs by about 1%."""
-SHORTER_STEP = "Use a smaller dt, or dt=jv.Adaptive()."
+SHORTER_STEP = "Use a smaller dt, or dt=jv.Adaptive(1e-4)."
 
 
 class ResolutionRecord(Module):

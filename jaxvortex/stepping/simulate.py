@@ -14,7 +14,14 @@ from jaxvortex.jax_tools import compiled, on_any_mesh, replaced
 from jaxvortex.jax_tools.functions import reattached
 from jaxvortex.operators.base import Operator
 from jaxvortex.state.base import State
-from jaxvortex.stepping.arguments import Times, checked_observing, checked_scheme, conditions_at_start, left_unchecked
+from jaxvortex.stepping.arguments import (
+    Times,
+    checked_observing,
+    checked_scheme,
+    conditions_at_start,
+    left_unchecked,
+    warn_of_unfinished_cycles,
+)
 from jaxvortex.stepping.chunks import Stepper
 from jaxvortex.stepping.controls import StepControl
 from jaxvortex.stepping.host_loop import Course, drive, result_on_host
@@ -69,6 +76,7 @@ def simulate(
     """
     scheme, times = checked_scheme(state, flow, dt, start, until, integrator, operators, key, observe_at)
     steps, save_every = checked_observing(observe, steps, save_every, times)
+    warn_of_unfinished_cycles(scheme, steps)
     if not inputs.is_outside_traces():
         unchecked = left_unchecked(state, scheme)
         return finish(_traced(state, scheme, observe, steps, save_every, times, unchecked), throw=throw)

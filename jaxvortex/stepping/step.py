@@ -14,11 +14,11 @@ from jaxvortex.base.demands import Demand, Outcome
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.motion import motion_of
 from jaxvortex.jax_tools import Module, save_for_backward
-from jaxvortex.operators.base import Operator
+from jaxvortex.operators.base import Cycle, Operator
 from jaxvortex.state.base import Measure, State
 from jaxvortex.stepping.adaptive import Adaptive, first_try, searched, with_derivative_of
 from jaxvortex.stepping.controls import FixedStep, StepControl
-from jaxvortex.stepping.error import PROBES, Assessment, assessed, measures_of, part_names
+from jaxvortex.stepping.error import PROBES, Assessment, assessed, measures_between_steps, measures_of, part_names
 from jaxvortex.stepping.integrators import Integrator, Interval
 from jaxvortex.stepping.operating import finiteness, map_buffers, operate
 from jaxvortex.stepping.resolution import ResolutionRecord
@@ -39,7 +39,7 @@ class Memory(NamedTuple):
     proposal: Scalar | None
     """The step that `Adaptive` will try next."""
     cycles: Float[Array, " cycles"] | None
-    """For each of the scheme's cycles, the time since the last step whose number it divides."""
+    """For each of the scheme's cycles, the time since its operators acted."""
     drift: Float[Array, "parts probes 3"]
     """What round-off has kept from some rows of each part of the state."""
 
@@ -72,9 +72,9 @@ class Scheme(Module):
     state_time_offset: Scalar | None
     """How far a state that keeps a time is ahead of a run that counts from 0, as a run without a start does."""
     cycles: tuple[int, ...] = eqx.field(static=True, default=())
-    """The numbers of steps after which operators recur, other than 1."""
+    """The `every` of each operator that catches up on the time that has passed."""
     is_driven: bool = eqx.field(static=True, default=False)
-    """Whether a user's function can change the flow in time."""
+    """Whether the flow or an operator may hold a surprise that a long step would pass over."""
 
     def clock(self, time: Scalar) -> Scalar:
         """What backgrounds, operators, wings and `observe` read at a time of the run."""
@@ -96,9 +96,10 @@ class Scheme(Module):
 
     def measures(self, state: State, time: Scalar, dt: Scalar, errors: Array | None, drift: Array) -> list[Measure]:
         """All that a step from this state is held to, beside the record's own strain and rotation."""
-        state, flow, dt = _without_derivative((state, self.flow.at(self.clock(time)), dt))
-        own = state.step_measures(flow, dt) | flow.discretisation.watched(state.elements, flow)
-        return [*measures_of(state, errors, drift, self.integrator.estimate), *own.values()]
+        state, flow, operators, dt = _without_derivative((state, self.flow.at(self.clock(time)), self.operators, dt))
+        gaps = flow.discretisation.watched(state.elements, flow).values()
+        between = measures_between_steps(state, flow, operators, dt)
+        return [*measures_of(state, errors, drift, self.integrator.estimate), *between, *gaps]
 
     def start(self, state: State) -> Progress:
         bare = self.before_any_step(state)
@@ -148,14 +149,15 @@ def _attempt(scheme: Scheme, before: Progress) -> Progress:
     demands += scheme.flow.at(by_the_clock.end).conditions(start.dtype)
     after = Outcome(moved.at_time(by_the_clock.end), demands)
 
-    cycles, elapsed = memory.cycles, {}
-    if cycles is not None:
-        elapsed = dict(zip(scheme.cycles, cycles + interval.dt, strict=True))
-        cycles = jnp.where(number % jnp.array(scheme.cycles, jnp.int32) == 0, 0, cycles + interval.dt)
-    outcome, status = operate(state, after, scheme.flow, scheme.operators, scheme.key, number, by_the_clock, elapsed)
+    elapsed, cycles = memory.cycles, {}
+    if elapsed is not None:
+        is_due = (number % jnp.array(scheme.cycles, jnp.int32) == 0) | (interval.end >= scheme.stops[-1])
+        cycles = dict(zip(scheme.cycles, map(Cycle, elapsed + interval.dt, is_due), strict=True))
+        elapsed = jnp.where(is_due, 0, elapsed + interval.dt)
+    outcome, status = operate(state, after, scheme.flow, scheme.operators, scheme.key, number, by_the_clock, cycles)
 
     lag = None if memory.lag is None else lax.stop_gradient((interval.dt + memory.lag) - (interval.end - start))
-    memory = Memory(lag, proposal, cycles, memory.drift + lost)
+    memory = Memory(lag, proposal, elapsed, memory.drift + lost)
     origin = _where(interval.end >= scheme.stop_after(start), Origin(number, interval.end), before.origin)
     measures = scheme.measures(state, start, interval.dt, errors, memory.drift)
     error = None if errors is None else errors.max()

@@ -187,7 +187,11 @@ if __name__ == "__main__":
     jv.enable_cache()
     generator = np.random.default_rng(int(sys.argv[2]))
     chosen = [kind for kind in KINDS if kind.__name__ in sys.argv[3:]] or KINDS
-    wrong, silent, right, quiet = rates([tried(generator, chosen) for _ in range(int(sys.argv[1]))])
-    print(f"{len(wrong) - len(silent)} of {len(wrong)} runs that are off by over {WRONG:.0%} warned or failed.")
-    print(f"{len(quiet)} of {len(right)} runs that are within {RIGHT:.1%} were quiet.")
-    print(*silent, *(verdict for verdict in right if not verdict.is_quiet), sep="\n")
+    verdicts = [tried(generator, chosen) for _ in range(int(sys.argv[1]))]
+    for is_wake, name in enumerate(("Elements and tracers", "Wings")):
+        wrong, silent, right, quiet = rates([v for v in verdicts if v.draw.startswith("dye_in_a_wake") == is_wake])
+        print(
+            f"{name}: {len(wrong) - len(silent)} of {len(wrong)} runs that are off by over {WRONG:.0%} warned or failed."
+        )
+        print(f"{name}: {len(quiet)} of {len(right)} runs that are within {RIGHT:.1%} were quiet.")
+        print(*silent, *(verdict for verdict in right if not verdict.is_quiet), sep="\n")

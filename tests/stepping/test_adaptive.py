@@ -1,5 +1,6 @@
 """`Adaptive`, against SciPy's DOP853 and closed forms."""
 
+import warnings
 from functools import cache
 
 import jax
@@ -105,6 +106,24 @@ def test_a_gust_from_rest_is_followed_whenever_it_begins(start):
 
 
 @pytest.mark.medium
+def test_a_stream_does_not_carry_a_vorton_over_a_narrow_jet():
+    flow = jv.Flow(
+        FLOW.core, freestream=(0, 0, 1), background=lambda x: jnp.array([1.0, 0, 0]) * jnp.exp(-4 * (x[2] - 20) ** 2)
+    )
+    result = jv.simulate(jv.Vortons([[0, 0, 0]], [[1e-6, 0, 0]], 0.25), flow, dt=jv.Adaptive(), steps=999, until=40)
+    assert result.final.position[0, 0] == approx(np.sqrt(np.pi) / 2, abs=1e-4)
+
+
+@pytest.mark.medium
+def test_a_fit_warns_if_the_steps_at_its_best_are_too_long():
+    def predict(gap):
+        return jv.simulate(rings(gap), FLOW, dt=END, steps=1).final.position[:, 2]
+
+    with pytest.warns(jv.ResolutionWarning, match="not resolved"):
+        jv.calibrate(predict, 0.6, exact()[:, 2], max_iterations=0, progress=False)
+
+
+@pytest.mark.medium
 def test_singular_vortons_are_followed_close_to_their_collapse():
     flow = jv.Flow(jv.cores.Singular())
     side = np.diff(jv.rates(TRIANGLE, flow).position[:2, 0])[0]
@@ -114,11 +133,13 @@ def test_singular_vortons_are_followed_close_to_their_collapse():
 
 
 @pytest.mark.medium
-@pytest.mark.filterwarnings("ignore:.*lost to round-off")
 def test_a_run_into_a_singularity_fails_by_name_at_its_time():
     """With dx/dt = x², a point from x = 1 reaches infinity at t = 1."""
     flow = jv.Flow(FLOW.core, background=lambda point: point**2)
-    with pytest.raises(jv.SimulationError, match=r"meets the tolerance of Adaptive.*larger cores") as caught:
+    with (
+        pytest.raises(jv.SimulationError, match=r"meets the tolerance of Adaptive.*larger cores") as caught,
+        warnings.catch_warnings(action="ignore"),
+    ):
         jv.simulate(
             jv.Vortons([[1, 0, 0]], [[0, 0, 1]], 1.0),
             flow,

@@ -50,6 +50,19 @@ def test_a_weak_element_counts_in_proportion_to_its_strength():
         assert found == approx(weight * 3 * estimate(0.2) / RADIUS, abs=1e-12)
 
 
+def test_a_weak_element_counts_in_full_if_its_core_is_so_small_that_it_turns_as_fast():
+    state = vortons([0.0, 3e-3], [[1, 0, 0], [1e-3, 0, 0]]).replace(core_radius=np.array([0.5, 0.05, 0, 0]))
+    assert error_of(state, strained(2.0)) == approx(3e-3 * estimate(0.2) / 0.05)
+
+
+@pytest.mark.medium
+def test_tracers_in_a_bare_background_go_by_its_own_length_however_close_they_are():
+    """The speed over the gradient is the height."""
+    for gap in (0, 1e-6):
+        dye = jv.with_tracers(jv.Vortons([], []), [[0, 0, 7], [gap, 0, 7]])
+        assert error_of(dye, strained(2.0)) == approx(estimate(0.2))
+
+
 def test_a_segment_goes_by_its_core_or_its_length_whichever_is_longer():
     for radius, length in ((4.0, 4), (1e-3, 2)):
         segment = jv.Segments([[0, 0, 0]], [[0, 0, 2]], 1e-12, radius)
@@ -135,15 +148,19 @@ def test_the_clock_carries_what_round_off_takes_from_steps_that_vary():
 
 @pytest.mark.medium
 def test_an_operator_that_recurs_diffuses_for_the_time_that_has_passed(tmp_path):
-    """The variance of a blob that is too weak to move grows by 2νt, in steps that alternate in length."""
+    """The variance of a blob that is too weak to move grows by 2νt, in five steps that alternate in length."""
     blob = jv.Vortons([[0.05, 0.05, 0.05]], [[0, 0, 1e-9]], 0.1, capacity=4000)
     blob = jv.Remesh(0.1, threshold=0)(blob)
-    options = {"dt": 0.1, "observe_at": [0.11, 0.22], "checkpoint": tmp_path / "run.h5", "throw": False}
+    options = {"dt": 0.1, "observe_at": [0.11, 0.22, 0.25], "checkpoint": tmp_path / "run.h5", "throw": False}
     options["operators"] = [jv.Remesh(0.1, every=2, viscosity=0.01, threshold=0)]
-    for steps in (3, 4):
+    for steps in (3, 5):
         final = jv.run(blob, jv.Flow(jv.cores.Gaussian()), steps=steps, **options).final
     variance = (final.strength[:, 2] * (final.position[:, 0] - 0.05) ** 2).sum() / 1e-9
-    assert variance == approx(2 * 0.01 * 0.22, rel=1e-6)
+    assert variance == approx(2 * 0.01 * 0.25, rel=1e-6)
+    with pytest.warns(UserWarning, match="the last 1 of the 3 steps will not diffuse"):
+        jv.run(
+            blob, jv.Flow(jv.cores.Gaussian()), dt=0.1, steps=3, operators=options["operators"], integrator=jv.Euler()
+        )
 
 
 @pytest.mark.slow

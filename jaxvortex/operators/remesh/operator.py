@@ -48,7 +48,8 @@ class Remesh(Scheduled, Viscous):
             which a gradient by a strength that starts at zero needs. With a viscosity or a `StrengthExchange`, a
             short step spares the weak vortons beside the others, so that it does not hold back diffusion.
         viscosity: If given, the strengths then diffuse between the nodes, by finite differences of the fourth order,
-            for the time since the last remeshing. That needs ν × that time ≤ 2h²/3, and works with any core.
+            for the time since the last remeshing. That needs ν × that time ≤ 2h²/3, and works with any core. A run
+            that ends at a given time then ends with a remeshing.
     """
 
     spacing: Scalar
@@ -92,6 +93,10 @@ class Remesh(Scheduled, Viscous):
                     f"dt is {float(dt):g}, at which diffusion on the lattice is unstable for this viscosity and "
                     f"spacing. Give less than {most / float(self.viscosity):.3g}."
                 )
+
+    @property
+    def _catches_up(self) -> bool:
+        return self.viscosity is not None and 1 < self.every < 2**31
 
     def _beside(self, others: tuple[Operator, ...]) -> Self:
         viscosities = [other.viscosity for other in others if isinstance(other, Viscous) and other.exchanges_strength]
