@@ -190,8 +190,6 @@ if __name__ == "__main__":
     verdicts = [tried(generator, chosen) for _ in range(int(sys.argv[1]))]
     for is_wake, name in enumerate(("Elements and tracers", "Wings")):
         wrong, silent, right, quiet = rates([v for v in verdicts if v.draw.startswith("dye_in_a_wake") == is_wake])
-        print(
-            f"{name}: {len(wrong) - len(silent)} of {len(wrong)} runs that are off by over {WRONG:.0%} warned or failed."
-        )
+        print(f"{name}: {len(wrong) - len(silent)} of {len(wrong)} runs off by over {WRONG:.0%} warned or failed.")
         print(f"{name}: {len(quiet)} of {len(right)} runs that are within {RIGHT:.1%} were quiet.")
         print(*silent, *(verdict for verdict in right if not verdict.is_quiet), sep="\n")

@@ -365,6 +365,7 @@ METHODS = {
         lambda c: {"dt": jv.Adaptive(longest=c.exactly(q.DURATION, 1))},
         slow=True,
         fast_sum=SAME_SUM,
+        sliver=Exempt("A step that is tried too long lands on the stop, and may then pass."),
         pieces=Exempt("A weak vorton's error counts for less."),
         halves=Only(laws.LAWS["halves"].changes, "A second run finds its steps afresh. A checkpoint does not.", 1e-4),
     ),

@@ -115,6 +115,7 @@ def test_a_stream_does_not_carry_a_vorton_over_a_narrow_jet():
 
 
 @pytest.mark.medium
+@pytest.mark.filterwarnings("ignore::jaxvortex.CalibrationWarning")
 def test_a_fit_warns_if_the_steps_at_its_best_are_too_long():
     def predict(gap):
         return jv.simulate(rings(gap), FLOW, dt=END, steps=1).final.position[:, 2]
@@ -134,14 +135,14 @@ def test_singular_vortons_are_followed_close_to_their_collapse():
 
 @pytest.mark.medium
 def test_a_run_into_a_singularity_fails_by_name_at_its_time():
-    """With dx/dt = x², a point from x = 1 reaches infinity at t = 1."""
+    """With dx/dt = x², a point from x = 1 reaches infinity at t = 1. So does the strength that it carries."""
     flow = jv.Flow(FLOW.core, background=lambda point: point**2)
     with (
         pytest.raises(jv.SimulationError, match=r"meets the tolerance of Adaptive.*larger cores") as caught,
         warnings.catch_warnings(action="ignore"),
     ):
         jv.simulate(
-            jv.Vortons([[1, 0, 0]], [[0, 0, 1]], 1.0),
+            jv.Vortons([[1, 0, 0]], [[1, 0, 0]], 1e20),
             flow,
             dt=jv.Adaptive(1e-3),
             steps=10**6,
