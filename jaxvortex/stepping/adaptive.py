@@ -119,7 +119,7 @@ def searched(
     error, dt = found.trial.assessment.errors.max(), found.trial.interval.dt
     return found, (
         Condition.fails_if(
-            error > control.tolerance,
+            (error > control.tolerance) | ((error > 0) & (found.proposal < shortest)),
             "no step that the clock can count meets the tolerance of Adaptive",
             "If the flow is becoming singular, give it larger cores. Otherwise use float64 or a larger tolerance",
         ),

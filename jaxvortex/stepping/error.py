@@ -80,9 +80,7 @@ def assessed(state: State, flow: Flow, of_elements: Motion, motion: Motion, adva
 
 def measures_of(state: State, errors: Array | None, drift: Array, estimate: Estimate | None) -> list[Measure]:
     """What a run holds against its limits: a step's errors, and all the losses so far."""
-    remedy = (
-        'Use float64, by jax.config.update("jax_enable_x64", True), an origin nearer to the state, or longer steps.'
-    )
+    remedy = 'Use float64, by jax.config.update("jax_enable_x64", True), a nearer origin, or longer steps.'
     label = f"the sum of the increments that {drift.dtype} has lost to round-off, in local lengths,"
     found = [Measure(label, jnp.sqrt(dot(drift, drift).max()), GREATEST_LOSS, remedy)]
     if estimate is None or errors is None:
@@ -117,13 +115,14 @@ def _local_lengths(elements: Elements, flow: Flow, of_singular_vortons: Scalar) 
     return jnp.where(radius > 0, radius, of_singular_vortons)
 
 
-def _gauges(elements: Elements, flow: Flow, dt: Scalar) -> tuple[Array, Array, Array]:
+def _gauges(elements: Any, flow: Flow, dt: Scalar) -> tuple[Array, Array, Array]:
     """How much each element counts, its local length, and its strength.
 
     A singular vorton has no length. It gets the distance at which the strongest turns the fluid by a radian in `dt`.
     """
-    is_segment = isinstance(elements, Segments)  # A short segment is no weak one, so segments go by circulation.
-    size = elements.masked(jnp.abs(elements.circulation) if is_segment else _sizes(elements.as_sources()[1]))  # type: ignore[attr-defined]
+    # A short segment is no weak one, so segments go by their circulation.
+    is_segment = isinstance(elements, Segments)
+    size = elements.masked(jnp.abs(elements.circulation) if is_segment else _sizes(elements.strength))
     strongest = size.max()
     length = _local_lengths(elements, flow, jnp.cbrt(strongest * dt / (4 * np.pi)))
     # A small vortex may be weak beside a large one, and yet turn faster.

@@ -62,6 +62,13 @@ def test_the_pair_of_dormand_and_prince_is_of_the_fifth_order():
     assert 4.9 < np.log2(coarse / fine) < 6  # Its terms of the fifth order are so small that those of the sixth show.
 
 
+@pytest.mark.medium
+def test_the_compiled_run_holds_one_sum_though_the_step_is_written_twice(use_backend):
+    use_backend("simd")
+    program = jax.jit(lambda state: run(jv.Adaptive(), state, steps=2, throw=False))
+    assert program.lower(rings()).compile().as_text().count("custom_call_target") == 1
+
+
 def test_no_step_is_longer_than_longest():
     assert np.diff(run(jv.Adaptive(longest=0.05)).times).max() == approx(0.05)
 
