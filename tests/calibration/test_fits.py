@@ -203,7 +203,7 @@ def test_it_compiles_once_but_notices_a_changed_model(compilations):
         return decay(p) * factor
 
     jv.calibrate(predict, START, DATA, noise=0.02)
-    assert len(calls) == 2  # To check the start, and to compile.
+    assert len(calls) == 3  # To check the start, to compile, and for the warnings at the best fit.
     compilations.clear()
     jv.calibrate(predict, START | {"rate": 1.0}, np.where(T < 3, DATA + 1, np.nan))
     assert not compilations
