@@ -64,6 +64,7 @@ def summary(run: dict) -> dict:
         for i, name in enumerate(("energy", "enstrophy"))
     }
     numbers = {"time reached": result.time, "sound": result.ok & (result.resolution.step == 0)}
+    numbers["estimate of the worst step's error"] = result.resolution.error
     if 3 in times:
         numbers["errors of energy and enstrophy at t = 3, %"] = [100 * e[times.index(3)] for e in errors.values()]
         numbers["largest error of energy, %"] = 100 * errors["energy"][np.abs(errors["energy"]).argmax()]

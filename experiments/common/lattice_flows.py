@@ -25,9 +25,12 @@ def on_lattice(vorticity: object, n: int) -> jv.Vortons:
     return jv.lattice_vortons(vorticity, spacing, n, core_radius=OVERLAP * spacing)
 
 
-def operators(n: int, viscosity: float, model: jv.Subfilter | None = None) -> list[jv.Operator]:
+def operators(n: int, viscosity: float, model: jv.Subfilter | None = None, every: int = 1) -> list[jv.Operator]:
     spacing = 2 * np.pi / n
-    upkeep = [jv.Remesh(spacing, threshold=0, viscosity=viscosity), jv.RemoveDivergence(spacing, n)]
+    upkeep = [
+        jv.Remesh(spacing, every=every, threshold=0, viscosity=viscosity),
+        jv.RemoveDivergence(spacing, n, every=every),
+    ]
     return upkeep if model is None else [model, *upkeep]
 
 

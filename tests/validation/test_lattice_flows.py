@@ -12,8 +12,8 @@ pytestmark = pytest.mark.medium
 N = 24
 
 
-def run(vorticity, viscosity, dt, steps, model=None):
-    return jv.run(on_lattice(vorticity, N), FLOW, dt=dt, steps=steps, operators=operators(N, viscosity, model))
+def run(vorticity, viscosity, dt, steps, model=None, every=1):
+    return jv.run(on_lattice(vorticity, N), FLOW, dt=dt, steps=steps, operators=operators(N, viscosity, model, every))
 
 
 def test_a_beltrami_flow_keeps_its_shape_and_decays_as_theory_says():
@@ -38,8 +38,8 @@ def test_the_taylor_green_vortex_follows_the_spectral_code():
 
 @pytest.mark.slow
 def test_with_the_model_it_stays_sound_and_loses_energy_to_the_end():
-    result = run(taylor_green, 1 / 1600, 0.25, 80, jv.Subfilter())
+    result = run(taylor_green, 1 / 1600, 0.125, 160, jv.Subfilter(), every=2)
     assert result.resolution.step == 0
-    assert 0 < result.tallies["subfilter_coefficient"] / 80 < 1
+    assert 0 < result.tallies["subfilter_coefficient"] / 160 < 1
     print(left := means(result.final)["energy"])
     assert left == approx(0.02155, rel=0.25)  # The spectral code's value, within the model's aim at 32³.
