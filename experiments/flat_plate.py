@@ -1,4 +1,7 @@
-"""Loops shed from a flat plate: figures 1 to 3 of Summers (1991), and the method against Stokes and Blasius."""
+"""Loops shed from a flat plate: figures 1 to 3 of Summers (1991), and the method against Stokes and Blasius.
+
+The time steps are the paper's own. They are coarse, so a ResolutionWarning is to be expected.
+"""
 
 import math
 import time

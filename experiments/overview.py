@@ -30,7 +30,7 @@ def knot_picture(state: jv.Segments, pixels: int, width: float | None = None) ->
 
 t, thin = np.linspace(0, 2 * np.pi, 64, endpoint=False), jv.Flow(jv.cores.Thin())
 points = np.stack([np.sin(t) + 2 * np.sin(2 * t), np.cos(t) - 2 * np.cos(2 * t), -np.sin(3 * t)], axis=1)
-options = {"dt": jv.KelvinStep(), "steps": 10**5, "operators": [jv.Reconnect(0.25), jv.Refine(0.25)]}
+options = {"dt": jv.KelvinStep(0.3), "steps": 10**5, "operators": [jv.Reconnect(0.25), jv.Refine(0.25)]}
 knot, times = jv.filament(points, 1.0, 1e-6, capacity=256), np.linspace(0, 9, round(60 * SHARE))
 knots = jv.run(knot, thin, **options, observe=lambda state: state, observe_at=times).observed
 pictures["A knot unties"] = knot_picture(knots.frame(round(38 * SHARE)), PIXELS)
@@ -38,9 +38,9 @@ frames = [Image.fromarray(np.uint8(255 * knot_picture(knots.frame(k), PIXELS * 3
 frames[0].save(study.path("_knot.gif"), save_all=True, append_images=frames[1:], duration=80, loop=0)
 
 ring = jv.ring_bundle(0.18, 1.0, 96, core_radius=0.05, spread=0.05, perturbation=(0, 0, 0.01), capacity=2000)
-options = {"dt": jv.MaxDisplacement(0.03), "steps": 1000, "operators": [jv.ConserveVolume(), jv.Split(0.02)]}
-# The run ends when the buffer is full.
-tangle = jv.simulate(ring, jv.Flow(jv.cores.Chorin()), until=SHARE, throw=False, **options).final
+options = {"dt": jv.Adaptive(5e-3), "steps": 10_000, "operators": [jv.ConserveVolume(), jv.Split(0.02)]}
+# The run ends just before the cores collapse.
+tangle = jv.simulate(ring, jv.Flow(jv.cores.Chorin()), until=0.234 * SHARE, **options).final
 stretch = np.log(np.asarray(tangle.stretch)[: tangle.count])
 color = colormaps["viridis"](0.15 + 0.85 * (stretch - stretch.min()) / np.ptp(stretch))
 pictures["A ring turns turbulent"] = rendered([filaments(tangle, 0.006, color)], 40, -60, PIXELS)

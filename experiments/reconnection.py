@@ -23,7 +23,7 @@ for k, nodes in enumerate(NODES):
     spacing, places = 2 * np.pi / nodes, {(-0.5, 0, 0): (0, 0, 1), (0.5, 0, 0): (0, -1, 0)}
     rings = [jv.segment_ring(1.0, 1.0, nodes, core_radius=1e-8, center=c, normal=n) for c, n in places.items()]
     operators = [jv.Reconnect(spacing / 2), jv.Refine(0.75 * spacing)]
-    options = {"dt": jv.KelvinStep(0.5, spacing / 2), "operators": operators, "save_every": (nodes // 96) ** 2 or 1}
+    options = {"dt": jv.KelvinStep(0.4, spacing / 2), "operators": operators, "save_every": (nodes // 96) ** 2 or 1}
     result = jv.run(jv.join(*rings, capacity=3 * nodes), flow, until=END, steps=10**5, observe=watched, **options)
     (gap, loops, states), times = result.observed, np.asarray(result.times)
     gap, event = np.asarray(gap), int(np.argmax(np.asarray(loops) != 2))
