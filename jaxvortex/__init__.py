@@ -92,6 +92,7 @@ from jaxvortex.tracers.lyapunov import ftle
 from jaxvortex.tracers.state import with_tracers
 from jaxvortex.wings.launching import launch
 from jaxvortex.wings.polars.polar import Polar
+from jaxvortex.wings.poses import Spin
 from jaxvortex.wings.rotors import rotor
 from jaxvortex.wings.steady import steady
 from jaxvortex.wings.wing import Wing
@@ -147,6 +148,7 @@ __all__ = [
     "Result",
     "Segments",
     "SimulationError",
+    "Spin",
     "Split",
     "Status",
     "Step",

@@ -180,7 +180,7 @@ class StraightLines(Source):
     """Lines with the Rosenhead–Moore core, whatever the flow's core is. Their field is exact at any distance."""
 
     lines: Lines
-    energy_radius: Scalar | None = None
+    energy_radius: Float[Array, " n"] | None = None
     """The least core radius in the vector potential, since a line without a core has an infinite energy."""
 
     def as_points(self) -> Vortons:

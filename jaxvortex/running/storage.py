@@ -16,6 +16,7 @@ from jaxvortex.io.checkpoints import Checkpoint, read_checkpoint, write_checkpoi
 from jaxvortex.io.snapshots import run_of, snapshot_files, write_snapshot
 from jaxvortex.jax_tools import replaced
 from jaxvortex.running.settings import Settings, difference, identity, warn_of_other_code
+from jaxvortex.state.base import FIRST_OBSERVATION
 from jaxvortex.stepping.chunks import Stepper
 from jaxvortex.stepping.host_loop import Course, drive
 from jaxvortex.stepping.reading import has_optional_flow
@@ -74,7 +75,7 @@ class Storage:
                 f"{path} is the checkpoint of a different run: {change}. Restore that, or give another checkpoint; "
                 "jv.load reads this one's state to start from."
             )
-        is_observed_alike = history.begins_like(saved.history)
+        is_observed_alike = history.begins_like(saved.history, in_kind_alone=FIRST_OBSERVATION in excused)
         if not is_observed_alike and _was_observed_without_flow(course.stepper, saved.history):
             warn_caller(
                 f"observe now gets the run's flow, but the first rows in {path} were measured without it. To go on in "

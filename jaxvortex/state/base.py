@@ -28,6 +28,10 @@ class Coordinates(eqx.Module):
         """The fields that are positions."""
 
 
+FIRST_OBSERVATION = "the first observation"
+"""Among `excused_settings`, it says that an older release measured the initial state differently."""
+
+
 class Measure(NamedTuple):
     """One row of `check_resolution`, or one of the values that a run watches."""
 

@@ -32,11 +32,13 @@ class History:
         self.fetch()
         return [jax.tree_util.keystr(path[1:]) for path, _ in jax.tree.leaves_with_path(self.first)][1:]
 
-    def begins_like(self, saved: list[np.ndarray]) -> bool:
+    def begins_like(self, saved: list[np.ndarray], *, in_kind_alone: bool = False) -> bool:
         """Whether the first row of other arrays is this history's, but for round-off and any difference of capacity."""
         own = self.arrays()
         if [(a.dtype, a.ndim) for a in own] != [(a.dtype, a.ndim) for a in saved]:
             return False
+        if in_kind_alone:
+            return True
         rows = [pair.astype(complex) for pair in self._joined([[a[:1] for a in part] for part in (own, saved)])]
         # Each is judged by the largest of them, as one that should be zero is nothing but round-off.
         scale = max(np.abs(pair[np.isfinite(pair)]).max(initial=0) for pair in rows)

@@ -182,5 +182,9 @@ class WithTracers(Compound):
         outcome = self.without_tracers.after_motion(moved.without_tracers, step)
         return outcome and dataclasses.replace(outcome, state=moved._with(outcome.state))
 
+    def excused_settings(self, saved: Self, settings: dict[str, str]) -> tuple[str, ...]:
+        names = self.without_tracers.excused_settings(getattr(saved, "without_tracers", saved), settings)
+        return tuple(name.replace("state.", "state.without_tracers.", 1) for name in names)
+
     def resumed(self, saved: Self) -> Self:
         return saved._with(self.without_tracers.resumed(saved.without_tracers))

@@ -1,4 +1,4 @@
-"""What wings ask of a flow, of each other and of a time step. Values are checked wherever they are known."""
+"""What wings ask of a flow and of each other. Values are checked wherever they are known."""
 
 from typing import Any
 
@@ -14,13 +14,8 @@ from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.domains import FreeSpace, Wall
 from jaxvortex.flow.flow import Flow, require_flow
-from jaxvortex.flow.velocity import with_given_flow
-from jaxvortex.jax_tools import compiled
-from jaxvortex.state.base import Measure
 from jaxvortex.state.meshes import live_rows
 from jaxvortex.wings.panels import PLACES, Panels
-from jaxvortex.wings.polars.airfoils import Airfoils
-from jaxvortex.wings.poses import Poses
 
 LONGEST_PANEL = 3
 """In heights above a wall. Thin-airfoil theory beside a wall shows that such panels overstate the lift by a tenth."""
@@ -31,7 +26,6 @@ MORE_PANELS = (
 )
 WIDEST_SWIRL = np.radians(30)
 """The angle by which the wind may turn from one part of the wings to another, for a straight wake to make sense."""
-WIDEST_SWEEP = np.radians(10)
 
 
 def checked_flow(flow: Any, dtype: np.dtype) -> Flow:
@@ -42,7 +36,7 @@ def checked_flow(flow: Any, dtype: np.dtype) -> Flow:
 
 
 @jax.jit
-def _length_over_height(panels: Panels) -> Scalar:
+def length_over_height(panels: Panels) -> Scalar:
     """The largest ratio of a panel's length, as a wall at z = 0 sees it, to its height. It is infinite on contact."""
     length = 2 * norm(panels.point - panels.on_front)
     lowest = jnp.stack([getattr(panels, name)[:, 2] for name in PLACES]).min()
@@ -51,24 +45,27 @@ def _length_over_height(panels: Panels) -> Scalar:
 
 def is_too_near_wall(panels: Panels, flow: Flow) -> bool:
     is_known = isinstance(flow.domain, Wall) and inputs.namespace(panels) is np
-    return is_known and float(_length_over_height(panels)) > LONGEST_PANEL
+    return is_known and float(length_over_height(panels)) > LONGEST_PANEL
 
 
-def require_airborne(panels: Panels, wind: Any, flow: Flow) -> None:
-    """Part of a blade may meet the air backwards, as it does in forward flight, but not half of it."""
-    if inputs.is_traced((panels, wind)):
+def require_airborne(panels: Panels, wind: Any, flow: Flow, is_exempt: Any = False) -> None:
+    """Part of a wing may meet the air backwards, as a blade does in forward flight, but not half of it.
+
+    `is_exempt` has the rings that may meet the air from any side.
+    """
+    if inputs.is_traced((panels, wind, is_exempt)):
         return
     rows = live_rows(panels)
     if isinstance(flow.domain, Wall) and (lowest := min(rows[name][:, 2].min() for name in PLACES)) <= 0:
         raise ValueError(f"the wings reach down to z = {lowest:.3g}, but the wall is at z = 0. Raise them above it.")
     back = rows["rear_left"] + rows["rear_right"] - rows["front_left"] - rows["front_right"]
-    is_reversed = (back * np.asarray(wind)).sum(axis=1) < 0
+    is_reversed = ((back * np.asarray(wind)).sum(axis=1) < 0) & ~np.asarray(is_exempt)
     for wing in np.unique(rows["wing"]):
         if is_reversed[rows["wing"] == wing].mean() > 0.5:
             raise ValueError(
                 f"the air meets wing {wing} from behind. Chords run along +x, so give a freestream like (1, 0, 0.1), "
                 "or move the wing nose first. A rotor must turn anticlockwise about its axis, unless it has "
-                "clockwise=True."
+                "clockwise=True. jv.Spin(rate) does so for any positive rate."
             )
 
 
@@ -80,21 +77,6 @@ def warn_of_swirl(wind: Float[Array, "n 3"]) -> None:
     mean = direction.mean(axis=0)
     if ((direction @ mean) < np.cos(WIDEST_SWIRL) * np.linalg.norm(mean)).mean() > 0.25:
         warn_caller("the background turns the wind by a wide angle, but steady has a straight wake. Use jv.launch.")
-
-
-def warn_of_sweep(panels: Panels, airfoils: Airfoils | None) -> None:
-    if airfoils is None or inputs.is_traced((panels, airfoils)):
-        return
-    rows = {name: array[np.asarray(airfoils.ring)] for name, array in live_rows(panels).items()}
-    side = rows["front_right"] - rows["front_left"]
-    back = rows["point"] - rows["front_left"] - rows["station"][:, None] * side
-    swept, straight = np.abs((side * back).sum(axis=1)), np.linalg.norm(np.cross(side, back), axis=1)
-    for wing in np.unique(rows["wing"]):
-        if (sweep := np.arctan2(*(part[rows["wing"] == wing].sum() for part in (swept, straight)))) > WIDEST_SWEEP:
-            warn_caller(
-                f"wing {wing} has a polar, and its quarter chord is swept by {np.degrees(sweep):.0f}°. A lifting line "
-                "holds for nearly straight wings alone. For the lift of a swept wing, leave the polar out."
-            )
 
 
 def require_apart(panels: Panels) -> None:
@@ -144,36 +126,8 @@ def wall_conditions(panels: Panels, flow: Flow) -> list[Condition]:
     """What must hold for a step to count that has brought the panels here."""
     if not isinstance(flow.domain, Wall):
         return []
-    nearness = _length_over_height(lax.stop_gradient(panels))
+    nearness = length_over_height(lax.stop_gradient(panels))
     return [
         Condition.fails_if(jnp.isposinf(nearness), "the wings hit the wall", "Keep them above z = 0"),
         Condition.fails_if(nearness > LONGEST_PANEL, f"the wings come {TOO_NEAR}", MORE_PANELS),
     ]
-
-
-def step_measures(panels: Panels, poses: Poses, flow: Flow, dt: Any) -> dict[str, Measure]:
-    """A blade may pass several chords in a step, so its turning has a limit apart."""
-    travel, turn = (jnp.where(rate > 0, rate * dt, 0) for rate in _travel_and_turn(panels, poses, flow))
-    return {
-        "travel": Measure("speed × dt / chord", travel, 1, "Use a smaller dt: about one panel in a step."),
-        "turn": Measure("wings' rate of turn × dt", turn, 0.35, "Use a smaller dt: 18 or more steps in a turn."),
-    }
-
-
-def measures(panels: Panels, poses: Poses, flow: Flow, dt: float) -> dict[str, Measure]:
-    """The rows of `check_resolution`."""
-    found = step_measures(panels, poses, flow, dt)
-    if isinstance(flow.domain, Wall):
-        nearness = float(_length_over_height(panels))
-        found["height"] = Measure("panel length / height", nearness, LONGEST_PANEL, "Use more panels along the chord.")
-    return found
-
-
-@compiled
-def _travel_and_turn(panels: Panels, poses: Poses, flow: Flow) -> Float[Array, "2"]:
-    """The most mean chords that the air passes in unit time, without any rotation; and the fastest rotation."""
-    shift = poses.rate[..., 3].at[panels.wing].get(mode="clip")
-    speed = norm(with_given_flow(-shift, flow, panels.point, None))
-    width = norm(panels.front_right - panels.front_left)
-    area, span = (jnp.zeros_like(width).at[panels.wing].add(x)[panels.wing] for x in (width * panels.chord, width))
-    return jnp.stack([(speed * span / area).max(), jnp.sqrt((poses.rate[..., :3] ** 2).sum(axis=(1, 2)).max() / 2)])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxvortex.base.status import warn_caller
-from jaxvortex.state.base import Backdrop, Record
+from jaxvortex.state.base import FIRST_OBSERVATION, Backdrop, Record
 from jaxvortex.state.meshes import Mesh, live_rows
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.wings.panels import PLACES, Panels, TrailingEdge
@@ -31,6 +31,7 @@ def restored_parts(record: Record) -> dict[str, Any]:
     if ring.min(initial=0) < -1 or ring.max(initial=0) >= panels.capacity or ((ring < 0).sum(axis=-1) != sheets).any():
         raise ValueError("its trailing edge points outside its panels")
     has_polars = "airfoils" in record
+    cores: Any = record.array("cores", (*stack, width), "f") if "cores" in record else None
     poses: Any = [record.array(name, (*stack, motions, 3, 4), "f") for name in ("placement", "rate")]
     return (
         parts
@@ -39,7 +40,7 @@ def restored_parts(record: Record) -> dict[str, Any]:
         | {
             "poses": Poses(*poses),
             "solved_placement": poses[0],
-            "edge": TrailingEdge(ring, sheets),
+            "edge": TrailingEdge(ring, sheets, cores),
             "airfoils": Airfoils.restored(record.part("airfoils"), stack, panels.capacity) if has_polars else None,
             "hubs": Hubs.restored(record.part("hubs"), stack) if "hubs" in record else None,
             "makes_vortons": bool(makes_vortons),
@@ -48,27 +49,32 @@ def restored_parts(record: Record) -> dict[str, Any]:
     )
 
 
-def excused_from_old_checkpoint(own: Any, saved: Any) -> tuple[str, ...]:
-    """The settings to pass over when the flight `own` resumes from `saved`, which release 2a260c3 wrote.
+def excused_from_old_checkpoint(own: Any, saved: Any, settings: dict[str, str]) -> tuple[str, ...]:
+    """The settings to pass over when the flight `own` resumes from `saved`, which an older release wrote.
 
-    That release did not list `rows`. Its panels may differ too, as it averaged no sections and joined no wings.
+    Those releases had one core for all wings, and laid a blade's strips along its leading edge. Release 2a260c3 also
+    did not list `rows`, averaged no sections and joined no wings.
     """
     if saved.wake.capacity != own.wake.capacity or saved.panels.capacity != own.panels.capacity:
         return ()
+    excused = ["state.edge.core"] + ["rows"] * ("rows" not in settings)
+    excused += ["state.core_radius"] * bool(np.ptp(np.asarray(own.edge.core if own.edge.core is not None else 1)))
+    excused += [FIRST_OBSERVATION] * (own.airfoils is not None)
     was, now = live_rows(saved.panels), live_rows(own.panels)
     moved = max(np.abs(was[name] - now[name]).max() for name in PLACES) / now["chord"].max()
-    side = np.sign((was["normal"] * now["normal"]).sum(axis=1, keepdims=True))  # Its normals faced either side.
+    side = np.sign((was["normal"] * now["normal"]).sum(axis=1, keepdims=True))  # The normals faced either side.
     change = max(moved, np.abs(was["normal"] * side - now["normal"]).max())
-    if change > 0.1:
-        return ("rows",)
+    if change > (0.1 if own.hubs is None and own.airfoils is None else 0.5):
+        return tuple(excused)
     if change <= 64 * np.finfo(own.dtype).eps * (1 + np.abs(now["point"]).max() / now["chord"].max()):
-        return "rows", "state.panels.normal"
+        return *excused, "state.panels.normal"
     warn_caller(
         f"the checkpoint is from an older release, and its panels differ from these by up to {change:.1g} of a chord "
         "or a radian. The run goes on with the checkpoint's panels. If the wings or their motion have changed, give "
         "another checkpoint."
     )
-    return "rows", "state.panels.", "state.wake.position", "state.core_radius", "the place of the wings", "their wind"
+    shapes = "state.panels.", "state.wake.position", "state.core_radius", "state.airfoils.share"
+    return *excused, *shapes, "the place of the wings", "their wind", FIRST_OBSERVATION
 
 
 def lattice_mesh(lattice: VortexLattice, vortons: Vortons) -> Mesh:

@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.buffer import Buffer, fields_of
 from jaxvortex.base.demands import Condition, Demand, Outcome, Summed
-from jaxvortex.base.geometry import norm, ratio
+from jaxvortex.base.geometry import dot, ratio
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.lines import StraightLines
 from jaxvortex.flow.sources import Source
-from jaxvortex.flow.velocity import directly, velocity, velocity_at, with_given_flow
+from jaxvortex.flow.velocity import velocity, velocity_at
 from jaxvortex.jax_tools import compiled, read
 from jaxvortex.operators.base import Step
 from jaxvortex.state.base import Backdrop, Measure, Motion, Record, State
@@ -30,20 +30,21 @@ from jaxvortex.wings.checks import (
     TOO_NEAR,
     checked_flow,
     is_too_near_wall,
-    measures,
     require_airborne,
-    step_measures,
     wall_conditions,
 )
 from jaxvortex.wings.export import excused_from_old_checkpoint, lattice_backdrop, lattice_mesh, restored_parts
 from jaxvortex.wings.forces import WingLoads, wing_loads
+from jaxvortex.wings.induction import Air
+from jaxvortex.wings.limits import haste_tallies, warn_of_older_method, warn_of_tallies
 from jaxvortex.wings.panels import Panels, TrailingEdge
 from jaxvortex.wings.polars.airfoils import Airfoils
 from jaxvortex.wings.polars.strips import Strips
 from jaxvortex.wings.poses import Motions, Path, Poses, checked_motions
 from jaxvortex.wings.rotors import Hubs
-from jaxvortex.wings.solving import control_points, solved, velocity_of, warn_of_reynolds
+from jaxvortex.wings.solving import solved
 from jaxvortex.wings.wake import VortexLattice, Wake, node_velocity, row_share, vorton_rates, with_new_line
+from jaxvortex.wings.watching import measures, motion_measures, step_measures
 
 SAME_MOTION = "Give start=state.time, and a motion that goes on from where the wings are"
 
@@ -110,7 +111,8 @@ class Flight(Compound):
         checked_flow(flow, self.dtype)
 
     def sources(self, flow: Flow) -> tuple[Source, ...]:
-        return *self.vortons.sources(flow), StraightLines(self.lattice.lines(on_wings=True), self.core_radius)
+        lattice = self.lattice
+        return *self.vortons.sources(flow), StraightLines(lattice.lines(on_wings=True), lattice.cores)
 
     def resolution(self, flow: Flow, dt: float) -> dict[str, Measure]:
         return measures(_lattice(self).panels, self.poses, self._checked(flow), dt)
@@ -118,19 +120,16 @@ class Flight(Compound):
     def own_time(self) -> Scalar:
         return self.time
 
-    def _wind(self, flow: Flow, points: Array, wing: Array) -> Array:
-        """The velocity of all but the lattice, as the wings feel it."""
-        outer, _ = velocity_at(self.vortons, directly(flow.at(self.time)), points)
-        return outer - self.poses.velocity(points, wing)
+    def _air(self, flow: Flow) -> Air:
+        return Air(flow.at(self.time), self.poses, self.vortons)
 
-    def _stream(self, flow: Flow, points: Array, wing: Array) -> Array:
-        """The free stream and the background, as the wings feel them."""
-        return with_given_flow(-self.poses.velocity(points, wing), flow.at(self.time), points, None)
+    def _strips(self, panels: Panels) -> Strips | None:
+        return None if self.airfoils is None else Strips.of(panels, self.airfoils)
 
     def at_time(self, time: Scalar) -> Self:
         assert self.motions is not None
-        centers = None if self.hubs is None else self.hubs.center
-        return dataclasses.replace(self, time=time, poses=Poses.at(self.motions, time, centers))
+        poses = Poses.at(self.motions, time, self.hubs, (self.poses.placement, self.time))
+        return dataclasses.replace(self, time=time, poses=poses)
 
     # What a run asks
 
@@ -154,7 +153,8 @@ class Flight(Compound):
                 "Give start=state.time, or launch them in flow.at(start)."
             )
         panels, stream = _in_the_stream(self, flow)
-        require_airborne(panels, stream, flow)
+        require_airborne(panels, stream, flow, _may_meet_any_wind(self))
+        warn_of_older_method(self.airfoils)
         if is_too_near_wall(panels, flow):
             raise ValueError(f"the wings are {TOO_NEAR}. {MORE_PANELS}.")
 
@@ -187,7 +187,13 @@ class Flight(Compound):
         return Summed(moving_points(panels.point, stream), ())
 
     def step_measures(self, flow: Flow, dt: Scalar) -> dict[str, Measure]:
-        return step_measures(self.lattice.panels, self.poses, flow, dt)
+        assert self.motions is not None
+        found = step_measures(self.lattice.panels, self.poses, flow, dt)
+        if all(motion is None for motion in self.motions):
+            return found
+        times = self.time + dt * np.array([0, 0.5, 1], self.dtype)
+        samples = jax.vmap(lambda time: self.at_time(time).poses)(times)
+        return found | motion_measures(self.panels, self.hubs, samples, times, flow)
 
     def finest_length(self) -> Scalar:
         return self.core_radius
@@ -207,7 +213,7 @@ class Flight(Compound):
             *wall_conditions(after.panels, step.flow),
         ]
         if self.makes_vortons:
-            vortons, needed = _gathered(moved.vortons, oldest, after.panels.point.mean(axis=0), self.reach)
+            vortons, needed = _gathered(moved.vortons, oldest, self.edge.nodes(after.panels), self.reach)
             state = state.with_elements(vortons)
             demands.append(Demand("the wake", "vortons", needed, vortons.capacity))
 
@@ -215,18 +221,18 @@ class Flight(Compound):
             newest = Wake.through(wake.position[:width])
             return after._replace(panels=after.panels.replace(circulation=circulation), wake=newest)
 
-        flow, rings, old = step.flow, after.panels, self.panels.circulation
-        free = lattice_with(jnp.zeros_like(old))._replace(wake=wake).lines(on_wings=True)
-        strips = None if self.airfoils is None else Strips.of(rings, self.airfoils)
-        points = control_points(rings, strips)
-        wind = state._wind(flow, points, rings.wing) + velocity_of(free, flow, points)
-        new, conditions, tallies = solved(lattice_with, flow, wind, strips, old)
+        old, air, strips = self.panels.circulation, state._air(step.flow), self._strips(after.panels)
+        shed = lattice_with(jnp.zeros_like(old))._replace(wake=wake)
+        new, conditions, tallies = solved(lattice_with, air, strips, old, shed)
+        if strips is not None:
+            airs = self._air(step.flow), air
+            tallies |= haste_tallies((before.panels, after.panels), airs, strips, new, step.dt)
         growth = (new - old) * ratio(share, step.dt) + (1 - share) * self.panels.growth
         panels = self.panels.replace(circulation=new, growth=growth)
         return Outcome(dataclasses.replace(state, panels=panels), (*demands, *conditions), tallies)
 
     def warn_of(self, tallies: dict[str, Array]) -> None:
-        warn_of_reynolds(tallies)
+        warn_of_tallies(tallies)
 
     # Files and pictures
 
@@ -237,6 +243,7 @@ class Flight(Compound):
         fields = {name: getattr(self, name) for name in names}
         parts = {"airfoils": self.airfoils, "hubs": self.hubs}
         fields |= {name: part.stored() for name, part in parts.items() if part is not None}
+        fields |= {} if self.edge.core is None else {"cores": self.edge.core}
         return fields | fields_of(self.poses) | {"edge": self.edge.ring, "sizes": np.array([*sizes, *flags])}
 
     @classmethod
@@ -250,7 +257,8 @@ class Flight(Compound):
         return later | {"rows": inputs.known_count(self.wake.capacity // self.edge.width - 1)}
 
     def excused_settings(self, saved: Self, settings: dict[str, str]) -> tuple[str, ...]:
-        return excused_from_old_checkpoint(self, saved) if isinstance(saved, Flight) and "rows" not in settings else ()
+        is_older = isinstance(saved, Flight) and saved.edge.core is None
+        return excused_from_old_checkpoint(self, saved, settings) if is_older else ()
 
     def resumed(self, saved: Self) -> Self:
         return dataclasses.replace(saved, motions=self.motions, hubs=self.hubs)
@@ -268,11 +276,12 @@ class Flight(Compound):
         return f"Flight(time={self.time:.6g}, panels={self.panels.capacity}, rows={rows}, vortons={self.vortons!r})"
 
 
-def _gathered(vortons: Vortons, new: Vortons, middle: Array, reach: Scalar) -> tuple[Vortons, Array]:
-    """The old and the new vortons that are within reach, and their number, which may exceed the capacity."""
+def _gathered(vortons: Vortons, new: Vortons, nodes: Array, reach: Scalar) -> tuple[Vortons, Array]:
+    """The old and the new vortons within reach of any node, and their number, which may exceed the capacity."""
     rows = {name: jnp.concatenate([array, getattr(new, name)]) for name, array in vortons.rows().items()}
+    offset = rows["position"][:, None] - nodes[None]
     # A vorton that is not finite stays, so that the run fails.
-    stays = jnp.concatenate([vortons.active, new.active]) & ~(norm(rows["position"] - middle[None]) > reach)
+    stays = jnp.concatenate([vortons.active, new.active]) & ~(dot(offset, offset) > reach**2).all(axis=1)
     both = Vortons.unchecked(**rows, count=vortons.count)
     return both.compacted(stays, vortons.capacity), stays.sum(dtype=jnp.int32)
 
@@ -295,14 +304,23 @@ def _lattice(state: Flight) -> VortexLattice:
 @compiled
 def _in_the_stream(state: Flight, flow: Flow) -> tuple[Panels, Array]:
     panels = state.lattice.panels
-    return panels, state._stream(flow, panels.point, panels.wing)
+    return panels, state._air(flow).stream(panels.point, panels.wing)
+
+
+@compiled
+def _may_meet_any_wind(state: Flight) -> Array | bool:
+    """The rings of blades with polars, unless they turn backwards. A parked rotor meets the air from any side."""
+    if state.hubs is None or state.airfoils is None:
+        return False
+    _, axis, spin = state.hubs.moved(state.poses)
+    is_forward = (state.hubs.has & (state.hubs.sense * dot(spin, axis) >= 0)[:, None]).any(axis=0)
+    return jnp.zeros(state.panels.capacity, bool).at[state.airfoils.ring].set(True) & is_forward[state.panels.wing]
 
 
 @compiled
 def _loads(state: Flight, flow: Flow, about: Array) -> WingLoads:
     lattice = state.lattice
-    strips = None if state.airfoils is None else Strips.of(lattice.panels, state.airfoils)
-    rings, span = wing_loads(lattice, strips, flow, lambda points, wing: state._wind(flow, points, wing))
+    rings, span = wing_loads(lattice, state._strips(lattice.panels), state._air(flow))
     rotors = None if state.hubs is None else state.hubs.loads(state.poses, lattice.panels.wing, *rings)
     force, moment = rings.about(about)
     return WingLoads(force, moment, span, rotors)

@@ -1,21 +1,21 @@
 """The loads on wings.
 
 A vortex lattice feels Kutta and Joukowski's force on each segment, and the pressure of a changing circulation.
-A lifting line feels that force on its bound vortex alone, and the drag and the moment of its polars.
+A lifting line feels that force on its bound vortex, and on its sides in a spanwise wind. Its polars add drag and a
+moment, and so does a flow that curves.
 """
 
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxvortex.base.geometry import dot, norm, ratio, unit
-from jaxvortex.flow.flow import Flow
 from jaxvortex.state.base import Loads, Unpackable
-from jaxvortex.wings.polars.strips import Strips, Wind
+from jaxvortex.wings.induction import Air, Probes, felt_velocity, has_neighbours, velocity_of
+from jaxvortex.wings.polars.strips import SLOPE_WINDOW, Strips
 from jaxvortex.wings.rotors import RotorLoads
-from jaxvortex.wings.solving import velocity_of
 from jaxvortex.wings.wake import VortexLattice
 
 
@@ -64,19 +64,30 @@ class RingLoads(NamedTuple):
         return Loads(total.force, total.moment + self.moment.sum(axis=0))
 
 
-def wing_loads(
-    lattice: VortexLattice, strips: Strips | None, flow: Flow, wind: Callable[[Array, Array], Array]
-) -> tuple[RingLoads, SpanLoad]:
-    """`wind(points, wing)` is the velocity of all but the lattice, relative to the wing that each point lies on."""
+class _Winds(NamedTuple):
+    """What each strip of a lifting line meets."""
+
+    front: Float[Array, "strips 3"]
+    """The true wind at the bound vortex, which sets the directions of lift and drag."""
+    felt: Float[Array, "strips 3"]
+    """The wind at which the polar is read."""
+    given: Float[Array, "strips 3"]
+    """The wind at the bound vortex without any of the wings' induction."""
+    shear: Float[Array, "strips 3"]
+    """The change of that given wind over the strip's lever."""
+
+
+def wing_loads(lattice: VortexLattice, strips: Strips | None, air: Air) -> tuple[RingLoads, SpanLoad]:
     rings, (base, top, circulation) = lattice.panels, lattice.bound()
     fronts = rings.on_front
     points = jnp.concatenate([fronts, ((base + top) / 2)[rings.capacity :]])
-    lines = lattice.lines(on_wings=True)
-    if strips is not None and len(strips.point) == rings.capacity:  # Lifting lines feel no force on their sides.
+    lines, flow = lattice.lines(on_wings=True), air.flow
+    if strips is not None and len(strips.point) == rings.capacity:  # The sides of lifting lines feel no induction.
         induced = jnp.pad(velocity_of(lines, flow, fronts), ((0, 2 * rings.capacity), (0, 0)))
     else:
         induced = _shared_in_joints(lattice, velocity_of(lines, flow, points))
-    outer = wind(points, jnp.tile(rings.wing, 3))
+    given = air.given(points, jnp.tile(rings.wing, 3))
+    outer = given + air.far_wake(points)
     area = jnp.cross(rings.rear_left - rings.front_right, rings.rear_right - rings.front_left) / 2
     middles = (rings.front_left + rings.front_right + rings.rear_left + rings.rear_right) / 4
     lifting = circulation[:, None] * jnp.cross(outer + induced, top - base)
@@ -84,7 +95,13 @@ def wing_loads(
     loads = RingLoads(force, jnp.concatenate([points, middles]).reshape(4, -1, 3), jnp.zeros_like(area))
     if strips is None:
         return loads, _along_span(lattice, loads, outer)
-    return _with_polars(lattice, strips, loads, outer, strips.in_plane((outer + induced)[strips.airfoils.ring]))
+    ring = strips.airfoils.ring
+    shear = air.over_chord(strips.point, strips.lever, rings.wing[ring]) - given[ring]
+    felt = induced[ring]
+    if has_neighbours(strips, flow):
+        felt = felt_velocity(lattice, strips, flow, Probes.of(rings, strips).rows(ring))
+    winds = _Winds((outer + induced)[ring], outer[ring] + shear + felt, given[ring], shear)
+    return _with_polars(lattice, strips, loads, outer, winds)
 
 
 def _shared_in_joints(lattice: VortexLattice, induced: Float[Array, "segments 3"]) -> Array:
@@ -104,24 +121,46 @@ def _shared_in_joints(lattice: VortexLattice, induced: Float[Array, "segments 3"
 
 
 def _with_polars(
-    lattice: VortexLattice, strips: Strips, loads: RingLoads, outer: Array, wind: Wind
+    lattice: VortexLattice, strips: Strips, loads: RingLoads, outer: Array, winds: _Winds
 ) -> tuple[RingLoads, SpanLoad]:
-    ring, reading = strips.airfoils.ring, strips.read(wind)
-    drag, moment = strips.drag_and_moment(wind, reading)
-    force = loads.force.at[1:, ring].set(0).at[0, ring].add(drag)
-    loads = RingLoads(force, loads.place, loads.moment.at[ring].set(moment))
+    ring, wind = strips.airfoils.ring, strips.in_plane(winds.felt)
+    below, coefficients, above = strips.around(wind).coefficients
+    drag, moment = strips.drag_and_moment(strips.in_plane(winds.front), coefficients)
+    attachment = jnp.clip((above - below)[:, 0] / (4 * np.pi * SLOPE_WINDOW), 0, 1)
+    pull, couple = _of_curvature(strips, winds, attachment)
+    sides = jnp.pad(_on_sides(lattice, strips, winds.given), ((0, 1), (0, 0), (0, 0)))
+    force = loads.force.at[1:, ring].set(sides).at[0, ring].add(drag + pull)
+    loads = RingLoads(force, loads.place, loads.moment.at[ring].set(moment + couple))
     span, row = _along_span(lattice, loads, outer), jnp.searchsorted(lattice.edge.strips, ring, method="compare_all")
     width, reynolds = jnp.abs(strips.width), strips.airfoils.reynolds(wind.speed, strips.chord)
     unknown = jnp.full_like(span.cl, jnp.nan)
     return loads, span._replace(
         position=span.position.at[row].set(strips.point),
-        force=span.force.at[row].set(loads.force[0, ring] / width[:, None]),
+        force=span.force.at[row].set(loads.force[:, ring].sum(axis=0) / width[:, None]),
         width=span.width.at[row].set(width),
         cl=span.cl.at[row].set(ratio(2 * jnp.sign(strips.width) * span.circulation[row], strips.chord * wind.speed)),
-        cd=span.cd.at[row].set(reading.coefficients[:, 1]),
+        cd=span.cd.at[row].set(coefficients[:, 1]),
         angle=unknown.at[row].set(wind.angle),
         reynolds=None if reynolds is None else unknown.at[row].set(reynolds),
     )
+
+
+def _of_curvature(strips: Strips, winds: _Winds, attachment: Float[Array, " strips"]) -> tuple[Array, Array]:
+    """The force and the moment from a curved flow, which acts as a camber does while the flow is attached.
+
+    By thin-airfoil theory it moves the circulation π c Δw / 4 back by half a chord, where the upwash is greater by Δw.
+    """
+    moved = attachment * np.pi / 4 * strips.chord * dot(winds.felt - winds.front, strips.up)
+    bound = (moved * jnp.sign(strips.width))[:, None] * (strips.ends[1] - strips.ends[0])
+    return jnp.cross(winds.shear, bound), jnp.cross(strips.lever, jnp.cross(winds.front, bound))
+
+
+def _on_sides(lattice: VortexLattice, strips: Strips, given: Array) -> Float[Array, "2 strips 3"]:
+    """The force of the spanwise wind on each strip's left and right side. The polar answers for the rest of the wind."""
+    base, top, circulation = lattice.bound()
+    sides = (circulation[:, None] * (top - base)).reshape(3, -1, 3)[1:, strips.airfoils.ring]
+    spanwise = int(strips.airfoils.feels_curvature) * dot(given, strips.spanwise)[:, None] * strips.spanwise
+    return jnp.cross(spanwise[None], sides)
 
 
 def _along_span(lattice: VortexLattice, loads: RingLoads, outer: Array) -> SpanLoad:

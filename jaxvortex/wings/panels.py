@@ -67,6 +67,8 @@ class TrailingEdge(eqx.Module):
     ring: Int[Array, " nodes"]
     """The ring to the right of each node, or -1 at the end of a sheet."""
     sheets: int = eqx.field(static=True)
+    core: Float[Array, " nodes"] | None = None
+    """The core radius behind each node, as a multiple of the least. Files of older releases have none."""
 
     @property
     def width(self) -> int:
@@ -77,6 +79,11 @@ class TrailingEdge(eqx.Module):
         """The last ring of each strip."""
         return self.ring[jnp.nonzero(self.ring >= 0, size=self.width - self.sheets)[0]]
 
+    @property
+    def beside(self) -> Int[Array, " nodes"]:
+        """A ring that touches each node."""
+        return jnp.where(self.ring < 0, jnp.roll(self.ring, 1), self.ring)
+
     def nodes(self, panels: Panels) -> Float[Array, "nodes 3"]:
         return jnp.where(self.ring[:, None] < 0, panels.rear_right[jnp.roll(self.ring, 1)], panels.rear_left[self.ring])
 
@@ -85,7 +92,7 @@ class TrailingEdge(eqx.Module):
 
     def joints(self, panels: Panels) -> Bool[Array, "nodes nodes"]:
         """Which nodes lie together in a joint between wings. Joined wings share the node from which the wake leaves."""
-        nodes, ring = self.nodes(panels), jnp.where(self.ring < 0, jnp.roll(self.ring, 1), self.ring)
+        nodes, ring = self.nodes(panels), self.beside
         wing, width = panels.wing[ring], norm(panels.front_right - panels.front_left)[ring]
         is_shared = norm(nodes[:, None] - nodes[None]) <= jnp.minimum(width[:, None], width[None]) / 16
         return is_shared & (is_shared & (wing[:, None] != wing[None])).any(axis=1, keepdims=True)

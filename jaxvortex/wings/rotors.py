@@ -1,7 +1,7 @@
 """`rotor`: blades around a hub, and the thrust, torque and power of each rotor among some wings."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -30,12 +30,19 @@ class Blade(Wing):
     number: int = eqx.field(static=True)
     clockwise: bool = eqx.field(static=True)
 
-    def __init__(
-        self, shape: Wing, axes: Array, center: Array | None, axis: Array, number: int, clockwise: bool
-    ) -> None:
-        for name in Wing.__dataclass_fields__:
-            setattr(self, name, axes if name == "axes" else getattr(shape, name))
-        self.center, self.axis, self.number, self.clockwise = center, axis, number, clockwise
+    pivot: ClassVar[float] = 0.25
+
+    def __init__(self, shape: Wing, **own: Any) -> None:
+        for name, value in (fields_of(shape) | own).items():
+            setattr(self, name, value)
+
+    @property
+    def spine(self) -> Float[Array, "k 3"]:
+        return self.leading_edge + _to_quarter_chord(jnp, self.chord, self.twist)
+
+
+def _to_quarter_chord(xp: Any, chord: Array, twist: Array) -> Float[Array, "k 3"]:
+    return chord[:, None] / 4 * xp.stack([xp.cos(twist), 0 * twist, -xp.sin(twist)], axis=1)
 
 
 def rotor(
@@ -53,24 +60,29 @@ def rotor(
     pitch: Numbers = 0.0,
     cone: Numbers = 0.0,
     clockwise: bool = False,
+    prebend: Numbers | None = None,
+    presweep: Numbers | None = None,
 ) -> tuple[Wing, ...]:
-    """Evenly spaced blades, whose quarter-chord lines are radial. `launch` sets them turning about their centre.
+    """Evenly spaced blades around a hub. `launch` sets them turning about their centre, with `motion=Spin(rate)`.
 
     Options that are not described here are as for `Wing`.
 
     Args:
-        radius: The distance of each section from the centre, from the root to the tip.
+        radius: The distance of each section from the centre along the blade's pitch axis, from the root to the tip.
         chord: One for each section, or for all.
         twist: The angle of each section to the plane of the rotor, in radians. Positive twist thrusts along `axis`.
         axis: The direction of the thrust, which is forward for a propeller and downwind for a turbine.
         center: The place of the hub. By default it is the origin.
-        pitch: An angle that is added to the twist, by turning each blade about its quarter chord. Give one for all
+        pitch: An angle that is added to the twist, by turning each blade about its pitch axis. Give one for all
             blades, or one for each. A turbine feathers towards −π/2.
         cone: The angle by which the blades lean towards `axis`.
         clockwise: Whether the blades are made to turn clockwise about `axis`, as seen from its tip. They are then the
             mirror image of the usual ones, and their motion is a negative rotation about `axis`.
+        prebend: The offset of each section's quarter chord from the pitch axis, towards `axis`. The sections stay
+            square to the bent blade, and the bend turns with `pitch`.
+        presweep: The same offset in the plane of the rotor, towards the trailing edge.
     """
-    dtype, count = inputs.float_dtype(radius, chord, twist), inputs.whole_number("blades", blades, 1)
+    dtype, count = inputs.float_dtype(radius, chord, twist, prebend, presweep), inputs.whole_number("blades", blades, 1)
     radii, direction = inputs.numbers("radius", radius, dtype, "non-negative"), inputs.vector("axis", axis, dtype)
     if radii.ndim != 1 or len(radii) < 2:
         raise ValueError(f"radius has shape {radii.shape}. Give one for each section, the root and the tip at least.")
@@ -87,27 +99,42 @@ def rotor(
         inputs.radians("pitch", inputs.per_element("pitch", pitch, dtype, count), np.pi),
         inputs.radians("cone", inputs.scalar("cone", cone, dtype=dtype), np.pi / 3),
     )
-    edge, twists, axes, direction = _lay_blades(radii, chords, *angles, direction, bool(clockwise))
-    shape = Wing(edge, chords, twists, panels=panels, camber=camber, spacing=spacing, polar=polar)
+    offsets = (
+        inputs.per_element(name, 0.0 if value is None else value, dtype, len(radii))
+        for name, value in (("presweep", presweep), ("prebend", prebend))
+    )
+    spine, edge, twists, axes, direction = _lay_blades(radii, *offsets, chords, *angles, direction, bool(clockwise))
+    shape = Wing(spine, chords, twists, panels=panels, camber=camber, spacing=spacing, polar=polar)
     hub = None if center is None else inputs.vector("center", center, dtype)
-    return tuple(Blade(shape, own, hub, direction, number, bool(clockwise)) for number, own in enumerate(axes))
+    shared = {"leading_edge": edge, "center": hub, "axis": direction, "clockwise": bool(clockwise)}
+    return tuple(Blade(shape, axes=own, number=number, **shared) for number, own in enumerate(axes))
 
 
 @inputs.in_numpy_or_compiled
 def _lay_blades(
-    xp: Any, radius: Array, chord: Array, twist: Array, pitch: Array, cone: Array, axis: Array, clockwise: bool
-) -> tuple[Array, Array, list, Array]:
+    xp: Any,
+    radius: Array,
+    sweep: Array,
+    bend: Array,
+    chord: Array,
+    twist: Array,
+    pitch: Array,
+    cone: Array,
+    axis: Array,
+    clockwise: bool,
+) -> tuple[Array, Array, Array, list, Array]:
     # A wing's sections must not turn backwards, so any twist beyond a right angle counts as pitch.
     excess = xp.maximum(twist.max() - np.pi / 2, 0) + xp.minimum(twist.min() + np.pi / 2, 0)
     twist, pitch = twist - excess, (pitch + excess)[:, None]
-    edge = xp.stack([-chord / 4 * xp.cos(twist), radius, chord / 4 * xp.sin(twist)], axis=1)
+    cosine, sine = xp.cos(excess), xp.sin(excess)
+    spine = xp.stack([cosine * sweep - sine * bend, radius, sine * sweep + cosine * bend], axis=1)
     sense, one = -1 if clockwise else 1, xp.ones_like(pitch[:, 0])
     azimuth = sense * 2 * np.pi / len(one) * xp.arange(len(one), dtype=one.dtype)
     back, outward = on_circles(xp, 0 * axis, axis, one, azimuth, 0 * one)
     back, up = sense * back, xp.cross(back, outward)
     leaning, tilted = xp.cos(cone) * outward + xp.sin(cone) * up, xp.cos(cone) * up - xp.sin(cone) * outward
     axes = xp.cos(pitch) * back - xp.sin(pitch) * tilted, leaning, xp.sin(pitch) * back + xp.cos(pitch) * tilted
-    return edge, twist, list(xp.stack(axes, axis=1)), up[0]
+    return spine, spine - _to_quarter_chord(xp, chord, twist), twist, list(xp.stack(axes, axis=1)), up[0]
 
 
 class RotorLoads(NamedTuple):
@@ -146,18 +173,24 @@ class Hubs(eqx.Module):
             numbers,
         )
 
+    @property
+    def has(self) -> np.ndarray:
+        """Whether each rotor has each wing."""
+        return np.array(self.rotor)[None] == np.arange(len(self.sense))[:, None]
+
+    def moved(self, poses: Any) -> tuple[Float[Array, "rotors 3"], ...]:
+        """Each rotor's hub, axis and angular velocity. Blades may pitch or flap, so these are means over the blades."""
+        shares = jnp.asarray(self.has / self.has.sum(axis=1, keepdims=True), self.axis.dtype)[..., None]
+        turn = poses.placement[..., :3]
+        spins = jnp.cross(turn, poses.rate[..., :3], axis=1).sum(axis=2)[None] / 2
+        of_blades = poses.placement[None, ..., 3], dot(turn[None], self.axis[:, None, None]), spins
+        hub, axis, spin = ((shares * rows).sum(axis=1) for rows in of_blades)
+        return hub, unit(axis), spin
+
     def loads(self, poses: Any, wing: Array, forces: Array, places: Array, moments: Array) -> RotorLoads:
         """From each ring's wing, its forces, the places where they act, and its further moment."""
-        has = np.array(self.rotor)[None] == np.arange(len(self.sense))[:, None]
-
-        def mean(rows: Array) -> Array:
-            """Blades that pitch or flap have motions of their own, and the hub's is the mean of those."""
-            return (jnp.asarray(has / has.sum(axis=1, keepdims=True), rows.dtype)[..., None] * rows).sum(axis=1)
-
-        turn, hub = poses.placement[..., :3], mean(poses.placement[None, ..., 3])
-        axis = unit(mean(dot(turn[None], self.axis[:, None, None])))
-        spin = mean(jnp.cross(turn, poses.rate[..., :3], axis=1).sum(axis=2)[None] / 2)
-        is_own, arms = jnp.asarray(has)[:, wing, None], places[None] - hub[:, None, None]
+        hub, axis, spin = self.moved(poses)
+        is_own, arms = jnp.asarray(self.has)[:, wing, None], places[None] - hub[:, None, None]
         parts = forces.sum(axis=0)[None], moments[None] + jnp.cross(arms, forces[None]).sum(axis=1)
         thrust, moment = (dot(jnp.where(is_own, rows, 0).sum(axis=1), axis) for rows in parts)
         return RotorLoads(thrust, -self.sense * moment, -dot(spin, axis) * moment)

@@ -26,7 +26,7 @@ class Sections(NamedTuple):
 
     distance: Float[Array, " k"]
     table: Float[Array, "k columns"]
-    """The leading edge's x, y and z, the chord, the twist, and then the heights of the mean line."""
+    """The x, y and z of the wing's `spine`, the chord, the twist, and then the heights of the mean line."""
     is_on_mirror: Bool[Array, "2"]
     """Whether the first and the last section are joined to their own mirror images."""
     sense: Scalar
@@ -34,7 +34,7 @@ class Sections(NamedTuple):
 
     @classmethod
     def of(cls, wing: Wing) -> "Sections":
-        edge, ends, sense = wing.leading_edge, np.array([0, -1]), _sense(wing)
+        edge, ends, sense = wing.spine, np.array([0, -1]), _sense(wing)
         is_on_mirror = _reaches_mirror(wing, sense) if wing.mirror else jnp.zeros(2, bool)
         edge = edge.at[ends, 1].set(jnp.where(is_on_mirror, 0, edge[ends, 1]))
         distance = jnp.pad(jnp.cumsum(norm(front_view(jnp.diff(edge, axis=0)))), (1, 0))
@@ -104,7 +104,7 @@ def heights(table: Float[Array, "n columns"], stations: np.ndarray) -> Float[Arr
 
 def _sense(wing: Wing) -> Scalar:
     """Twist is nose up whichever way the sections are listed. A vertical fin takes the sense of a right wing."""
-    edge = wing.leading_edge
+    edge = wing.spine
     runs_left = edge[-1, 1] - edge[0, 1] < -VERTICAL * norm(front_view(jnp.diff(edge, axis=0))).sum()
     if wing.mirror:  # A fin on the right side keeps its sense as it leans inward.
         runs_left &= edge[:, 1].sum() < 0
@@ -166,7 +166,7 @@ def edges_of(wing: Wing, sections: Sections) -> Float[Array, " edges"]:
 
 
 def sheet_of(wing: Wing, sections: Sections, edges: Float[Array, " edges"]) -> Sheet:
-    cuts, stations = wing.cuts, wing.stations.astype(edges.dtype)
+    cuts, stations = wing.cuts, (wing.stations - wing.pivot).astype(edges.dtype)
     station = jnp.asarray((cuts[1::2] - cuts[:-1:2]) / np.diff(cuts[::2]), edges.dtype)
     crowding, rows = _crowding(wing, sections), sections.at(edges)
     if len(sections.distance) > 2:
@@ -179,7 +179,8 @@ def sheet_of(wing: Wing, sections: Sections, edges: Float[Array, " edges"]) -> S
     inside = sections.mean(edges[:-1], edges[1:]) + (station[:, None] - 0.5) * jnp.diff(rows, axis=0)
     line = _mean_line(inside, sections.sense * normal_to(jnp.diff(rows[:, :3], axis=0)), stations)
     slope += jnp.where(sections.corners(wing.panels[1]).any(), 1, crowding) * (unit(line[4::4] - line[2::4]) - slope)
-    normal = sections.sense * unit(jnp.cross(slope, jnp.diff(surface[3::4], axis=1)))
+    # A lifting line's sections are square to its bound vortex, whereas a lattice's normals are those of its surface.
+    normal = sections.sense * unit(jnp.cross(slope, jnp.diff(surface[3 if wing.polar is None else 1 :: 4], axis=1)))
     # A lattice has the chord that its panels span, whereas a lifting line can follow the sections within a strip.
     chord = norm(between(surface[-1:] - surface[:1], station))[0] if wing.polar is None else inside[:, 3]
     return Sheet(surface, edges, station, normal, chord)
@@ -211,7 +212,7 @@ def _up(sections: Sections, edges: Array, stations: np.ndarray) -> Float[Array, 
 
 
 def _mean_line(rows: Array, up: Array, stations: np.ndarray) -> Float[Array, "stations n 3"]:
-    """The points of some sections, in chords from their leading edges."""
+    """The points of some sections, in chords from the spine."""
     twist, camber, back = rows[:, 4:5], rows[:, 5:], jnp.eye(1, 3, dtype=rows.dtype)
     along, above = jnp.cos(twist) * back - jnp.sin(twist) * up, jnp.sin(twist) * back + jnp.cos(twist) * up
     return stations[:, None, None] * along[None] + camber.T[..., None] * above[None]

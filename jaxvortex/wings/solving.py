@@ -14,69 +14,21 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Scalar
 
-from jaxvortex.base import inputs
 from jaxvortex.base.demands import Condition
 from jaxvortex.base.geometry import dot, ratio
-from jaxvortex.base.status import warn_caller
-from jaxvortex.flow.flow import Flow
-from jaxvortex.flow.lines import Line, Lines, induced_by_lines, line_velocity, speed
 from jaxvortex.jax_tools import save_for_backward
-from jaxvortex.summation import Side, Vector
-from jaxvortex.surfaces.panels import by_components
-from jaxvortex.wings.panels import Panels
+from jaxvortex.wings.induction import Air, Probes, felt_velocity, influence_matrix
+from jaxvortex.wings.limits import BEYOND_REYNOLDS
 from jaxvortex.wings.polars.polar import EXTEND
-from jaxvortex.wings.polars.strips import Strips, Wind
+from jaxvortex.wings.polars.strips import SLOPE_WINDOW, Strips, Wind
 from jaxvortex.wings.wake import VortexLattice
 
 LEAST_DAMPINGS = np.repeat([0, 1, 0, 0.25, 0, 4, 0, 16, 0], [12, 40, 8, 40, 8, 100, 8, 250, 14])
 """For each iteration, the least weight of the attached flow's Jacobian. Near a stall Newton's method can circle where
 the error is small but has no root. So it takes turns with a damped iteration, which drifts past such places."""
-STALL_WINDOW = np.radians(2).item()
-"""The slope of a stall is taken from this far below the angle to this far above it."""
 SMOOTHING = 1 / 8
 """Where lift falls with the angle at the slope a, short waves along the span would grow. Diffusing cl over a length of
 |a| c / 16 just stops that, and this factor is twice as much."""
-BEYOND_REYNOLDS = "strips_beyond_reynolds"
-
-
-def velocity_of(lines: Lines, flow: Flow, points: Array) -> Float[Array, "n 3"]:
-    """The velocity at points on the wings. These are few, and their loads need it exactly, so the sum is direct."""
-    return induced_by_lines(speed, (2,), lines, flow.induction, Side(points, None, len(points)))[0]
-
-
-def _lattice_circulations(
-    lattice_with: Callable[[Array], VortexLattice], flow: Flow, wind: Float[Array, "n 3"]
-) -> Array:
-    """Solve for the circulations that let no flow through the panels, in a `wind` from everything else.
-
-    `lattice_with` gives the segments that the circulations set, and no others.
-    The matrix carries no derivative. Derivatives come from the pair sum, so reverse mode holds no second matrix.
-    """
-    panels = lattice_with(jnp.zeros_like(wind[:, 0])).panels
-
-    def wash(circulation: Array) -> Array:
-        return dot(velocity_of(lattice_with(circulation).lines(on_wings=True), flow, panels.point), panels.normal)
-
-    solve = _lu_solver(lu_factor(_influence_matrix(lattice_with, len(wind), flow, panels.point, panels.normal)))
-    return save_for_backward(solve(wash, -dot(wind, panels.normal)))
-
-
-def _influence_matrix(
-    lattice_with: Callable[[Array], VortexLattice], rings: int, flow: Flow, points: Array, directions: Array
-) -> Float[Array, "m n"]:
-    """The velocity along a direction at each point, for a unit circulation of each ring. It has no derivative."""
-
-    def lines(circulation: Array) -> Lines:
-        return lattice_with(circulation).lines(on_wings=True).with_images(flow.domain)
-
-    def of_one(target: tuple[Vector, Vector], source: tuple[Vector, Line]) -> Array:
-        return line_velocity(target[0] - source[0], source[1]._replace(circulation=1 / (4 * np.pi))).dot(target[1])
-
-    nothing = jnp.zeros(rings, points.dtype)
-    _, onto_rings = jax.vjp(lambda given: lines(given).circulation, nothing)
-    sides = (points, directions), lines(nothing).as_sources()[:2]
-    by_segment = jax.vmap(jax.vmap(of_one, (None, 0)), (0, None))(*by_components(lax.stop_gradient(sides)))
-    return lax.stop_gradient(jax.vmap(onto_rings)(by_segment)[0])
 
 
 def _lu_solver(factors: tuple[Array, Array]) -> Callable[[Callable[[Array], Array], Array], Array]:
@@ -100,36 +52,44 @@ class _Local(NamedTuple):
     diffusivity: Float[Array, " strips"]
 
 
-def control_points(panels: Panels, strips: Strips | None) -> Float[Array, "n 3"]:
-    return panels.point if strips is None else panels.point.at[strips.airfoils.ring].set(strips.point)
-
-
-def warn_of_reynolds(tallies: dict[str, Array]) -> None:
-    if not inputs.is_traced(count := tallies.get(BEYOND_REYNOLDS, 0)) and np.any(count):
-        warn_caller(
-            "some strips have a Reynolds number beyond their polar's tables, so the nearest table stands in. The "
-            "loads' .span.reynolds shows which. Check the viscosity, or give tables for those numbers too."
-        )
-
-
 def solved(
-    lattice_with: Callable[[Array], VortexLattice], flow: Flow, wind: Array, strips: Strips | None, guess: Array
+    lattice_with: Callable[[Array], VortexLattice],
+    air: Air,
+    strips: Strips | None,
+    guess: Array,
+    shed: VortexLattice | None = None,
 ) -> Solution:
-    """The circulations, in a `wind` at the control points. The derivative is that of the root, not of the search."""
+    """The circulations of the rings. The derivative is that of the root, and not of the search.
+
+    `lattice_with` gives the segments that the circulations set, and `shed` has those that they do not.
+    The matrices carry no derivative. Derivatives come from the pair sum, so reverse mode holds no second matrix.
+    """
+    panels = lattice_with(guess).panels
+    probes, normal = Probes.of(panels, strips), panels.normal
+
+    def induced(lattice: VortexLattice) -> Array:
+        return felt_velocity(lattice, strips, air.flow, probes)
+
+    def matrix(rings: Array, directions: Array) -> Array:
+        return influence_matrix(lattice_with, strips, air.flow, probes, rings, directions)
+
+    every = np.arange(len(guess), dtype=np.int32)
+    given = air.given(probes.point, panels.wing) if strips is None else air.over_chord(*probes[:2], panels.wing)
+    wind = given + air.far_wake(probes.point) + (0 if shed is None else induced(shed))
     if strips is None:
-        return Solution(_lattice_circulations(lattice_with, flow, wind), (), {})
-    panels, ring = lattice_with(guess).panels, strips.airfoils.ring
-    points, normal = control_points(panels, strips), panels.normal
+        solve = _lu_solver(lu_factor(matrix(every, normal)))
+        found = solve(lambda circulation: dot(induced(lattice_with(circulation)), normal), -dot(wind, normal))
+        return Solution(save_for_backward(found), (), {})
+    ring = strips.airfoils.ring
 
     def components(velocity: Array) -> tuple[Array, Array]:
         return dot(velocity[ring], strips.back), dot(velocity, normal)
 
     def residual(circulation: Array) -> Array:
-        along, through = components(wind + velocity_of(lattice_with(circulation).lines(on_wings=True), flow, points))
+        along, through = components(wind + induced(lattice_with(circulation)))
         return _imbalance(strips, circulation, through, _local(strips, Wind(along, through[ring])))
 
-    probes = jnp.concatenate([strips.point, points]), jnp.concatenate([strips.back, normal])
-    matrices = jnp.split(_influence_matrix(lattice_with, len(guess), flow, *probes), [len(ring)])
+    matrices = jnp.split(matrix(jnp.concatenate([ring, every]), jnp.concatenate([strips.back, normal])), [len(ring)])
     problem = lax.stop_gradient(_Problem._make((strips, *components(wind), *matrices)))
     root, has_converged = save_for_backward(_damped_newton(problem, lax.stop_gradient(guess)))
     solve = _lu_solver(lu_factor(problem.linearised(root)[1]))
@@ -149,9 +109,8 @@ def solved(
 
 
 def _local(strips: Strips, wind: Wind) -> _Local:
-    turns = jnp.array([-STALL_WINDOW, 0, STALL_WINDOW], strips.chord.dtype)
-    below, lift, above = jax.vmap(lambda turned: strips.read(wind, turned).coefficients[:, 0])(turns)
-    length = SMOOTHING * strips.chord * jnp.maximum(below - above, 0) / (2 * STALL_WINDOW)
+    below, lift, above = strips.around(wind).coefficients[..., 0]
+    length = SMOOTHING * strips.chord * jnp.maximum(below - above, 0) / (2 * SLOPE_WINDOW)
     return _Local(jnp.sign(strips.width) * strips.chord * wind.speed / 2, lift, length**2)
 
 

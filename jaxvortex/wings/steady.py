@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, NoReturn, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +16,13 @@ from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.base.raising import raise_if
 from jaxvortex.base.status import SimulationError, Status, warn_caller
+from jaxvortex.flow.domains import Wall
 from jaxvortex.flow.flow import Flow, flow_for
 from jaxvortex.flow.induction import Induction
 from jaxvortex.flow.laws import Law
 from jaxvortex.flow.lines import StraightLines
 from jaxvortex.flow.sources import Source
-from jaxvortex.flow.velocity import directly, velocity_at
-from jaxvortex.jax_tools import compiled
+from jaxvortex.jax_tools import compiled, replaced
 from jaxvortex.state.base import Backdrop
 from jaxvortex.state.elements import Compound
 from jaxvortex.state.meshes import Mesh
@@ -34,17 +35,20 @@ from jaxvortex.wings.checks import (
     is_too_near_wall,
     require_airborne,
     require_apart,
-    warn_of_sweep,
     warn_of_swirl,
 )
 from jaxvortex.wings.export import lattice_backdrop, lattice_mesh
 from jaxvortex.wings.forces import WingLoads, wing_loads
+from jaxvortex.wings.induction import Air
+from jaxvortex.wings.limits import warn_of_shapes, warn_of_tallies
 from jaxvortex.wings.panels import Panels, TrailingEdge, lattice_of
 from jaxvortex.wings.polars.airfoils import Airfoils, checked_viscosity
 from jaxvortex.wings.polars.strips import Strips
 from jaxvortex.wings.rotors import Blade
-from jaxvortex.wings.solving import control_points, solved, warn_of_reynolds
-from jaxvortex.wings.wake import VortexLattice, Wake, usual_core_radius
+from jaxvortex.wings.sheets import front_view
+from jaxvortex.wings.solving import solved
+from jaxvortex.wings.systems import over_system, systems_of, with_usual_cores
+from jaxvortex.wings.wake import VortexLattice, Wake
 from jaxvortex.wings.wing import Wing, checked_wings
 
 LINES_DRAWN = 3
@@ -53,6 +57,8 @@ CHORDS_BEHIND = (1, 2, 4, 8, 16)
 """Where the wake has lines of nodes, between which its core grows."""
 SPANS_BEHIND = 1e4
 """Where the wake ends. What lies beyond would change the downwash by the inverse square of this."""
+SAME_WIND = 1e-5
+"""The share of the wind by which two flows may differ at the wings, and count as one. It is above float32's round-off."""
 
 
 class SteadyLoads(WingLoads, Compound):
@@ -66,6 +72,9 @@ class SteadyLoads(WingLoads, Compound):
     """An empty buffer, since the whole wake is in the lattice."""
     status: Int[Array, ""]
     """Zero, or `Status.INVALID` if a lifting line left its polar or did not converge. The loads are then NaN."""
+    wind: Float[Array, "n 3"]
+    has_wall: bool = eqx.field(static=True)
+    """The given wind at the control points, and the domain: by these `loads` knows the flow again."""
 
     _fields: ClassVar[tuple[str, ...]] = ("force", "moment", "induced_drag", "span")
 
@@ -92,9 +101,10 @@ class SteadyLoads(WingLoads, Compound):
 
     def loads(self, flow: Flow, about: Numbers) -> Self:
         """The loads in the flow that `steady` was given, with the moment about another point."""
-        flow_for(self, flow)
+        is_another = _is_another_flow(self, inputs.cast_floats(flow_for(self, flow), self.dtype))
         point = inputs.vector("about", about, self.dtype)
-        return self._replace(moment=self.moment + jnp.cross(self.about - point, self.force), about=point)
+        moved = self._replace(moment=self.moment + jnp.cross(self.about - point, self.force), about=point)
+        return raise_if(is_another, _another_flow_error, (), moved)
 
     def require_runnable(self, flow: Flow, key: Any) -> NoReturn:
         raise TypeError("state is the result of jv.steady, which has no time. For a run, give jv.launch(wings, flow).")
@@ -143,8 +153,8 @@ def steady(
     `.cl`, `.cd`, `.angle` and `.reynolds`. The result is also a state that cannot be run: `velocity`, the pictures and
     `write_vtk` take it.
 
-    The wake of a vortex lattice trails along +x, as in AVL, and that of a lifting line along the free stream. A
-    background and fixed elements add to the wind at the wings.
+    The wake of a vortex lattice trails along +x, as in AVL, and that of a lifting line climbs with the free stream.
+    Neither follows a sideslip. A background and fixed elements add to the wind at the wings.
 
     Args:
         about: The point about which the moment is taken.
@@ -156,20 +166,20 @@ def steady(
     if any(isinstance(wing, Blade) for wing in listed):
         raise ValueError(
             "wings holds the blades of a rotor, but steady trails a straight wake, where theirs is a helix. Set them "
-            "turning with jv.launch(blades, flow, motion=...), and run that state."
+            "turning with jv.launch(blades, flow, motion=jv.Spin(rate)), and run that state."
         )
     flow = checked_flow(flow, dtype := listed[0].chord.dtype)
     if not inputs.is_traced(flow.freestream) and not np.asarray(flow.freestream).any():
         raise ValueError("flow.freestream is zero. Give one such as (1, 0, 0.1), or move the wings with jv.launch.")
     viscosity = checked_viscosity(viscosity, [wing.polar for wing in listed], dtype)
-    result, (panels, wind, airfoils, solution) = _steady(listed, flow, inputs.vector("about", about, dtype), viscosity)
-    require_airborne(panels, wind, flow)
+    result, (panels, airfoils, solution) = _steady(listed, flow, inputs.vector("about", about, dtype), viscosity)
+    require_airborne(panels, wind := result.wind, flow)
     require_apart(panels)
     warn_of_swirl(wind)
     if is_too_near_wall(panels, flow):
         warn_caller(f"the wings are {TOO_NEAR}, so their loads may be wrong. {MORE_PANELS}.")
-    warn_of_sweep(panels, airfoils)
-    warn_of_reynolds(solution.tallies)
+    warn_of_shapes(panels, airfoils)
+    warn_of_tallies(solution.tallies)
     return raise_if(~result.ok, _error, solution.conditions, result) if throw and solution.conditions else result
 
 
@@ -181,75 +191,93 @@ def _error(conditions: tuple[Condition, ...]) -> SimulationError:
 @compiled
 def _steady(wings: tuple[Wing, ...], flow: Flow, about: Array, viscosity: Scalar | None) -> tuple[SteadyLoads, Any]:
     shaped, edge, airfoils = lattice_of(wings, viscosity=viscosity)
-    panels, direction = _trailing(shaped, edge, airfoils, flow)
-    nodes, chord = edge.nodes(panels), panels.chord.mean()
+    system = systems_of(shaped, edge, (-1,) * len(wings))
+    airfoils = None if airfoils is None else replaced(airfoils, system=system)
+    radius, edge = with_usual_cores(shaped, edge, system)
+    panels, heading, is_prandtls = _trailing(shaped, edge, airfoils, flow)
+    nodes, ring = edge.nodes(panels), edge.beside
+    chords, count = over_system(jnp.stack([panels.chord, jnp.ones_like(panels.chord)], axis=1), system)[ring].T
+    chord, lines = chords / count, len(CHORDS_BEHIND) + 1
     far = SPANS_BEHIND * (chord + norm(nodes - nodes[:1]).sum() / edge.width)
-    distances = jnp.repeat(jnp.append(chord * jnp.array(CHORDS_BEHIND, chord.dtype), far), edge.width)
-    lines = len(CHORDS_BEHIND) + 1
-    wake = Wake.through(jnp.tile(nodes, (lines, 1)) + distances[:, None] * jnp.tile(direction, (lines, 1)), distances)
+    distances = jnp.concatenate([*(behind * chord for behind in CHORDS_BEHIND), far])
+    wake = Wake.through(
+        jnp.tile(nodes, (lines, 1)) + distances[:, None] * jnp.tile(heading[ring], (lines, 1)), distances
+    )
 
     def lattice_with(circulation: Array) -> VortexLattice:
         trailing = wake.replace(circulation=jnp.tile(edge.circulation(circulation), lines))
-        return VortexLattice(panels.replace(circulation=circulation), edge, trailing, usual_core_radius(panels))
+        return VortexLattice(panels.replace(circulation=circulation), edge, trailing, radius)
 
-    def wind(points: Array, _wing: Array) -> Array:
-        return velocity_at(Vortons.empty(about.dtype), directly(flow), points).value
-
-    strips = None if airfoils is None else Strips.of(panels, airfoils)
-    at_points = wind(control_points(panels, strips), panels.wing)
-    solution = solved(lattice_with, flow, at_points, strips, panels.circulation)
-    rings, span = wing_loads(lattice := lattice_with(solution.circulation), strips, flow, wind)
+    air, strips = Air(flow), None if airfoils is None else Strips.of(panels, airfoils)
+    solution = solved(lattice_with, air, strips, panels.circulation)
+    rings, span = wing_loads(lattice := lattice_with(solution.circulation), strips, air)
     failed = jnp.array([condition.unmet for condition in solution.conditions], bool).any()
-    totals = *rings.about(about), _trefftz_drag(_seen_from_behind(lattice, airfoils), flow)
+    totals = *rings.about(about), _trefftz_drag(lattice, heading, is_prandtls, flow)
     force, moment, drag = (total * jnp.where(failed, jnp.nan, 1) for total in totals)
     status = jnp.where(failed, jnp.int32(Status.INVALID), 0)
-    result = SteadyLoads(force, moment, span, None, drag, about, lattice, Vortons.empty(about.dtype), status)
-    return result, lax.stop_gradient((shaped, at_points, airfoils, solution))
+    own = about, lattice, Vortons.empty(about.dtype), status, _wind(panels, flow), isinstance(flow.domain, Wall)
+    return SteadyLoads(force, moment, span, None, drag, *own), lax.stop_gradient((shaped, airfoils, solution))
 
 
-def _trailing(panels: Panels, edge: TrailingEdge, airfoils: Airfoils | None, flow: Flow) -> tuple[Panels, Array]:
-    """The panels with the sides of lifting lines along the stream, and the direction of the wake from each node.
+@compiled
+def _wind(panels: Panels, flow: Flow) -> Float[Array, "n 3"]:
+    return lax.stop_gradient(Air(flow).given(panels.point, panels.wing))
 
-    Only so is the downwash square to the stream, as Prandtl has it. A side in a joint stays on that joint.
+
+@compiled
+def _is_another_flow(result: SteadyLoads, flow: Flow) -> Bool[Array, ""]:
+    change, size = (norm(rows).max() for rows in (_wind(result.lattice.panels, flow) - result.wind, result.wind))
+    return (change > SAME_WIND * size) | (isinstance(flow.domain, Wall) != result.has_wall)
+
+
+def _another_flow_error(_: Any) -> ValueError:
+    return ValueError(
+        "flow is not the one that jv.steady was given: its wind at the wings or its domain differs. For the loads in "
+        "this flow, call jv.steady(wings, flow) again."
+    )
+
+
+def _trailing(panels: Panels, edge: TrailingEdge, airfoils: Airfoils | None, flow: Flow) -> tuple[Panels, Array, Array]:
+    """The panels as they are solved, the direction of each ring's wake, and whether its system is all lifting lines.
+
+    The sides and the wake of such a system follow the stream, so that the downwash is square to it, as Prandtl has it.
+    They do not follow the stream along the span, and neither do those of a lattice. A side in a joint stays there.
     """
     downstream = jnp.eye(1, 3, dtype=panels.dtype)
+    is_line = jnp.zeros(panels.capacity, bool)
     if airfoils is None:
-        return panels, jnp.tile(downstream, (edge.width, 1))
-    stream = unit(flow.freestream)[None]
-    is_line = jnp.zeros(panels.capacity, bool).at[airfoils.ring].set(True)
-    is_free = (is_line[None] & ~edge.joined_sides(panels))[..., None]
+        return panels, jnp.tile(downstream, (panels.capacity, 1)), is_line
+    is_prandtls = over_system((~is_line.at[airfoils.ring].set(True)).astype(jnp.int32), airfoils.system) == 0
+    stream, across = unit(flow.freestream)[None], front_view(panels.front_right - panels.front_left)
+    slip = over_system(dot(stream, unit(across))[:, None] * across, airfoils.system)
+    heading = unit(stream - slip / over_system(norm(across), airfoils.system)[:, None])
+    heading = jnp.where(is_prandtls[:, None], heading, downstream)
+    is_free = (is_prandtls[None] & ~edge.joined_sides(panels))[..., None]
     front, rear = jnp.stack([panels.front_left, panels.front_right]), jnp.stack([panels.rear_left, panels.rear_right])
-    left, right = jnp.where(is_free, front + norm(rear - front)[..., None] * stream[None], rear)
-    directions = jnp.where(is_free, stream[None], downstream[None])
-    along = edge.nodes(panels.replace(rear_left=directions[0], rear_right=directions[1]))
-    return panels.replace(rear_left=left, rear_right=right), along
+    left, right = jnp.where(is_free, front + norm(rear - front)[..., None] * heading[None], rear)
+    return panels.replace(rear_left=left, rear_right=right), heading, is_prandtls
 
 
-def _seen_from_behind(lattice: VortexLattice, airfoils: Airfoils | None) -> VortexLattice:
-    """The lattice with the wake of each lifting line leaving from that line itself, so that its trace is flat."""
-    if airfoils is None:
-        return lattice
-    rings, ring = lattice.panels, airfoils.ring
-    left = rings.rear_left.at[ring].set(rings.front_left[ring])
-    right = rings.rear_right.at[ring].set(rings.front_right[ring])
-    return lattice._replace(panels=rings.replace(rear_left=left, rear_right=right))
+def _trefftz_drag(lattice: VortexLattice, heading: Array, is_prandtls: Array, flow: Flow) -> Scalar:
+    """Far behind, the wake is a row of endless vortices. Half their downwash acts on each strip's circulation.
 
-
-def _trefftz_drag(lattice: VortexLattice, flow: Flow) -> Scalar:
-    """Far behind, the wake is a row of endless vortices. Half their downwash acts on each strip's circulation."""
-    rings, edge, downstream = lattice.panels, lattice.edge, jnp.eye(1, 3, dtype=flow.freestream.dtype)
-
-    def across(vectors: Array) -> Array:
-        return vectors * (1 - downstream)
-
-    strips, ring = edge.strips, edge.circulation(rings.circulation)
-    legs = Vector(*across(edge.nodes(rings)).T), Vector(*((jnp.roll(ring, 1) - ring)[:, None] * downstream).T)
+    The wake of a lifting line leaves from that line itself, so that its trace is flat. Two wakes with different
+    headings are taken where the rear one starts.
+    """
+    rings, edge, strips = lattice.panels, lattice.edge, lattice.edge.strips
+    left = jnp.where(is_prandtls[:, None], rings.front_left, rings.rear_left)
+    right = jnp.where(is_prandtls[:, None], rings.front_right, rings.rear_right)
+    nodes, ring = edge.nodes(rings.replace(rear_left=left, rear_right=right)), edge.circulation(rings.circulation)
+    legs = Vector(*nodes.T), Vector(*((jnp.roll(ring, 1) - ring)[:, None] * heading[edge.beside]).T)
     images = flow.domain.images(*legs)
     position, strength = (jnp.concatenate([jnp.stack([*v], 1) for v in part]) for part in zip(*images, strict=True))
-    side, station = across((rings.rear_right - rings.rear_left)[strips]), rings.station[strips]
-    offset = across(rings.between(rings.rear_left, rings.rear_right)[strips])[:, None] - position[None]
+    theirs, own = jnp.tile(heading[edge.beside], (len(images), 1))[None], heading[strips]
+    offset = rings.between(left, right)[strips, None] - position[None]
+    along = jnp.where(dot(offset, theirs + own[:, None])[..., None] > 0, theirs, own[:, None])
+    offset -= dot(offset, along)[..., None] * along
+    side, station = jnp.cross(own, (right - left)[strips]), rings.station[strips]
     # Another wing's vortex may pass through a strip. It gets a core, too small to touch that strip's neighbours.
     nearest = jnp.minimum(station, 1 - station) ** 2 * dot(side, side) / 2
     square = jnp.maximum(dot(offset, offset), nearest[:, None])
     downwash = ratio(jnp.cross(strength[None], offset), square[..., None]).sum(axis=1) / (2 * np.pi)
-    return (rings.circulation[strips] * dot(jnp.cross(downwash, side), downstream)).sum() / 2
+    return -(rings.circulation[strips] * dot(downwash, side)).sum() / 2

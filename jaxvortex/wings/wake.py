@@ -50,6 +50,24 @@ class VortexLattice(NamedTuple):
     edge: TrailingEdge
     wake: Wake
     core_radius: Scalar
+    """The least of the cores."""
+
+    @property
+    def node_cores(self) -> Float[Array, " nodes"]:
+        return self.core_radius * (
+            jnp.ones(self.edge.width, self.wake.dtype) if self.edge.core is None else self.edge.core
+        )
+
+    @property
+    def cores(self) -> Float[Array, " lines"]:
+        """The core radius with which each of the `lines` moves the wake."""
+        of_strips = jnp.zeros_like(self.panels.chord).at[self.edge.beside].set(self.node_cores)
+        return self.of_each_line(of_strips[self.panels.last])
+
+    def of_each_line(self, of_rings: Array) -> Float[Array, " lines"]:
+        """For each of the `lines`, the value of the ring that it belongs to or trails from."""
+        free = jnp.tile(jnp.repeat(of_rings[self.edge.beside], 2), self.wake.capacity // self.edge.width)
+        return jnp.concatenate([jnp.tile(of_rings, 3), free])
 
     def bound(self) -> tuple[Array, Array, Array]:
         """The base, top and circulation of each ring's front, then of its left side, and then of its right."""
@@ -75,16 +93,16 @@ class VortexLattice(NamedTuple):
             return jnp.concatenate([of_wings, jnp.stack([trailing, shed], axis=1).reshape(-1, *shed.shape[1:])])
 
         before = ahead(self.edge.circulation(self.panels.circulation), wake.circulation)
-        own, free = jnp.full_like(bound[2], self.core_radius), jnp.full_like(before, self.core_radius)
+        radius = self.cores
         if on_wings:
-            travelled = ahead(jnp.zeros(self.edge.width, before.dtype), wake.travelled)
-            own, free = jnp.zeros_like(own), jnp.minimum(free, SPREAD * travelled)
+            grown = SPREAD * ahead(jnp.zeros(self.edge.width, before.dtype), wake.travelled)
+            radius = jnp.minimum(radius, with_free(jnp.zeros_like(bound[2]), grown, grown))
         return Lines(
             with_free(bound[0], ahead(self.edge.nodes(self.panels), wake.position), wake.position),
             with_free(bound[1], wake.position, jnp.roll(wake.position, -1, axis=0)),
             with_free(bound[2], jnp.roll(before, 1) - before, wake.circulation - before),
-            with_free(own, free, free),
-            len(own) + 2 * wake.count,
+            radius,
+            len(bound[2]) + 2 * wake.count,
         )
 
     def elbows(self) -> Lines:
@@ -128,24 +146,20 @@ def with_new_line(moved: VortexLattice, drift: Array, share: Scalar) -> tuple[Wa
     ends, (ahead, own, behind) = position[-2 * width :].reshape(2, -1, 3), circulation[-3 * width :].reshape(3, -1)
     # A vorton stands between two lines, and takes half of each. The lattice keeps the other half of the front one.
     kept = jnp.where(is_full, own + share * (ahead - own) / 2, own)
-    vortons = _as_vortons(ends, own, jnp.stack([own - kept, behind - own]), edge, moved.core_radius)
+    vortons = _as_vortons(ends, own, jnp.stack([own - kept, behind - own]), edge, moved.node_cores)
     circulation = jnp.concatenate([circulation[: -2 * width], kept])
     rows = {"position": position[:-width], "circulation": circulation, "travelled": travelled[:-width]}
     count = jnp.minimum(wake.count + width, wake.capacity)
     return wake.repacked(rows, count), vortons.replace(count=jnp.where(is_full, vortons.count, 0))
 
 
-def _as_vortons(ends: Array, ring: Array, across: Array, edge: TrailingEdge, least_radius: Scalar) -> Vortons:
+def _as_vortons(ends: Array, ring: Array, across: Array, edge: TrailingEdge, least_radius: Array) -> Vortons:
     """A vorton for each trailing segment of a row, with half of the segments `across` its `ends` on either side."""
     sides = jnp.where(edge.ring[None, :, None] < 0, 0, jnp.roll(ends, -1, axis=1) - ends)
     shed, width, along = (across[..., None] * sides).sum(axis=0), norm(sides.mean(axis=0)), ends[1] - ends[0]
     spacing = jnp.maximum(norm(along), jnp.maximum(width, jnp.roll(width, 1)))
     strength = (jnp.roll(ring, 1) - ring)[:, None] * along + (shed + jnp.roll(shed, 1, axis=0)) / 2
     return Vortons.unchecked(ends.mean(axis=0), strength, jnp.maximum(spacing, least_radius))
-
-
-def usual_core_radius(panels: Panels) -> Scalar:
-    return jnp.minimum(norm(panels.front_right - panels.front_left).mean(), panels.chord.mean()) / 2
 
 
 def node_velocity(lattice: VortexLattice, flow: Flow, points: Array, count: ArrayLike) -> Summed:

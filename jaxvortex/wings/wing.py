@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 import equinox as eqx
 import numpy as np
@@ -53,6 +53,9 @@ class Wing(eqx.Module):
     mirror: bool = eqx.field(static=True)
     spacing: tuple[Spacing, Spacing] = eqx.field(static=True)
 
+    pivot: ClassVar[float] = 0.0
+    """The share of the chord about which the sections are twisted."""
+
     def __init__(
         self,
         leading_edge: Numbers,
@@ -84,6 +87,11 @@ class Wing(eqx.Module):
             points = np.asarray(self.leading_edge, float)
             size = np.ptp(points, axis=0).max() / 8 if inputs.is_traced(self.chord) else np.asarray(self.chord).max()
             _require_span(points, TOUCHING * float(size), self.mirror)
+
+    @property
+    def spine(self) -> Float[Array, "k 3"]:
+        """The line through each section's `pivot`, along which the span is measured."""
+        return self.leading_edge
 
     @property
     def stations(self) -> np.ndarray:

@@ -64,7 +64,7 @@ def test_the_rest_of_a_state_runs_as_it_would_without_tracers(case):
 
 
 def test_every_question_to_a_state_is_passed_on():
-    own = {"frame", "excused_settings"}  # The second serves older releases, which had no tracers.
+    own = {"frame"}
     hooks = {name for name, _ in inspect.getmembers(State, inspect.isfunction) if not name.startswith("_")}
     assert hooks - own - vars(WithTracers).keys() == set()
 

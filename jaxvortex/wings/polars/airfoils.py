@@ -57,6 +57,10 @@ class Airfoils(eqx.Module):
     share: Float[Array, "strips blended"]
     tables: Tables
     viscosity: Scalar | None
+    system: Int[Array, " rings"] | None = eqx.field(default=None, metadata={"is_setting": False})
+    """The lifting system of every ring of all the wings, or None if there is only one."""
+    feels_curvature: bool = eqx.field(default=True, static=True, metadata={"is_setting": False})
+    """False in the files of older releases, whose strips felt everything at the quarter chord, and go on doing so."""
 
     @classmethod
     def of(cls, sheets: Sequence[tuple[np.ndarray, Array, Tables]], viscosity: Scalar | None) -> "Airfoils | None":
@@ -82,6 +86,7 @@ class Airfoils(eqx.Module):
     def stored(self) -> dict[str, Any]:
         sizes = np.array([*self.polar.shape[-2:], *self.tables.coefficients.shape[-4:-1]])
         fields = fields_of(self) | fields_of(self.tables) | {"sizes": sizes}
+        fields["feels_curvature"] = np.int32(self.feels_curvature)
         return {name: value for name, value in fields.items() if name != "tables" and value is not None}
 
     @classmethod
@@ -98,7 +103,9 @@ class Airfoils(eqx.Module):
         axes = read("angle", "f", polars, angles), read("log_reynolds", "f", polars, numbers)
         tables = Tables(*axes, read("coefficients", "f", polars, numbers, angles, 3))
         viscosity = read("viscosity", "f") if "viscosity" in record else None
-        return cls(ring, polar, read("share", "f", strips, blended), tables, viscosity)
+        system = read("system", "i", rings) if "system" in record else None
+        feels_curvature = "feels_curvature" in record and bool(record.array("feels_curvature", (), "i"))
+        return cls(ring, polar, read("share", "f", strips, blended), tables, viscosity, system, feels_curvature)
 
 
 def _is_below(indices: np.ndarray, count: int) -> bool:

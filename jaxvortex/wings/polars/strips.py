@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,6 +12,9 @@ from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.summation import sqrt_or_zero
 from jaxvortex.wings.panels import Panels
 from jaxvortex.wings.polars.airfoils import Airfoils, Reading
+
+SLOPE_WINDOW = np.radians(2).item()
+"""A polar's slope is taken from this far below the angle to this far above it, which passes over its scatter."""
 
 
 class Wind(NamedTuple):
@@ -37,6 +41,8 @@ class Strips(NamedTuple):
     """The left and the right end of each bound vortex, on the quarter chord."""
     point: Float[Array, "strips 3"]
     """The control point, on the bound vortex."""
+    lever: Float[Array, "strips 3"]
+    """From there to the point at which the strip feels its surroundings, half a chord behind."""
     back: Float[Array, "strips 3"]
     up: Float[Array, "strips 3"]
     chord: Float[Array, " strips"]
@@ -47,12 +53,17 @@ class Strips(NamedTuple):
         point, normal = panels.between(*ends)[ring], panels.normal[ring]
         ends, chordwise = ends[:, ring], panels.point[ring] - point
         back = unit(chordwise - dot(chordwise, normal)[:, None] * normal)
-        return cls(airfoils, ends, point, back, normal, panels.chord[ring])
+        return cls(airfoils, ends, point, int(airfoils.feels_curvature) * chordwise, back, normal, panels.chord[ring])
 
     @property
     def width(self) -> Float[Array, " strips"]:
         """Negative if a positive circulation lifts downward."""
         return dot(jnp.cross(self.back, self.ends[1] - self.ends[0]), self.up)
+
+    @property
+    def spanwise(self) -> Float[Array, "strips 3"]:
+        """The axis of a nose-up turn."""
+        return jnp.cross(self.up, self.back)
 
     def in_plane(self, velocity: Float[Array, "strips 3"]) -> Wind:
         return Wind(dot(velocity, self.back), dot(velocity, self.up))
@@ -60,11 +71,16 @@ class Strips(NamedTuple):
     def read(self, wind: Wind, turned: ArrayLike = 0.0) -> Reading:
         return self.airfoils.read(wind.angle + turned, self.airfoils.reynolds(wind.speed, self.chord))
 
-    def drag_and_moment(self, wind: Wind, reading: Reading) -> tuple[Array, Array]:
+    def around(self, wind: Wind) -> Reading:
+        """The readings a `SLOPE_WINDOW` below the angle of attack, at that angle, and as far above it."""
+        turns = jnp.array([-SLOPE_WINDOW, 0, SLOPE_WINDOW], self.chord.dtype)
+        return jax.vmap(lambda turned: self.read(wind, turned))(turns)
+
+    def drag_and_moment(self, wind: Wind, coefficients: Float[Array, "strips 3"]) -> tuple[Array, Array]:
         scale = wind.speed * self.chord * jnp.abs(self.width) / 2
-        _, drag, moment = (scale[:, None] * reading.coefficients).T
+        _, drag, moment = (scale[:, None] * coefficients).T
         velocity = wind.along[:, None] * self.back + wind.upward[:, None] * self.up
-        return drag[:, None] * velocity, (moment * wind.speed * self.chord)[:, None] * jnp.cross(self.up, self.back)
+        return drag[:, None] * velocity, (moment * wind.speed * self.chord)[:, None] * self.spanwise
 
     def second_difference(self) -> Float[Array, "strips strips"]:
         """The matrix of the second derivative along the span. It goes on across a joint, and has no flux at a tip."""
