@@ -1,5 +1,8 @@
 """`read_polar` and `read_blade`, on made-up files in each layout."""
 
+import pickle
+
+import jax
 import numpy as np
 import pytest
 
@@ -130,6 +133,28 @@ def test_blades_come_in_the_units_and_signs_of_rotor(saving, written):
     np.testing.assert_allclose(turbine, [[1.5, 11.5, 21.5], [2, 1.5, 0.5], np.radians([-12, -6, 1]), [0, 1, 1]])
     propeller = jv.read_blade(written(UIUC_BLADE, SAVINGS[saving]), tip_radius=2)
     np.testing.assert_allclose(propeller[:3], [[0.3, 1.2, 2], [0.24, 0.36, 0.08], np.radians([35, 17.5, 9])])
+
+
+BENT_BLADE = AERODYN_BLADE.replace("10 0 0", "10 -0.5 0.1").replace("20 0 0", "20 -2 0.3")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_blade_has_the_offsets_of_its_file_and_is_still_a_tuple_of_four(written):
+    blade = jv.read_blade(written(BENT_BLADE), hub_radius=1.5)
+    assert len(blade) == 4
+    assert blade._fields == tuple(blade._asdict()) == ("radius", "chord", "twist", "airfoil")
+    copies = pickle.loads(pickle.dumps(blade)), blade._replace(chord=2 * blade.chord), jax.jit(lambda b: b)(blade)
+    for copy in (blade, *copies):
+        np.testing.assert_allclose(
+            [copy[0], copy.prebend, copy.presweep], [[1.5, 11.5, 21.5], [0, -0.5, -2], [0, 0.1, 0.3]]
+        )
+    np.testing.assert_allclose(jax.tree.map(lambda column: column[1:], blade).prebend, [-0.5, -2])
+    np.testing.assert_allclose(blade._replace(prebend=np.ones(3)).prebend - blade.prebend, [1, 1.5, 3])
+
+
+def test_a_propeller_table_has_no_offsets(written):
+    blade = jv.read_blade(written(UIUC_BLADE), tip_radius=1)
+    np.testing.assert_array_equal([blade.prebend, blade.presweep], np.zeros((2, 3)))
 
 
 def test_a_blade_may_name_its_airfoils_in_a_last_column(written):

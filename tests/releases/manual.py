@@ -34,7 +34,7 @@ MEMBERS = {
     "moments()": "deviation flatness mean skewness",
     "rates(segments)": "base top",
     "rates(vortons)": "core_radius position strength",
-    "read_blade()": "airfoil chord radius twist",
+    "read_blade()": "airfoil chord prebend presweep radius twist",
     "simulate().resolution": "error rotation segment_length step strain",
     "smoothed()": "__call__ estimate",
     "smoothed().estimate()": "rejected slope standard_error value",

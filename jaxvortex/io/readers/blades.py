@@ -1,9 +1,10 @@
 """`read_blade`: the sections of a rotor's blade, from AeroDyn or from UIUC's propeller data."""
 
 import re
-import warnings
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -23,14 +24,10 @@ from jaxvortex.io.text import Advice, TextError, naming, read_text
 AERODYN = {name: (name,) for name in ("blspn", "blcrvac", "blswpac", "blcrvang", "bltwist", "blchord", "blafid")}
 UIUC = {"radius": ("rr",), "chord": ("cr",), "twist": ("beta", "twist", "β")}
 LAYOUTS = "Give AeroDyn's blade file, or a table with the heading r/R c/R beta."
-NOTABLE_BEND = 0.02
-"""The share of its length by which a blade may be bent or swept without a warning."""
 _ADVICE = Advice("export it as text, with the heading r/R c/R beta", "Give the table of one blade.")
 
 
-class BladeTable(NamedTuple):
-    """The first three entries are the first three arguments of `rotor`."""
-
+class _Sections(NamedTuple):
     radius: Float[np.ndarray, " sections"]
     chord: Float[np.ndarray, " sections"]
     twist: Float[np.ndarray, " sections"]
@@ -38,11 +35,43 @@ class BladeTable(NamedTuple):
     """The number of each section's airfoil, counted from 0."""
 
 
+class BladeTable(_Sections):
+    """A tuple of four arrays, which starts with the first three arguments of `rotor`, and two further attributes."""
+
+    @cached_property
+    def prebend(self) -> Float[np.ndarray, " sections"]:
+        """Each section's offset along the rotor's axis, which is downwind for a turbine."""
+        return np.zeros(np.shape(self.radius))
+
+    @cached_property
+    def presweep(self) -> Float[np.ndarray, " sections"]:
+        """Each section's offset in the plane of the rotor, against the rotation."""
+        return np.zeros(np.shape(self.radius))
+
+    def _replace(self, **changes: Any) -> "BladeTable":
+        offsets = {name: changes.pop(name) for name in _OFFSETS if name in changes}
+        blade = super()._replace(**changes)
+        vars(blade).update(vars(self) | offsets)
+        return blade
+
+    __replace__ = _replace
+
+
+# As a plain named tuple, a blade would come out of `jit` or `tree.map` without its offsets.
+_OFFSETS = "prebend", "presweep"
+_LEAVES = *BladeTable._fields, *_OFFSETS
+jax.tree_util.register_pytree_with_keys(
+    BladeTable,
+    lambda blade: ([(jax.tree_util.GetAttrKey(name), getattr(blade, name)) for name in _LEAVES], None),
+    lambda _, leaves: BladeTable._make([None] * 4)._replace(**dict(zip(_LEAVES, leaves, strict=True))),
+)
+
+
 def read_blade(path: AnyPath, *, hub_radius: float | None = None, tip_radius: float | None = None) -> BladeTable:
     """The `.radius`, `.chord`, `.twist` and `.airfoil` of a blade's sections, as `rotor` takes them.
 
-    The twist is in radians. AeroDyn's twist is negated, which suits a turbine whose `axis` points downwind. The blade
-    is taken as straight, with a warning if the file bends it by over 2% of its length.
+    The twist is in radians. AeroDyn's twist is negated, which suits a turbine whose `axis` points downwind. The result
+    unpacks to those four arrays. It also has `.prebend` and `.presweep`, without which `rotor` makes straight blades.
 
     Args:
         path: AeroDyn's blade file, or UIUC's table of r/R, c/R and beta.
@@ -80,10 +109,9 @@ def _aerodyn(above: list[Row], rows: list[Row], hub_radius: float) -> tuple[list
     span, twist, chord, airfoil = (values[:, columns[name]] for name in ("blspn", "bltwist", "blchord", "blafid"))
     for k in np.flatnonzero((airfoil < 1) | (airfoil % 1 != 0))[:1]:
         raise TextError(rows[k].line, f"BlAFID is {airfoil[k]:g}. Give the number of an airfoil, counted from 1.")
-    offsets = values[:, [columns[name] for name in ("blcrvac", "blswpac") if name in columns]]
-    if (bend := np.abs(offsets).max(initial=0)) > NOTABLE_BEND * span.max():
-        warnings.warn(f"the blade is bent or swept by up to {bend:.3g}, but it is read as straight.", stacklevel=3)
-    return rows, BladeTable(hub_radius + span, chord, -np.radians(twist), airfoil.astype(int) - 1)
+    prebend, presweep = (values[:, columns[name]] if name in columns else 0 * span for name in ("blcrvac", "blswpac"))
+    blade = BladeTable(hub_radius + span, chord, -np.radians(twist), airfoil.astype(int) - 1)
+    return rows, blade._replace(prebend=prebend, presweep=presweep)
 
 
 def _uiuc(rows: list[Row], hub_radius: float | None, tip_radius: float | None) -> tuple[list[Row], BladeTable]:
