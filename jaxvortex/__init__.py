@@ -44,11 +44,11 @@ from jaxvortex.flow.domains import FreeSpace, Periodic, Wall
 from jaxvortex.flow.flow import Flow
 from jaxvortex.flow.motion import rates
 from jaxvortex.flow.velocity import velocity, velocity_gradient, vorticity
-from jaxvortex.io.readers.airfoils import read_airfoil
-from jaxvortex.io.readers.blades import read_blade
-from jaxvortex.io.readers.filaments import read_filaments
-from jaxvortex.io.readers.polars import read_polar
-from jaxvortex.io.readers.surfaces import read_surface
+from jaxvortex.io.readers.aero.airfoils import read_airfoil
+from jaxvortex.io.readers.aero.blades import read_blade
+from jaxvortex.io.readers.aero.polars import read_polar
+from jaxvortex.io.readers.curves.filaments import read_filaments
+from jaxvortex.io.readers.surfaces.meshes import read_surface
 from jaxvortex.io.readers.vortons import read_vortons
 from jaxvortex.io.snapshots import load_snapshots
 from jaxvortex.io.states import load, save

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxvortex as jv
-from jaxvortex.io.readers import filaments, vortons
+from jaxvortex.io.readers import vortons
+from jaxvortex.io.readers.curves import filaments
 
 SEGMENTS = 24
 """In every file, so that JAX compiles once."""

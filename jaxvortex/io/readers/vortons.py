@@ -1,11 +1,24 @@
-"""Vortons from a file of particles, in whichever format it is."""
+"""Vortons from a table of particles, from VTKHDF, or from a file of FLOWVPM.jl."""
+
+import warnings
+from typing import Any
+
+import numpy as np
 
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.io.atomic import AnyPath
-from jaxvortex.io.hdf5 import UnsuitableError, is_hdf5, is_ours, opened
-from jaxvortex.io.readers.formats import flowvpm, foreign, particle_table, vtkhdf
-from jaxvortex.io.readers.particles import Particles
-from jaxvortex.io.text import Advice, naming, read_text
+from jaxvortex.io.hdf5 import UnsuitableError, is_hdf5, is_ours, opened, read_array, stored_dataset
+from jaxvortex.io.readers.refusals import (
+    checked_column,
+    checked_vectors,
+    listed_as_unused,
+    missing_column,
+    refuse_other_formats,
+)
+from jaxvortex.io.readers.tables.headers import AXES, PARTICLES, STRENGTHS
+from jaxvortex.io.readers.tables.points import find_layout, read_table, table_lines
+from jaxvortex.io.readers.vtkhdf import NO_RADII, Particles, read_particles, read_rows
+from jaxvortex.io.text import Advice, TextError, naming, quoted, read_text
 from jaxvortex.state.vortons import Vortons
 
 _ADVICE = Advice(
@@ -34,15 +47,64 @@ def _particles_in(path: AnyPath, needs_radius: bool) -> Particles:
     if not is_hdf5(path):
         with naming(path, _ADVICE):
             text = read_text(path)
-            foreign.refuse(text)
-            return particle_table.read(text, needs_radius)
+            refuse_other_formats(text)
+            return _table(text, needs_radius)
     with opened(path) as file:
-        for reader in (vtkhdf, flowvpm):
-            if reader.matches(file):
-                return reader.read(file, needs_radius)
+        if "VTKHDF" in file:
+            return read_particles(file, needs_radius)
+        if all(name in file for name in ("np", "X", "Gamma")):
+            return _flowvpm(file, needs_radius)
         if is_ours(file):
             raise UnsuitableError("is a saved state. Read it with jv.load.")
         raise UnsuitableError(
             "is an HDF5 file with neither the group VTKHDF nor FLOWVPM's datasets np, X and Gamma. "
             "Read its arrays with h5py, and pass them to jv.Vortons."
         )
+
+
+def _table(text: str, needs_radius: bool) -> Particles:
+    layout = find_layout(table_lines(text), PARTICLES)
+    header = layout.header
+    if not set(STRENGTHS) <= set(header.roles):
+        raise TextError(
+            None,
+            f"has no columns {', '.join(STRENGTHS)}. Add them under those names. A strength is the vorticity times "
+            f"the particle's volume, so do not just rename a vorticity.{listed_as_unused(header.unused)}",
+        )
+    if needs_radius and "core_radius" not in header.roles:
+        raise missing_column("core_radius", header.unused)
+
+    table = read_table(layout)
+    for k, runs in table.runs.items():
+        for row, _ in runs[1:2]:
+            raise TextError(
+                table.lines[row],
+                f"the column {quoted(header.names[k])} changes here, as if the table held several times. "
+                "If so, give each a file of its own. If all the particles exist at once, rename the column.",
+            )
+    position, strength = (checked_vectors(table.columns, names, table.lines) for names in (AXES, STRENGTHS))
+    radius = checked_column(table.columns, "core_radius", table.lines) if needs_radius else NO_RADII
+    if "core_radius" in table.columns:
+        _warn_of_other_points(strength, table.columns["core_radius"], table.lines)
+    return Particles(position, strength, radius)
+
+
+def _warn_of_other_points(strength: np.ndarray, radius: np.ndarray, lines: np.ndarray) -> None:
+    """ParaView's table of an export lists all points, and those that are not vortons have zeros in every field."""
+    is_empty = (radius == 0) & ~strength.any(axis=1)
+    if is_empty.any() and radius.any():
+        warnings.warn(
+            f"{is_empty.sum():,} rows, from line {lines[is_empty][0]} on, have neither strength nor core radius. If "
+            "they are other points, such as a wing's nodes, drop them by vortons.select(vortons.core_radius > 0).",
+            stacklevel=5,
+        )
+
+
+def _flowvpm(file: Any, needs_radius: bool) -> Particles:
+    """What FLOWVPM.jl's `save` writes. Julia stores its 3 × np matrices by columns, so here they are (np, 3)."""
+    count = int(read_array(file, "np", (), "iu"))
+    position, strength = (read_rows(stored_dataset(file, name, (count, 3), "fiu")) for name in ("X", "Gamma"))
+    radius = read_rows(stored_dataset(file, "sigma", (count,), "fiu")) if needs_radius else NO_RADII
+    if count == 1 and not (position.any() or strength.any()):  # FLOWVPM writes one dummy particle for an empty field.
+        return Particles(position[:0], strength[:0], radius[:0])
+    return Particles(position, strength, radius)

@@ -1,1 +1,1 @@
-"""The parts that all tables of points share: their headers, their layout and their rows."""
+"""What all tables share: one tokeniser, and the finding of headers and rows."""

@@ -1,28 +1,38 @@
-"""A table with one point on each line, whose filaments are told apart by ids, by blank lines or by jumps."""
+"""A table with one point on each line, whose filaments are told apart by ids, blank lines, counts or jumps.
+
+A count stands alone on the line above its block of rows. The number of blocks may come first.
+"""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
-from jaxvortex.io.readers.curves import Curves, Options
-from jaxvortex.io.readers.jumps import find_jumps, looks_closed
-from jaxvortex.io.readers.linking import SOME_CLOSED
+from jaxvortex.io.readers.curves.jumps import find_jumps, looks_closed
+from jaxvortex.io.readers.curves.linking import SOME_CLOSED, Curves, Options
+from jaxvortex.io.readers.refusals import DAMAGED
+from jaxvortex.io.readers.tables.cells import COMMENT, is_blank, lone_count
 from jaxvortex.io.readers.tables.headers import AXES, FILAMENTS
-from jaxvortex.io.readers.tables.layout import find_layout, table_lines
-from jaxvortex.io.readers.tables.rows import Runs, Table, read_table
-from jaxvortex.io.text import TextError, quoted
+from jaxvortex.io.readers.tables.points import Runs, Table, find_layout, opening_lines, read_table, table_lines
+from jaxvortex.io.text import Line, TextError, quoted
 from jaxvortex.state.curves import ends_on_start, first_repeat, leg_lengths
 
 _NUMBERS_POINTS = "If that column numbers the points, rename it, and put a blank line after each filament."
 
 
 def read(text: str, options: Options) -> Curves:
-    layout = find_layout(table_lines(text), FILAMENTS, options.header)
+    counts = _first_counts(text)
+    layout = find_layout(_without_counts(text, counts) if counts else table_lines(text), FILAMENTS, options.header)
     table = read_table(layout, options.decimal, options.header is not None)
-    return Curves(table.columns, table.lines, filament_starts(table, options), unused=table.header.unused)
+    # A count that stands alone may be that of all the filaments together, so its rows are checked as any table's are.
+    if counts and len(table.after_blank) > 1 and options.split_at_jumps is None:
+        options = options._replace(split_at_jumps=False)
+    starts = _filament_starts(table, options)
+    starts = np.union1d(table.after_blank, starts) if counts else starts
+    return Curves(table.columns, table.lines, starts, unused=table.header.unused)
 
 
-def filament_starts(table: Table, options: Options) -> np.ndarray:
+def _filament_starts(table: Table, options: Options) -> np.ndarray:
     roles, starts = table.header.roles, table.after_blank
     if "id" in roles:
         starts = _starts_by_id(table.runs[roles.index("id")], table.lines)
@@ -107,3 +117,52 @@ def _report(points: np.ndarray, lines: np.ndarray, starts: np.ndarray, row: int,
     usual, jump = leg_lengths(points[row - 2 : row + 1])
     problem = f"the points jump by {jump:.3g}, after a step of {usual:.3g}, as if a new curve began."
     return TextError(lines[row], f"{problem} {fix}")
+
+
+def _first_counts(text: str) -> list[tuple[int, int]]:
+    """The line number and the value of the one or two counts just above the first row."""
+    counts = [(line.number, lone_count(line)) for line in opening_lines(text)[-3:-1]]
+    kept = itertools.takewhile(lambda pair: pair[1] is not None, reversed(counts))
+    return [(line, count or 0) for line, count in kept][::-1]
+
+
+def _without_counts(text: str, counts: list[tuple[int, int]]) -> Iterator[Line]:
+    """Check the counts, and yield the lines as a table whose only blank lines stand where the counts stood."""
+    last_line = text.count("\n") + 1
+    start, size, left, blocks, blank = 0, 0, 0, 0, 0
+    for line in table_lines(text):
+        if len(counts) == 2 and line.number == counts[0][0]:
+            continue
+        if is_blank(line.text):
+            blank = line.number if 0 < left < size else 0
+        elif line.number < counts[0][0] or COMMENT.match(line.text):
+            yield line
+        elif not left:
+            start, blocks = line.number, blocks + 1
+            size = left = _checked_count(line, last_line - line.number)
+            yield Line(line.number, "")
+        elif lone_count(line) is None:
+            if blank:
+                fix = f"If a filament ends here, give each its own count, and not one for all on line {start}."
+                raise TextError(blank, f"a blank line is inside a block. {fix} If none does, remove the blank line.")
+            left -= 1
+            yield line
+        else:
+            break
+    if left:
+        raise TextError(start, f"the count is {size:,}, but {size - left:,} rows follow. {DAMAGED}")
+    if len(counts) == 2 and counts[0][1] not in (0, blocks):
+        problem = f"the file declares {counts[0][1]:,} blocks, but has {blocks:,}."
+        raise TextError(counts[0][0], f"{problem} {DAMAGED}")
+
+
+def _checked_count(line: Line, lines_left: int) -> int:
+    count = lone_count(line)
+    if count is None:
+        problem = f"the block above has as many rows as its count, so {quoted(line.text)} should be the next count."
+        raise TextError(line.number, f"{problem} {DAMAGED}")
+    if count < 0 or count == 1:
+        raise TextError(line.number, f"the count is {count:,}, but a filament has at least two points. {DAMAGED}")
+    if count > lines_left:
+        raise TextError(line.number, f"the count is {count:,}, which the rest of the file cannot hold. {DAMAGED}")
+    return count

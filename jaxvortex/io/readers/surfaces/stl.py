@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from jaxvortex.io.readers.polygons import Polygons
-from jaxvortex.io.readers.surface_formats.obj import point
+from jaxvortex.io.readers.surfaces.obj import point
+from jaxvortex.io.readers.surfaces.polygons import Polygons
 from jaxvortex.io.text import TextError, lines_of
 
 HEADER_BYTES = 84

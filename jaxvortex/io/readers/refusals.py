@@ -1,11 +1,36 @@
-"""Checks on the columns of a file, and their conversion to the precision of a state."""
+"""What the readers refuse: formats that are not read, and columns that a state cannot hold."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxvortex.base import inputs
-from jaxvortex.io.text import TextError, quoted
+from jaxvortex.io.text import CONVERT, TextError, quoted
+
+UNKNOWN = f"If the file is in a format that is not read here, {CONVERT}."
+DAMAGED = "The file is cut short or damaged, so get a whole copy or export it again."
+_SEARCHED = 2**16
+_GEOMVIEW = (
+    r"(?:[\s{=]++|#.*+)*+"
+    r"(?:(?:ST)?C?N?4?n?(?:OFF|SKEL|MESH)(?:\s++|#.*+)++\d+\s+\d|(?:LIST|INST|appearance|define\s[^{]*+)\s*+\{)"
+)
+_MARKS = {
+    "legacy VTK": r"\s*+# vtk DataFile",
+    "XML": r"\s*+<(?:\?xml|VTKFile|Xdmf)",
+    "JSON": r'\s*+(?:\{\s*+"|\[\s*+[\[{])',
+    "PLY": r"(?s)ply\s.*\nelement (?:edge|face) +[1-9]",
+    "STL": r"\s*+solid\b.*+\s++facet\b",
+    "Gmsh": r"\s*+\$MeshFormat",
+    "Geomview other than one plain VECT": _GEOMVIEW,
+}
+
+
+def refuse_other_formats(text: str) -> None:
+    """Raise for a format whose rows of numbers could pass for a table of points, with the links lost."""
+    for name, mark in _MARKS.items():
+        if re.match(mark, text[:_SEARCHED]):
+            raise TextError(None, f"is {name}, which is not read. Open it in a program that can, and {CONVERT}.")
 
 
 def checked_column(columns: dict[str, np.ndarray], name: str, lines: np.ndarray) -> np.ndarray:

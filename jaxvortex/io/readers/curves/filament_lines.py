@@ -10,11 +10,11 @@ from array import array
 
 import numpy as np
 
-from jaxvortex.io.readers.cells import (
+from jaxvortex.io.readers.curves.linking import Curves, Options, starts_of
+from jaxvortex.io.readers.refusals import DAMAGED, UNKNOWN
+from jaxvortex.io.readers.tables.cells import (
     COMMENT,
-    DAMAGED,
     LONGEST_ROW,
-    UNKNOWN,
     NumberReader,
     content_lines,
     is_numeric,
@@ -24,9 +24,8 @@ from jaxvortex.io.readers.cells import (
     without_empty_end,
     words,
 )
-from jaxvortex.io.readers.curves import Curves, Options, starts_of
 from jaxvortex.io.readers.tables.headers import AXES, FILAMENTS, header_in
-from jaxvortex.io.readers.tables.layout import MOST_LINES_ABOVE, opening_lines, unnamed_columns
+from jaxvortex.io.readers.tables.points import MOST_LINES_ABOVE, opening_lines, unnamed_columns
 from jaxvortex.io.text import CONVERT, Line, TextError, lines_of
 from jaxvortex.state.curves import goes_on_evenly, leg_lengths
 

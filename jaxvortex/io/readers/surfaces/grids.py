@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxvortex.io.readers.cells import DAMAGED
-from jaxvortex.io.readers.polygons import Polygons
+from jaxvortex.io.readers.refusals import DAMAGED
+from jaxvortex.io.readers.surfaces.polygons import Polygons
 from jaxvortex.io.text import CONVERT, TextError
 
 # Both formats list the corners of a cell first, and then any further nodes of a higher order.

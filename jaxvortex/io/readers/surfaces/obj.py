@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from jaxvortex.io.readers.formats.obj import statements, vertex_index
-from jaxvortex.io.readers.polygons import Polygons
+from jaxvortex.io.readers.curves.obj import statements, vertex_index
+from jaxvortex.io.readers.surfaces.polygons import Polygons
 from jaxvortex.io.text import Line, TextError, quoted
 
 

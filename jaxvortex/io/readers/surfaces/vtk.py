@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxvortex.io.readers.polygons import Polygons
+from jaxvortex.io.readers.surfaces.polygons import Polygons
 from jaxvortex.io.text import CONVERT, MOST_BYTES, TextError
 
 _LEGACY_TYPES = {b"float": "f4", b"double": "f8", b"int": "i4", b"vtktypeint32": "i4", b"vtktypeint64": "i8"}

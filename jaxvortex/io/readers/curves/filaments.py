@@ -10,10 +10,9 @@ import numpy as np
 from jaxvortex.base import inputs
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.io.atomic import AnyPath
-from jaxvortex.io.readers.columns import checked_column, checked_vectors, missing_column
-from jaxvortex.io.readers.curves import Curves, Options
-from jaxvortex.io.readers.formats import counted_blocks, filament_lines, foreign, makegrid, obj, point_table, vect
-from jaxvortex.io.readers.linking import connected
+from jaxvortex.io.readers.curves import filament_lines, makegrid, obj, point_table, vect
+from jaxvortex.io.readers.curves.linking import Curves, Options, connected
+from jaxvortex.io.readers.refusals import checked_column, checked_vectors, missing_column, refuse_other_formats
 from jaxvortex.io.readers.tables.headers import AXES, header_from
 from jaxvortex.io.text import Advice, naming, read_text
 from jaxvortex.state.segments import NO_LINK, Segments
@@ -80,8 +79,8 @@ def read_filaments(
 
 
 def _curves_in(text: str, options: Options) -> Curves:
-    foreign.refuse(text)
-    for reader in (vect, makegrid, obj, filament_lines, counted_blocks):
+    refuse_other_formats(text)
+    for reader in (vect, makegrid, obj, filament_lines):
         if reader.matches(text, options):
             return reader.read(text, options)
     return point_table.read(text, options)

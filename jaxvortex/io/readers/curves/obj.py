@@ -11,10 +11,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxvortex.io.readers.cells import DAMAGED, LONGEST_ROW, NumberReader, content_lines, whole_number
-from jaxvortex.io.readers.curves import Curves, Options, coordinates, starts_of
+from jaxvortex.io.readers.curves.linking import Curves, Options, coordinates, starts_of
+from jaxvortex.io.readers.refusals import DAMAGED
+from jaxvortex.io.readers.tables.cells import LONGEST_ROW, NumberReader, content_lines, whole_number
 from jaxvortex.io.readers.tables.headers import FILAMENTS, header_in
-from jaxvortex.io.readers.tables.layout import opening_lines
+from jaxvortex.io.readers.tables.points import opening_lines
 from jaxvortex.io.text import TextError, quoted
 
 _VERTEX = re.compile(r"\s*v\s")

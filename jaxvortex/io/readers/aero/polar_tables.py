@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvortex.io.readers.formats.loose_tables import (
+from jaxvortex.io.readers.tables.loose import (
     NUMBER,
     Row,
     counted_rows,

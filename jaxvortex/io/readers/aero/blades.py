@@ -10,15 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxvortex.base import inputs
 from jaxvortex.io.atomic import AnyPath
-from jaxvortex.io.readers.formats.loose_tables import (
-    NUMBER,
-    Row,
-    counted_rows,
-    named_columns,
-    rows_of,
-    table_of,
-    without_notes,
-)
+from jaxvortex.io.readers.tables.loose import NUMBER, Row, counted_rows, named_columns, rows_of, table_of, without_notes
 from jaxvortex.io.text import Advice, TextError, naming, read_text
 
 AERODYN = {name: (name,) for name in ("blspn", "blcrvac", "blswpac", "blcrvang", "bltwist", "blchord", "blafid")}

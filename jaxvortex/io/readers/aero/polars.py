@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvortex.base import inputs
 from jaxvortex.io.atomic import AnyPath
-from jaxvortex.io.readers.formats.polar_tables import LAYOUT, Table, read_tables
+from jaxvortex.io.readers.aero.polar_tables import LAYOUT, Table, read_tables
 from jaxvortex.io.text import Advice, TextError, naming, read_text
 from jaxvortex.wings.polars.polar import Polar
 

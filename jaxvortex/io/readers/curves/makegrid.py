@@ -10,8 +10,9 @@ from array import array
 
 import numpy as np
 
-from jaxvortex.io.readers.cells import (
-    DAMAGED,
+from jaxvortex.io.readers.curves.linking import Curves, Options
+from jaxvortex.io.readers.refusals import DAMAGED
+from jaxvortex.io.readers.tables.cells import (
     NumberReader,
     content_lines,
     separator_of,
@@ -19,7 +20,6 @@ from jaxvortex.io.readers.cells import (
     whole_number,
     without_empty_end,
 )
-from jaxvortex.io.readers.curves import Curves, Options
 from jaxvortex.io.text import Line, TextError, quoted
 from jaxvortex.state.curves import ends_on_start
 

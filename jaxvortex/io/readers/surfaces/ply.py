@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvortex.io.readers.cells import DAMAGED
-from jaxvortex.io.readers.polygons import Polygons
+from jaxvortex.io.readers.refusals import DAMAGED
+from jaxvortex.io.readers.surfaces.polygons import Polygons
 from jaxvortex.io.text import TextError, lines_of, quoted
 from jaxvortex.surfaces.surface import require_few_faces
 

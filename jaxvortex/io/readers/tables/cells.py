@@ -6,13 +6,12 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from jaxvortex.io.text import CONVERT, Line, TextError, lines_of, quoted
+from jaxvortex.io.readers.refusals import UNKNOWN
+from jaxvortex.io.text import Line, TextError, lines_of, quoted
 
 SEPARATORS = (";", "|", ",", "\t", " ")
 LONGEST_ROW = 2**16
 """The most characters in a line of a table. So many are also enough to tell the format of a longer line."""
-UNKNOWN = f"If the file is in a format that is not read here, {CONVERT}."
-DAMAGED = "The file is cut short or damaged, so get a whole copy or export it again."
 
 # A spreadsheet's #N/A or #REF! is a broken value, and must not vanish as a comment.
 _HASH = r"#(?!N/A|NV\b|[A-Z/0]{3,8}[!?])"

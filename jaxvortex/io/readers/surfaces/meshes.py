@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.hdf5 import UnsuitableError, is_hdf5, is_ours, opened
-from jaxvortex.io.readers.cells import DAMAGED
-from jaxvortex.io.readers.formats import vtkhdf
-from jaxvortex.io.readers.polygons import Polygons, triangulated
-from jaxvortex.io.readers.surface_formats import by_meshio, obj, ply, polydata, stl
+from jaxvortex.io.readers import vtkhdf
+from jaxvortex.io.readers.refusals import DAMAGED
+from jaxvortex.io.readers.surfaces import grids, obj, ply, stl, vtk
+from jaxvortex.io.readers.surfaces.polygons import Polygons, triangulated
 from jaxvortex.io.text import CONVERT, Advice, TextError, bytes_of, naming, text_of, wide_encoding
 from jaxvortex.surfaces.surface import Surface, require_few_faces
 
@@ -44,7 +44,7 @@ def read_surface(path: AnyPath) -> Surface:
 def _polygons_in(path: AnyPath) -> Polygons:
     if is_hdf5(path):
         with opened(path) as file:
-            if vtkhdf.matches(file):
+            if "VTKHDF" in file:
                 return vtkhdf.read_polygons(file)
             fix = "a saved state. Read it with jv.load" if is_ours(file) else f"not VTKHDF. Instead, {_ADVICE.convert}"
             raise UnsuitableError(f"is {fix}.")
@@ -74,14 +74,14 @@ def _polygons_in(path: AnyPath) -> Polygons:
 
 def _gmsh_or_vtk(content: bytes) -> Polygons:
     if _GMSH.match(content):
-        return by_meshio.read_gmsh(content)
+        return grids.read_gmsh(content)
     if xml := _XML_VTK.search(content, 0, 2**16):
         if xml[1] not in (b"PolyData", b"UnstructuredGrid"):
             raise TextError(None, f"is VTK's {xml[1].decode()}. Extract the surface, and {CONVERT}.")
-        return polydata.read_xml(content) if xml[1] == b"PolyData" else by_meshio.read_vtu(content)
+        return vtk.read_xml(content) if xml[1] == b"PolyData" else grids.read_vtu(content)
     if re.search(rb"(?im)^\s*DATASET\s+POLYDATA", content[:4096]):
-        return polydata.read_legacy(content)
-    return by_meshio.read_legacy_vtk(content)
+        return vtk.read_legacy(content)
+    return grids.read_legacy_vtk(content)
 
 
 def _checked(polygons: Polygons) -> Polygons:

@@ -1,0 +1,1 @@
+"""Airfoils, polars and rotor blades."""

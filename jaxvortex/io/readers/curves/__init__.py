@@ -1,0 +1,1 @@
+"""Filaments. Each format gives `Curves`, which `read_filaments` links."""
