@@ -1,6 +1,7 @@
 """Surface files, written here by the formats' own rules, or by VTK and meshio."""
 
 import struct
+import sys
 
 import jax
 import numpy as np
@@ -197,6 +198,40 @@ def test_what_vtk_writes_is_read(read, tmp_path, kind, settings):
     vertices, volume = read((tmp_path / "box").read_bytes())
     np.testing.assert_array_equal(vertices, VERTICES)
     assert volume == pytest.approx(6)
+
+
+def vtu(*cells):
+    """Each cell is its type and its nodes."""
+    types, nodes = zip(*cells, strict=True)
+    arrays = {"connectivity": np.concatenate(nodes), "offsets": np.cumsum(list(map(len, nodes))), "types": types}
+    listed = "".join(
+        f'<DataArray type="Int32" Name="{name}" format="ascii">{" ".join(map(str, values))}</DataArray>'
+        for name, values in arrays.items()
+    )
+    return (
+        f'<VTKFile type="UnstructuredGrid"><UnstructuredGrid><Piece NumberOfPoints="8" NumberOfCells="{len(cells)}">'
+        f'<Points><DataArray type="Float64" format="ascii">{rows("", VERTICES)}</DataArray></Points>'
+        f"<Cells>{listed}</Cells></Piece></UnstructuredGrid></VTKFile>"
+    )
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [(3, [0, 1]), (7, SQUARES[0]), (23, [*SQUARES[1], 0, 0, 0, 0]), *((5, t) for t in triangles(SQUARES[2:]))],
+        [(5, [0, 1, 3]), (13, [0, 6, 4, 1, 7, 5]), (13, [0, 2, 6, 1, 3, 7])],
+        [(10, t) for t in ([0, 1, 2, 4], [3, 1, 2, 7], [5, 1, 4, 7], [6, 2, 4, 7], [1, 2, 4, 7])],
+    ],
+    ids=["faces", "wedges", "tetrahedra"],
+)
+def test_a_vtu_file_needs_no_meshio(read, cells, monkeypatch):
+    monkeypatch.setitem(sys.modules, "meshio", None)
+    assert read(vtu(*cells))[1] == pytest.approx(6)
+
+
+def test_cells_that_are_not_read_are_not_left_out_of_a_grid(read):
+    with pytest.raises(ValueError, match="cells of type 11"):
+        read(vtu((10, [0, 1, 2, 4]), (11, range(8))))
 
 
 def test_a_saved_stack_of_surfaces_is_exported_as_a_series(read, tmp_path):

@@ -1,4 +1,4 @@
-"""The polylines of Wavefront OBJ: vertices on `v` lines, and on `l` lines the numbers of those that are linked.
+"""The polylines of Wavefront OBJ.
 
 Blender writes an `l` line for each edge, in any order and direction, so the lines are joined where their ends meet.
 Other programs write a closed curve as one face.
@@ -12,8 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxvortex.io.readers.curves.linking import Curves, Options, coordinates, starts_of
+from jaxvortex.io.readers.obj import Paths, parse
 from jaxvortex.io.readers.refusals import DAMAGED
-from jaxvortex.io.readers.tables.cells import LONGEST_ROW, NumberReader, content_lines, whole_number
+from jaxvortex.io.readers.tables.cells import LONGEST_ROW, NumberReader
 from jaxvortex.io.readers.tables.headers import FILAMENTS, header_in
 from jaxvortex.io.readers.tables.points import opening_lines
 from jaxvortex.io.text import TextError, quoted
@@ -27,21 +28,6 @@ _LARGEST_MESH_FACE = 4
 _NO_PARTNER = -1
 
 
-class _Paths:
-    """Lists of vertices, stored one after another in a flat array."""
-
-    def __init__(self) -> None:
-        self.vertices, self.bounds, self.lines = array("q"), array("q", [0]), array("q")
-
-    def add(self, vertices: list[int], line: int) -> None:
-        self.vertices.extend(vertices)
-        self.bounds.append(len(self.vertices))
-        self.lines.append(line)
-
-    def __getitem__(self, k: int) -> list[int]:
-        return self.vertices[self.bounds[k] : self.bounds[k + 1]].tolist()
-
-
 def matches(text: str, options: Options) -> bool:
     opening = opening_lines(text)
     if not opening or not _VERTEX.match(opening[-1].text):
@@ -53,19 +39,19 @@ def matches(text: str, options: Options) -> bool:
 
 def read(text: str, options: Options) -> Curves:
     options.require_no_columns("OBJ")
-    reader, values, lines = NumberReader(" ", options.decimal), array("d"), array("q")
-    paths, faces = _Paths(), _Paths()
-    for line, (keyword, *words) in statements(text):
-        if keyword == "v" and len(words) in (3, 4, 6, 7):  # A weight or a colour may follow.
-            values.extend(reader.read(word, line, axis) for word, axis in zip(words, "xyz", strict=False))
-            lines.append(line)
-        elif keyword in ("l", "f") and len(words) > 1:
-            vertices = [vertex_index(word, line, len(lines), len(text)) for word in words]
-            (paths if keyword == "l" else faces).add(vertices, line)
-        elif keyword in _FREE_FORM:
+    reader = NumberReader(" ", options.decimal)
+
+    def vertex(words: list[str], line: int) -> list[float]:
+        if len(words) not in (3, 4, 6, 7):  # A weight or a colour may follow.
+            raise TextError(line, f"{quoted(' '.join(['v', *words]))} is not a vertex. {DAMAGED}")
+        return [reader.read(word, line, axis) for word, axis in zip(words, "xyz", strict=False)]
+
+    points, lines, paths, faces, others = parse(text, vertex)
+    for keyword, (line, statement) in others.items():
+        if keyword in _FREE_FORM:
             raise TextError(line, "a spline starts here. Convert the curves to polylines, and export them again.")
-        elif keyword not in _SKIPPED:
-            raise TextError(line, f"{quoted(' '.join([keyword, *words]))} is not a vertex or a polyline. {DAMAGED}")
+        if keyword not in _SKIPPED:
+            raise TextError(line, f"{quoted(statement)} is not a vertex or a polyline. {DAMAGED}")
     reader.require_clear_mark()
 
     if is_curves_alone := _are_outlines(faces):
@@ -87,37 +73,15 @@ def read(text: str, options: Options) -> Curves:
     chains = sorted(_chains(paths), key=min)
     order = np.fromiter(itertools.chain.from_iterable(chains), np.int64)
     sizes, closed = np.array([len(chain) for chain in chains]), np.array([chain[0] == chain[-1] for chain in chains])
-    points = np.asarray(values).reshape(-1, 3)[order]
-    return Curves(coordinates(points), np.asarray(lines)[order], starts_of(sizes), closed)
+    return Curves(coordinates(points[order]), lines[order], starts_of(sizes), closed)
 
 
-def _are_outlines(faces: _Paths) -> bool:
+def _are_outlines(faces: Paths) -> bool:
     """Whether the faces are separate curves, and not the mesh of a surface."""
     return bool((np.diff(faces.bounds) > _LARGEST_MESH_FACE).all()) and len(set(faces.vertices)) == len(faces.vertices)
 
 
-def statements(text: str) -> Iterator[tuple[int, list[str]]]:
-    """The line number and the words of each statement. A backslash continues a statement on the next line."""
-    words: list[str] = []
-    for line in content_lines(text):
-        content = line.text.partition("#")[0].rstrip()
-        words += content.removesuffix("\\").split()
-        if words and not content.endswith("\\"):
-            yield line.number, words
-            words = []
-    if words:
-        raise TextError(line.number, f"the last line is to be continued. {DAMAGED}")
-
-
-def vertex_index(word: str, line: int, vertices_so_far: int, most: int) -> int:
-    """The row of a vertex. The file counts from 1 or back from the latest, and may add a texture's index after /."""
-    number = whole_number(word.partition("/")[0])
-    if not number or not -vertices_so_far <= number <= most:
-        raise TextError(line, f"{quoted(word)} is not the number of a vertex, which counts from 1. {DAMAGED}")
-    return number - 1 if number > 0 else vertices_so_far + number
-
-
-def _partners(paths: _Paths) -> array:
+def _partners(paths: Paths) -> array:
     """For each end of a path, the end of another path that it meets. Path k has the ends 2k and 2k + 1."""
     bounds = np.asarray(paths.bounds)
     at = np.asarray(paths.vertices)[np.stack([bounds[:-1], bounds[1:] - 1], axis=1)]
@@ -140,7 +104,7 @@ def _partners(paths: _Paths) -> array:
     return array("q", partners.tobytes())
 
 
-def _chains(paths: _Paths) -> Iterator[list[int]]:
+def _chains(paths: Paths) -> Iterator[list[int]]:
     """Join the paths into curves, each directed as most of its edges are. A closed one starts at its first vertex."""
     partners, is_used = _partners(paths), bytearray(len(paths.lines))
     loose_ends = (end for end, partner in enumerate(partners) if partner == _NO_PARTNER)

@@ -1,11 +1,10 @@
-"""Gmsh's .msh and VTK's unstructured grids, which meshio parses. A mesh of a volume gives its outer faces."""
+"""Grids of cells, of which a volume gives its outer faces. meshio parses Gmsh's .msh and VTK's legacy grids."""
 
 import contextlib
 import io
 import re
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,8 @@ _SIDES = {
     "wedge": ["021", "345", "0143", "1254", "2035"],
     "hexahedron": ["0321", "4567", "0154", "1265", "2376", "3047"],
 }
+Blocks = list[tuple[str, np.ndarray]]
+"""Each block is the name of a shape, and an array with the nodes of one cell in each row."""
 
 
 def read_gmsh(content: bytes) -> Polygons:
@@ -39,10 +40,6 @@ def read_legacy_vtk(content: bytes) -> Polygons:
     return _read(re.split(rb"\n(?:POINT|CELL)_DATA +\d", content, maxsplit=1)[0] + b"\n", "vtk", "VTK")
 
 
-def read_vtu(content: bytes) -> Polygons:
-    return _read(content, "vtu", "VTK")
-
-
 def _read(content: bytes, module: str, format_name: str) -> Polygons:
     try:
         import meshio
@@ -56,23 +53,20 @@ def _read(content: bytes, module: str, format_name: str) -> Polygons:
             cause = str(error).strip() or type(error).__name__
             problem = f"is {format_name} that meshio cannot read ({cause})."
             raise TextError(None, f"{problem} If the file is whole, {CONVERT}.") from None
-    return Polygons.of(mesh.points, _outer_faces(mesh.cells) or _faces(mesh.cells))
+    return surface_of(mesh.points, [(block.type.rstrip("0123456789"), block.data) for block in mesh.cells])
 
 
-def _shape(block: Any) -> str:
-    return block.type.rstrip("0123456789")
+def surface_of(points: np.ndarray, blocks: Blocks) -> Polygons:
+    faces = [nodes[:, : _CORNERS[shape]] for shape, nodes in blocks if shape in _CORNERS]
+    return Polygons.of(points, _outer_faces(blocks) or faces)
 
 
-def _faces(blocks: list[Any]) -> list[np.ndarray]:
-    return [block.data[:, : _CORNERS[_shape(block)]] for block in blocks if _shape(block) in _CORNERS]
-
-
-def _outer_faces(blocks: list[Any]) -> list[np.ndarray]:
+def _outer_faces(blocks: Blocks) -> list[np.ndarray]:
     """The sides that belong to just one solid cell. Empty if there are no solid cells."""
     sides: dict[int, list[np.ndarray]] = {}
     for shape, corners in _SIDES.items():
         count = int(max("".join(corners))) + 1
-        if cells := [block.data[:, :count] for block in blocks if _shape(block) == shape]:
+        if cells := [nodes[:, :count] for name, nodes in blocks if name == shape]:
             distinct = np.unique(np.concatenate(cells), axis=0)  # Gmsh 2 lists a cell once for each of its groups.
             for side in corners:
                 sides.setdefault(len(side), []).append(distinct[:, list(map(int, side))])

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.hdf5 import UnsuitableError, is_hdf5, is_ours, opened
-from jaxvortex.io.readers import vtkhdf
+from jaxvortex.io.readers import obj, vtkhdf
 from jaxvortex.io.readers.refusals import DAMAGED
-from jaxvortex.io.readers.surfaces import grids, obj, ply, stl, vtk
+from jaxvortex.io.readers.surfaces import grids, ply, stl, vtk
 from jaxvortex.io.readers.surfaces.polygons import Polygons, triangulated
 from jaxvortex.io.text import CONVERT, Advice, TextError, bytes_of, naming, text_of, wide_encoding
 from jaxvortex.surfaces.surface import Surface, require_few_faces
@@ -21,6 +21,7 @@ _ADVICE = Advice(
 _GMSH = re.compile(rb"\s*+(?:\$Comments(?s:.*?))?\$MeshFormat")
 _LEGACY_VTK = re.compile(rb"\s*+# vtk DataFile", re.IGNORECASE)
 _BINARY = re.compile(rb"\s*+(?:# vtk DataFile.*\n.*\n\s*BINARY|\$MeshFormat\s+\S+ 1 )", re.IGNORECASE)
+_OBJ_VERTEX = re.compile(r"^[ \t]*+v[ \t]++[-+.\d]", re.MULTILINE)
 _XML_VTK = re.compile(rb"""<VTKFile[^>]*\stype=["'](\w+)""")
 
 
@@ -29,7 +30,7 @@ def read_surface(path: AnyPath) -> Surface:
 
     The content tells the format. Polygons are cut into triangles, even if they are concave or bent, and all objects in
     the file become bodies of the one surface. A mesh of a volume gives its outer faces. Gmsh files and VTK's
-    unstructured grids need meshio, which the extra `jaxvortex[surfaces]` installs.
+    legacy grids need meshio, which the extra `jaxvortex[surfaces]` installs.
     """
     with naming(path, _ADVICE), np.errstate(over="ignore", invalid="ignore"):  # A garbled number may be very large.
         polygons = _checked(_polygons_in(path))
@@ -66,8 +67,8 @@ def _polygons_in(path: AnyPath) -> Polygons:
         return _gmsh_or_vtk(text.lstrip().encode())
     if stl.is_text(text):
         return stl.read_text(text)
-    if obj.matches(text):
-        return obj.read(text)
+    if _OBJ_VERTEX.search(text):
+        return _obj_faces(text)
     problem = "is not STL, OBJ or PLY, nor a mesh of Gmsh or VTK" if text.strip() else "is empty"
     raise TextError(None, f"{problem}. Instead, {CONVERT}.")
 
@@ -75,13 +76,15 @@ def _polygons_in(path: AnyPath) -> Polygons:
 def _gmsh_or_vtk(content: bytes) -> Polygons:
     if _GMSH.match(content):
         return grids.read_gmsh(content)
-    if xml := _XML_VTK.search(content, 0, 2**16):
-        if xml[1] not in (b"PolyData", b"UnstructuredGrid"):
-            raise TextError(None, f"is VTK's {xml[1].decode()}. Extract the surface, and {CONVERT}.")
-        return vtk.read_xml(content) if xml[1] == b"PolyData" else grids.read_vtu(content)
-    if re.search(rb"(?im)^\s*DATASET\s+POLYDATA", content[:4096]):
-        return vtk.read_legacy(content)
-    return grids.read_legacy_vtk(content)
+    xml = _XML_VTK.search(content, 0, 2**16)
+    return vtk.read(content, xml[1] if xml else None)
+
+
+def _obj_faces(text: str) -> Polygons:
+    contents = obj.parse(text, stl.vertex)
+    if spline := contents.others.get("surf"):
+        raise TextError(spline.number, "a spline surface starts here. Export the body as a mesh of polygons.")
+    return Polygons(contents.points, np.asarray(contents.faces.vertices), np.diff(contents.faces.bounds))
 
 
 def _checked(polygons: Polygons) -> Polygons:

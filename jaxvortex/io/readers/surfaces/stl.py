@@ -4,9 +4,8 @@ import re
 
 import numpy as np
 
-from jaxvortex.io.readers.surfaces.obj import point
 from jaxvortex.io.readers.surfaces.polygons import Polygons
-from jaxvortex.io.text import TextError, lines_of
+from jaxvortex.io.text import TextError, lines_of, quoted
 
 HEADER_BYTES = 84
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
@@ -37,7 +36,7 @@ def read_text(text: str) -> Polygons:
     for line in lines_of(text):
         keyword, *words = line.text.lower().split() or [""]
         if keyword == "vertex":
-            loop.append(point(words, line))
+            loop.append(vertex(words, line.number))
         elif keyword in ("endloop", "endfacet") and loop:
             if len(loop) != 3:
                 raise TextError(line.number, f"this facet has {len(loop)} vertices, not 3. Export the body again.")
@@ -46,6 +45,16 @@ def read_text(text: str) -> Polygons:
     if loop:
         raise TextError(None, "ends inside a facet, so it is cut short. Export the body again.")
     return _triangles(np.array(points))
+
+
+def vertex(words: list[str], line: int) -> tuple[float, float, float]:
+    """The first three words as numbers, in STL or OBJ. A weight or a colour may follow them."""
+    try:
+        x, y, z = (float(word.lower().replace("d", "e")) for word in words[:3])
+    except ValueError:
+        problem = f"{quoted(' '.join(words))} is not a vertex."
+        raise TextError(line, f"{problem} Give three numbers, with decimal points.") from None
+    return x, y, z
 
 
 def _triangles(corners: np.ndarray) -> Polygons:

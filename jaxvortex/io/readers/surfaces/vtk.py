@@ -1,6 +1,10 @@
-"""VTK's PolyData, in legacy .vtk and in .vtp. ParaView saves a surface in these, and meshio reads neither."""
+"""VTK's files: legacy .vtk, and the XML of .vtp and .vtu.
+
+meshio reads no PolyData. On recent Pythons it also refuses the base64 that VTK writes, so it gets only legacy grids.
+"""
 
 import base64
+import itertools
 import lzma
 import re
 import zlib
@@ -9,6 +13,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from jaxvortex.io.readers.surfaces import grids
 from jaxvortex.io.readers.surfaces.polygons import Polygons
 from jaxvortex.io.text import CONVERT, MOST_BYTES, TextError
 
@@ -17,6 +22,18 @@ _DECOMPRESSORS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
+_CELL_TYPES = {
+    "point or curve": (0, 1, 2, 3, 4, 21, 35, 68, 75),
+    "triangle": (5, 22, 34, 69, 76),
+    "quad": (9, 23, 28, 30, 70, 77),
+    "polygon": (7,),
+    "tetra": (10, 24, 71, 78),
+    "pyramid": (14, 27, 37),
+    "wedge": (13, 26, 31, 32, 73, 80),
+    "hexahedron": (12, 25, 29, 33, 72, 79),
+}
+"""VTK's numbers for the cells of each shape, in all orders."""
+_SHAPES = {number: shape for shape, numbers in _CELL_TYPES.items() for number in numbers}
 _FAULTS = (ValueError, LookupError, TypeError, AttributeError, OverflowError, SyntaxError, zlib.error, lzma.LZMAError)
 
 Cells = tuple[np.ndarray, np.ndarray]
@@ -24,29 +41,42 @@ Cells = tuple[np.ndarray, np.ndarray]
 _NO_CELLS = np.zeros(0, int), np.zeros(0, int)
 
 
-def with_strips(points: np.ndarray, polygons: Cells, strips: Cells) -> Polygons:
+def read(content: bytes, xml_type: bytes | None) -> Polygons:
+    """The polygons of a legacy file, or of XML with the given `type`."""
+    if xml_type not in (None, b"PolyData", b"UnstructuredGrid"):
+        raise TextError(None, f"is VTK's {xml_type.decode()}. Extract the surface, and {CONVERT}.")
+    if not xml_type and not re.search(rb"(?im)^\s*DATASET\s+POLYDATA", content[:4096]):
+        return grids.read_legacy_vtk(content)
+    try:
+        return _XmlFile(content).polygons() if xml_type else _LegacyBody(content).polygons()
+    except _FAULTS as error:
+        raise TextError(None, f"is VTK that cannot be read ({error}). If the file is whole, {CONVERT}.") from None
+
+
+def _checked(corners: np.ndarray, sizes: np.ndarray) -> Cells:
+    if (sizes < 0).any() or sizes.sum() != len(corners):
+        raise ValueError("its offsets do not fit its cells")
+    return corners, sizes
+
+
+def _with_strips(points: np.ndarray, polygons: Cells, strips: Cells) -> Polygons:
     """Add the triangles of strips, in which every three corners in a row make one, to the polygons."""
-    for corners, sizes in (polygons, strips):
-        if (sizes < 0).any() or sizes.sum() != len(corners):
-            raise ValueError("its offsets do not fit its cells")
     strip = np.repeat(np.arange(len(strips[1])), strips[1])
     triangles = strips[0][np.flatnonzero(strip[2:] == strip[:-2])[:, None] + np.arange(3)]
     corners, sizes = np.append(polygons[0], triangles), np.append(polygons[1], np.full(len(triangles), 3))
     return Polygons(points.reshape(-1, 3), corners.astype(int), sizes.astype(int))
 
 
-def read_legacy(content: bytes) -> Polygons:
-    try:
-        body = _LegacyBody(content)
-        count, kind = body.find(rb"POINTS\s+(\d+)\s+(\w+)") or (b"0", b"float")
-        points = body.numbers(3 * int(count), kind)
-        return with_strips(points, body.cells(b"POLYGONS"), body.cells(b"TRIANGLE_STRIPS"))
-    except _FAULTS as error:
-        raise _unreadable(error) from None
-
-
-def _unreadable(error: Exception) -> TextError:
-    return TextError(None, f"is VTK that cannot be read ({error}). If the file is whole, {CONVERT}.")
+def _blocks(corners: np.ndarray, sizes: np.ndarray, types: np.ndarray) -> grids.Blocks:
+    """The cells of a grid, in runs of one type and size."""
+    if unknown := set(types.tolist()) - set(_SHAPES):
+        raise ValueError(f"it has cells of type {min(unknown):g}")
+    blocks, start = [], 0
+    for (number, size), run in itertools.groupby(zip(types.tolist(), sizes.tolist(), strict=True)):
+        count = len(list(run))
+        nodes, start = corners[start : start + count * size].reshape(count, size), start + count * size
+        blocks.append((_SHAPES[number], nodes[:, [0, 2, 1, 3, 5, 4]] if number == 13 else nodes))  # As Gmsh's wedge
+    return blocks
 
 
 class _LegacyBody:
@@ -56,6 +86,10 @@ class _LegacyBody:
         self.content, self.offset = content, 0
         self.is_binary = self.find(rb"(ASCII|BINARY)(?=\s+DATASET)") in ((b"BINARY",), (b"binary",))
         self.start = self.offset
+
+    def polygons(self) -> Polygons:
+        count, kind = self.find(rb"POINTS\s+(\d+)\s+(\w+)") or (b"0", b"float")
+        return _with_strips(self.numbers(3 * int(count), kind), self.cells(b"POLYGONS"), self.cells(b"TRIANGLE_STRIPS"))
 
     def find(self, pattern: bytes) -> tuple[bytes, ...] | None:
         """Move past the next line that starts with the pattern, and return the pattern's groups."""
@@ -80,27 +114,11 @@ class _LegacyBody:
         cells, entries = map(int, counts)
         if self.content.startswith(b"OFFSETS", self.offset):  # From version 5 on
             offsets = self.numbers(cells, *self.find(rb"OFFSETS\s+(\w+)") or ())
-            return self.numbers(entries, *self.find(rb"CONNECTIVITY\s+(\w+)") or ()), np.diff(offsets)
+            return _checked(self.numbers(entries, *self.find(rb"CONNECTIVITY\s+(\w+)") or ()), np.diff(offsets))
         values, starts = self.numbers(entries, b"int"), [0]  # Each cell starts with its number of corners.
         for _ in range(cells):
             starts.append(starts[-1] + 1 + abs(int(values[starts[-1]])))
-        return np.delete(values, starts[:-1]), values[starts[:-1]]
-
-
-def read_xml(content: bytes) -> Polygons:
-    try:
-        file = _XmlFile(content)
-        pieces = [
-            with_strips(
-                file.array(piece.find("Points/DataArray")), *(file.cells(piece, n) for n in ("Polys", "Strips"))
-            )
-            for piece in file.root.iter("Piece")
-        ]
-        starts = np.cumsum([0, *(len(piece.vertices) for piece in pieces)])
-        shifted = [piece._replace(corners=piece.corners + start) for piece, start in zip(pieces, starts, strict=False)]
-        return Polygons(*map(np.concatenate, zip(*shifted, strict=True)))
-    except _FAULTS as error:
-        raise _unreadable(error) from None
+        return _checked(np.delete(values, starts[:-1]), values[starts[:-1]])
 
 
 class _XmlFile:
@@ -112,11 +130,24 @@ class _XmlFile:
         self.appended = content[appended.end() :] if appended else b""
         self.is_raw = bool(appended and b"raw" in appended[1])
 
+    def polygons(self) -> Polygons:
+        pieces = [self.piece(element) for element in self.root.iter("Piece")]
+        starts = np.cumsum([0, *(len(piece.vertices) for piece in pieces)])
+        shifted = [piece._replace(corners=piece.corners + start) for piece, start in zip(pieces, starts, strict=False)]
+        return Polygons(*map(np.concatenate, zip(*shifted, strict=True)))
+
+    def piece(self, piece: ElementTree.Element) -> Polygons:
+        points = self.array(stored := piece.find("Points/DataArray")).reshape(-1, 3)
+        if stored is None or piece.find("Cells") is None:
+            return _with_strips(points, self.cells(piece, "Polys"), self.cells(piece, "Strips"))
+        blocks = _blocks(*self.cells(piece, "Cells"), self.array(piece.find("Cells/*[@Name='types']")))
+        return grids.surface_of(points.astype(self._dtype(stored.attrib["type"])), blocks)
+
     def cells(self, piece: ElementTree.Element, name: str) -> Cells:
         if not int(piece.get(f"NumberOf{name}", 0)):
             return _NO_CELLS
         corners, ends = (self.array(piece.find(f"{name}/*[@Name='{part}']")) for part in ("connectivity", "offsets"))
-        return corners.astype(int), np.diff(ends.astype(int), prepend=0)
+        return _checked(corners.astype(int), np.diff(ends.astype(int), prepend=0))
 
     def array(self, element: ElementTree.Element | None) -> np.ndarray:
         if element is None:
