@@ -83,6 +83,48 @@ def test_a_table_that_ends_broadside_on_goes_on_as_a_reversed_plate():
     assert found == approx([-0.7 * 1.29 / 2, 1.29 / 2])
 
 
+def ragged(scale=1.0):
+    """The row for Re = 1e6 has data from −8° to 9° alone, and nonsense beyond."""
+    short = np.concatenate([[9.0], 6 * ANGLE[1:7], [9.0] * 3])
+    rows = scale * jax.numpy.array([4 * ANGLE, 5 * ANGLE, short])
+    return jv.Polar(ANGLE, rows, 0.01, reynolds=[1e4, 1e5, 1e6], covered=ANGLE[[[0, -1], [0, -1], [1, 6]]])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_short_row_limits_only_the_reynolds_numbers_that_it_has_a_share_in():
+    polar = ragged()
+    assert polar(np.array([0.25, -0.2, 0.15, -0.13]), np.array([1e5, 1e4, 1e6, 1e6])).lift == approx(
+        np.array([1.25, -0.8, 0.9, -0.78])
+    )
+    for angle, end in [(0.25, ANGLE[6]), (-0.2, ANGLE[1])]:
+        with pytest.warns(jv.ResolutionWarning, match="angle is beyond"):
+            assert polar(angle, 10**5.5).lift == approx((5 * angle + 6 * end) / 2)
+
+
+def test_each_row_is_extended_from_its_own_ends():
+    polar, angle = ragged().extended(), np.radians([-180, -90, -12, 12, 16, 45, 90])
+    for reynolds, own, slope in [(1e5, ANGLE, 5), (1e6, ANGLE[1:7], 6)]:
+        alone = jv.Polar(own, slope * own, 0.01).extended()
+        np.testing.assert_allclose(polar(angle, reynolds), alone(angle), atol=1e-3)
+    slope = jax.jit(jax.grad(lambda scale: ragged(scale).extended()(ANGLE[7], 1e5).lift))(1.0)
+    assert slope == approx(5 * ANGLE[7])
+
+
+@pytest.mark.medium
+def test_a_wing_is_held_to_the_rows_that_its_strips_use():
+    wing = jv.Wing([(0, 0, 0), (0, 50, 0)], 1.0, 0.22, panels=(1, 2), polar=[ragged(), CURVED])
+    flow = jv.Flow(jv.cores.Gaussian(), freestream=(1, 0, 0))
+    assert jv.steady(wing, flow, viscosity=2e-5).span.angle.min() > ANGLE[6]
+    with pytest.raises(jv.SimulationError, match="beyond its polar"):
+        jv.steady(wing, flow, viscosity=2e-6)
+
+
+def test_the_negative_side_goes_on_from_its_own_stall_and_not_from_the_positive_one():
+    polar = jv.Polar(np.radians([-20, 0, 20]), [-0.9, 0.3, 1.5], 0.1).extended(aspect_ratio=20)
+    mirrored = jv.Polar(np.radians([-20, 0, 20]), [-0.9, 0, 0.9], 0.1).extended(aspect_ratio=20)
+    assert polar(np.radians(-45)).lift == approx(-mirrored(np.radians(45)).lift)
+
+
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
@@ -91,6 +133,8 @@ def test_a_table_that_ends_broadside_on_goes_on_as_a_reversed_plate():
         (([-0.1, 0.1], [0.01, 0.01], [-0.6, 0.6]), {}, "in the order angle, lift, drag"),
         (([0, 0.1], [[0, 1], [0, 1]], 0.01), {}, "give their reynolds"),
         (([0, 0.1], [[0, 1], [0, 1]], 0.01), {"reynolds": [2e5, 1e5]}, "the lowest first"),
+        (([0, 0.1], [0, 1], 0.01), {"covered": [0, 0.1]}, "for each of several Reynolds numbers"),
+        (([0, 0.1], [0, 1], 0.01), {"reynolds": [1, 2], "covered": [(0, 0.1), (0, 6)]}, "two of the table's angles"),
     ],
 )
 def test_a_faulty_table_is_refused(arguments, options, message):

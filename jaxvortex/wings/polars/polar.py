@@ -1,6 +1,6 @@
 """`Polar`: an airfoil's lift, drag and moment, by the angle of attack and the Reynolds number."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxvortex.base import inputs
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.base.status import warn_caller
 from jaxvortex.jax_tools import compiled
-from jaxvortex.wings.polars.tables import SLACK, Entry, Tables
+from jaxvortex.wings.polars.tables import SLACK, Entry, Tables, on_common_angles
 from jaxvortex.wings.polars.viterna import around_the_circle
 
 EXTEND = "Give polar.extended(), or a table with more angles"
@@ -36,6 +36,8 @@ class Polar(eqx.Module):
         drag: The drag coefficient, in the same shape, or one number for all.
         moment: The moment coefficient about the quarter chord, nose up. By default it is zero.
         reynolds: The Reynolds number of each row, increasing.
+        covered: The first and the last angle of each row, if some rows have no data for all the angles. A row's other
+            entries are not used, and `extended` goes on from its own ends.
     """
 
     angle: Float[Array, " angles"]
@@ -43,6 +45,7 @@ class Polar(eqx.Module):
     drag: Float[Array, "*rows angles"]
     moment: Float[Array, "*rows angles"]
     reynolds: Float[Array, "*rows"] | None
+    covered: Float[Array, "rows 2"] | None = None
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class Polar(eqx.Module):
         moment: Numbers | None = None,
         *,
         reynolds: Numbers | None = None,
+        covered: Numbers | None = None,
     ) -> None:
         dtype = inputs.float_dtype(angle, lift, drag, moment)
         self.angle = _checked_angles(angle, dtype)
@@ -59,6 +63,7 @@ class Polar(eqx.Module):
         shape = (*(() if self.reynolds is None else self.reynolds.shape), len(self.angle))
         columns = {"lift": lift, "drag": drag, "moment": 0.0 if moment is None else moment}
         self.lift, self.drag, self.moment = (_column(name, values, shape, dtype) for name, values in columns.items())
+        self.covered = None if covered is None else _checked_ends(covered, self.angle, shape[:-1])
         # Measured tables do hold slightly negative drags.
         if not inputs.is_traced(self.drag) and (least := np.asarray(self.drag).min()) < -0.05:
             raise ValueError(f"drag falls to {least:g}. Give the columns in the order angle, lift, drag, moment.")
@@ -84,22 +89,31 @@ class Polar(eqx.Module):
         """The polar out to ±180°, by the method of Viterna and Corrigan. A polar that reaches so far is left as it is.
 
         The table should reach the stall. One that starts above −5° gets its negative side from its positive side. The
-        blade's aspect ratio sets the drag broadside on, 1.11 + 0.018 times it.
+        blade's aspect ratio sets the drag broadside on, 1.11 + 0.018 times it. Each side goes on from its own end of
+        the table, whereas AirfoilPrep takes the lift beyond the negative stall as −0.7 times that of the positive side.
         """
-        if inputs.is_traced(self.angle):
+        if inputs.is_traced((self.angle, self.covered)):
             raise TypeError("the polar's angles are traced, but they decide the new ones. Extend it before tracing.")
         known, dtype = np.asarray(self.angle, float), self.angle.dtype
-        if min(-known[0], known[-1]) > np.pi - SLACK:
+        if self.covered is None and min(-known[0], known[-1]) > np.pi - SLACK:
             return self
         most_drag = 1.11 + 0.018 * inputs.scalar("aspect_ratio", aspect_ratio, "positive", dtype).clip(max=50)
-        angle, columns = around_the_circle(known, (self.lift, self.drag, self.moment), most_drag)
+        columns: Any = inputs.namespace(self).stack([self.lift, self.drag, self.moment])
+        if self.covered is None:
+            angle, columns = around_the_circle(known, list(columns), most_drag)
+        else:
+            owned = [np.flatnonzero((low <= known) & (known <= high)) for low, high in np.asarray(self.covered)]
+            rows = [around_the_circle(known[own], list(columns[:, k, own]), most_drag) for k, own in enumerate(owned)]
+            angle, columns = on_common_angles(rows)
         return Polar(angle.astype(dtype), *columns, reynolds=self.reynolds)
 
     def tables(self) -> Tables:
         xp = inputs.namespace(self)
         numbers = xp.ones(1, self.angle.dtype) if self.reynolds is None else xp.atleast_1d(xp.asarray(self.reynolds))
         columns = xp.stack([self.lift, self.drag, self.moment], axis=-1).reshape(1, len(numbers), -1, 3)
-        return Tables(*map(inputs.on_device, (xp.asarray(self.angle)[None], xp.log(numbers)[None], columns)))
+        covered = None if self.covered is None else xp.asarray(self.covered)[None]
+        tables = Tables(xp.asarray(self.angle)[None], xp.log(numbers)[None], columns, covered)
+        return jax.tree.map(inputs.on_device, tables)
 
 
 @compiled
@@ -127,6 +141,18 @@ def _checked_reynolds(reynolds: Numbers, dtype: np.dtype) -> Array:
     if numbers.ndim > 1 or not numbers.size or not is_sorted:
         raise ValueError("reynolds does not increase. Give one number for each row of the table, the lowest first.")
     return numbers
+
+
+def _checked_ends(covered: Numbers, angle: Array, rows: tuple[int, ...]) -> Array:
+    """The angles of the table that are nearest to the given ones."""
+    given = inputs.numbers("covered", covered, angle.dtype)
+    if not rows or given.shape != (*rows, 2):
+        raise ValueError(f"covered has shape {given.shape}. Give two angles for each of several Reynolds numbers.")
+    xp: Any = jnp if inputs.is_traced((given, angle)) else np  # Known ends stay known under jit, for `extended`.
+    ends = xp.asarray(angle)[xp.abs(xp.asarray(given)[..., None] - xp.asarray(angle)[None, None]).argmin(axis=-1)]
+    if not inputs.is_traced(ends) and ((np.diff(ends) <= 0).any() or np.abs(np.subtract(ends, given)).max() > SLACK):
+        raise ValueError("covered does not fit angle. Give two of the table's angles for each row, the lower first.")
+    return inputs.numbers("covered", ends, angle.dtype)
 
 
 def _column(name: str, values: Numbers, shape: tuple[int, ...], dtype: np.dtype) -> Array:

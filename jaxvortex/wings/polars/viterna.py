@@ -1,4 +1,8 @@
-"""Extending a polar through the stall to ±180°, after Viterna and Corrigan."""
+"""Extending a polar through the stall to ±180°, after Viterna and Corrigan.
+
+Each side goes on from its own end of the table, by the same formulas. So a symmetric airfoil stays symmetric.
+AirfoilPrep fits the formulas to the positive end alone, and gives the negative side −0.7 times that lift.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +14,7 @@ from jaxvortex.base import inputs
 from jaxvortex.wings.polars.tables import SLACK
 
 BACKWARD_LIFT = 0.7
-"""The lift of an airfoil that meets the air with its trailing edge or its back, as a share of the usual lift."""
+"""The lift of an airfoil that meets the air trailing edge first, beyond ±90°, as a share of the usual lift."""
 LEAST_STALL, STEP = np.radians(4.99), np.radians(2.5)
 Columns = Sequence[Array]
 """Lift, drag and moment, each with the angle along its last axis."""
