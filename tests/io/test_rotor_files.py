@@ -33,6 +33,31 @@ def xfoil(program, reynolds="0.750 e 6", table=TABLE):
     )
 
 
+def named(start, lines):
+    return "".join(start + line for line in lines.splitlines(keepends=True))
+
+
+def hawc2(*tables):
+    heads = (f"{k} {len(table)} {12 * k}.0 made up, Re = {0.75e6 * k:.3e}\n" for k, table in enumerate(tables, 1))
+    return f"1 A set\n{len(tables)}\n" + "".join(head + rows(table) for head, table in zip(heads, tables, strict=True))
+
+
+def abreast(*tables):
+    return rows(np.hstack([tables[0][:, :1], *(table[:, 1:] for table in tables)]))
+
+
+def qblade(numbers, *tables):
+    return (
+        f"---QBlade Multi RE Polar File---\n12.0 THICKNESS - in per cent\nREYNOLDS   {numbers}   - the numbers\n\n"
+        f"---Polar Data---\nAOA{'  CL  CD  CM' * len(tables)}\n{abreast(*tables)}"
+    )
+
+
+def older_abreast(ids, *tables):
+    settings = f"{'0 ' * len(tables)} A stall parameter\n" * 9 + "0.01 " * len(tables)
+    return f"An airfoil\nMade up\n{len(tables)} Number of airfoil tables\n{ids}\n{settings}\n{abreast(*tables)}"
+
+
 OLDER_AERODYN = (
     "An airfoil\nMade up\nA third line\n1 Number of airfoil tables in this file\n0.75 Reynolds number in millions\n"
     + "".join(f"{value} A stall parameter\n" for value in (9, 0, 0, -3, 6.2, 1.4, -0.8, 0.01))
@@ -42,6 +67,11 @@ OLDER_AERODYN = (
 POLARS = {
     "AeroDyn": aerodyn(aerodyn_table(0.75)),
     "older AeroDyn": OLDER_AERODYN,
+    "AeroDyn with keywords first": f"NumTabs 1\nRe 0.75 ! In millions\nNumAlf 4\n{rows()}",
+    "AeroDyn with five unnamed columns": f"1 NumTabs\n0.75 Re\n4 NumAlf! Rows\n{rows(np.c_[TABLE, -np.ones(4)])}",
+    "AeroDyn with decimal commas": aerodyn(aerodyn_table(0.75)).replace(".", ","),
+    "HAWC2": hawc2(TABLE),
+    "QBlade": qblade("7.5000E+05", TABLE),
     "XFOIL": xfoil("XFOIL Version 6.99"),
     "XFLR5": xfoil("xflr5 v6.61"),
     "no heading": rows(),
@@ -50,6 +80,12 @@ POLARS = {
     "a title that names a column": "Lift and drag of a made-up section\n" + rows(),
     "words among the names": "# Columns: alpha deg cd cl cm\n" + rows(TABLE[:, [0, 2, 1, 3]]),
     "a column of notes": "alpha,cl,cd,cm,source,\n" + rows(separator=",").replace("\n", ",wind tunnel,\n"),
+    "a first column of text": "source,alpha,cl,cd,cm\n" + named("Tunnel 2,", rows(separator=",")),
+    "text between the columns": "alpha cl ok cd cm\n" + "".join("{} {} yes {} {}\n".format(*row) for row in TABLE),
+    "an empty column": "alpha\tcl\tcd\tcdp\tcm\n" + "".join("{}\t{}\t{}\t\t{}\n".format(*row) for row in TABLE),
+    "a header far above": "alpha cd cl cm\n" + "# A note\n" * 4 + rows(TABLE[:, [0, 2, 1, 3]]),
+    "a long note": "! Cl and Cd are made up, and Cd is" + " very" * 20 + " low at a small AOA\n" + rows(),
+    "comments that touch numbers": rows().replace("\n", "! a\n", 1).replace("0800\n", "0800% b\n") + "// c",
     "other orders": "cd\tAoA (deg)\tcm\tcl\n" + rows(TABLE[::-1][:, [2, 0, 3, 1]], "\t"),
 }
 SAVINGS = {
@@ -74,12 +110,13 @@ def written(tmp_path):
     return write
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("saving", SAVINGS)
 @pytest.mark.parametrize("layout", POLARS)
 def test_each_layout_gives_the_same_polar(layout, saving, written):
     polar = jv.read_polar(written(POLARS[layout], SAVINGS[saving]))
     np.testing.assert_allclose(np.transpose([np.degrees(polar.angle), polar.lift, polar.drag, polar.moment]), TABLE)
-    assert polar.reynolds == (750_000 if "Aero" in layout or "XF" in layout else None)
+    assert polar.reynolds == (750_000 if any(name in layout for name in ("Aero", "XF", "HAWC2", "QBlade")) else None)
 
 
 def test_several_tables_or_files_are_sorted_by_their_reynolds_numbers(written):
@@ -89,6 +126,110 @@ def test_several_tables_or_files_are_sorted_by_their_reynolds_numbers(written):
         polar = jv.read_polar(paths)
         np.testing.assert_allclose(polar.reynolds, [0.75e6, 3e6])
         np.testing.assert_allclose(polar.lift, np.outer([1, 2], TABLE[:, 1]))
+
+
+DOUBLED = TABLE * [1, 2, 1, 1]
+SWAPPED = [0, 2, 1, 3]
+TWO_NUMBERS = {
+    "QBlade": qblade("7.5E+05  3.0E+06", TABLE, DOUBLED),
+    "older AeroDyn side by side": older_abreast("3 0.75 Re in millions", DOUBLED, TABLE),
+    "older AeroDyn side by side, without moments": older_abreast("0.75 3 In millions", TABLE[:, :3], DOUBLED[:, :3]),
+    "one header": f"Re = 7.5e5\nalpha cd cl cm\n{rows(TABLE[:, SWAPPED])}Re = 3e6\n{rows(DOUBLED[:, SWAPPED])}",
+    "a column": "re alpha cl cd cm\n" + named("3e6 ", rows(DOUBLED)) + named("7.5e5 ", rows()),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("layout", TWO_NUMBERS)
+def test_every_table_of_a_file_is_read(layout, written):
+    polar = jv.read_polar(written(TWO_NUMBERS[layout]))
+    np.testing.assert_allclose(polar.reynolds, [0.75e6, 3e6])
+    np.testing.assert_allclose([polar.lift, polar.drag], [np.outer([1, 2], TABLE[:, 1]), [TABLE[:, 2]] * 2])
+
+
+def test_three_tables_side_by_side_are_not_confused_with_their_settings(written):
+    polar = jv.read_polar(written(older_abreast("1 2 3 In millions", TABLE, TABLE, DOUBLED)))
+    np.testing.assert_allclose(polar.lift, np.outer([1, 1, 2], TABLE[:, 1]))
+
+
+FLAPS = aerodyn(aerodyn_table(1), aerodyn_table(1, DOUBLED).replace("0 UserProp", "10 UserProp"))
+UNLIKE = {
+    "UserProp 10": FLAPS,
+    "HAWC2's airfoil 2 of set 1, 24% thick": hawc2(TABLE, DOUBLED),
+    "airfoil 'test 15'": xfoil("XFOIL") + xfoil("XFOIL", "3 e 6", DOUBLED).replace("TEST 12", "TEST 15"),
+    "airfoil '2412'": "airfoil re alpha cl cd cm\n" + named("a 1e5 ", rows()) + named("2412 2e5 ", rows(DOUBLED)),
+    "reynolds=": older_abreast("0 10 Table ID", TABLE, DOUBLED),
+    "from line 2": "alpha cl cd cm cl cd cm\n" + abreast(TABLE, DOUBLED),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("trait", UNLIKE)
+def test_tables_that_may_differ_in_more_than_the_reynolds_number_are_left_to_the_caller(trait, written):
+    path = written(UNLIKE[trait])
+    with pytest.raises(ValueError, match=f"Choose one: table=0 .*; table=1 .*{trait}"):
+        jv.read_polar(path)
+    for k in (0, 1):
+        np.testing.assert_allclose(jv.read_polar(path, table=k).lift, (k + 1) * TABLE[:, 1])
+    assert jv.read_polar(path, table=[1, 0], reynolds=[1e5, 1e6]).lift[0, 1] == 0.6
+
+
+def test_reynolds_numbers_from_the_caller_do_not_blend_flap_settings(written):
+    with pytest.raises(ValueError, match="differ in more than the Reynolds number"):
+        jv.read_polar(written(FLAPS), reynolds=[1e5, 1e6])
+
+
+@pytest.mark.parametrize(("table", "message"), [(2, "has no table 2"), (-1, "counted from 0"), (0.5, "counted from 0")])
+def test_a_table_that_is_not_there_is_refused(table, message, written):
+    with pytest.raises(ValueError, match=message):
+        jv.read_polar(written(FLAPS), table=table)
+
+
+def test_files_that_name_different_airfoils_are_not_blended_in_silence(written):
+    with pytest.warns(UserWarning, match="airfoil 'test 12' and airfoil 'test 15'"):
+        jv.read_polar([written(xfoil("XFOIL")), written(xfoil("XFOIL", "3 e 6").replace("TEST 12", "TEST 15"))])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (aerodyn(aerodyn_table(1)) + aerodyn_table(2, DOUBLED), "line 28: NumTabs is 1.* table=0"),
+        (aerodyn(aerodyn_table(1)) + "20 1 0.2 0\n", "line 19: the rows from here on are left out"),
+        ("alpha cl cd cm\n-12 -0.8\n" + rows(), "line 2: .* left out"),
+        (rows() + "20 not converged\n", "line 5: .* left out"),
+        ("alpha cl cd cm cl(fit)\n" + rows(np.c_[TABLE, np.ones(4)]), "only the first column of each name"),
+        (rows(TABLE[[0, 1, 1, 2, 3]] + np.outer([0, -1, 1, 0, 0], [0, 0.005, 0, 0])), "line 3: .* Their mean is read"),
+    ],
+)
+def test_nothing_is_left_out_or_averaged_without_a_warning(text, message, written):
+    with pytest.warns(UserWarning, match=message) as caught:
+        np.testing.assert_allclose(jv.read_polar(written(text)).lift, TABLE[:, 1])
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_row_of_aerodyn_holds_at_every_angle(written):
+    polar = jv.read_polar(written(aerodyn(aerodyn_table(1, np.array([[0, 0.1, 0.5, 0]])))))
+    np.testing.assert_allclose(polar(np.array([-3, 0, 1.0])), np.outer([0.1, 0.5, 0], np.ones(3)))
+
+
+def test_a_short_table_cuts_no_other(written):
+    paths = [written(xfoil("XFOIL", f"{k} e 6", TABLE[:3] if k == 3 else TABLE)) for k in (1, 2, 3)]
+    with pytest.warns(UserWarning, match=r"2.dat has a table from -10° to 8.5° only"):
+        polar = jv.read_polar(paths)
+    np.testing.assert_allclose([each(np.radians(15), 2e6).lift for each in (polar, polar.extended())], 1.25)
+    with pytest.warns(jv.ResolutionWarning, match="angle is beyond"):
+        polar(np.radians(15), 2.5e6)
+
+
+def test_tables_with_other_angles_keep_their_curves_and_compile_nothing(written, caplog):
+    other = np.c_[[-10, -3, 4, 11, 15], np.ones((5, 3)) / 10]
+    paths = [written(xfoil("XFOIL")), written(xfoil("XFOIL", "3 e 6", other))]
+    with jax.log_compiles():
+        polar = jv.read_polar(paths)
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(np.degrees(polar.angle), [-10, -3, 0, 4, 8.5, 11, 15])
+    np.testing.assert_allclose(polar.lift[0], jv.read_polar(paths[0])(polar.angle).lift, atol=1e-14)
 
 
 def test_small_angles_without_a_unit_are_asked_about(written):
@@ -120,6 +261,20 @@ def test_a_full_turn_in_radians_needs_no_unit(written):
         (rows(separator=",").replace("8.5000", "#DIV/0!"), "line 3.*not a row of numbers"),
         (rows() + "nan 1.2 0.1 0\n", "line 5.*not a row of numbers"),
         ("1 0\n0.5 0.06\n0 0\n0.5 -0.06\n1 0\n", "read_airfoil"),
+        ("alpha,cl,cd,cm,foil\n#N/A,0,0.1,0,A b\n" + rows(separator=",").replace("\n", ",A b\n"), "line 2.*not a row"),
+        ("foil,alpha,cl,cd,cm\nA 1,-20,0,0.1,#REF!\n" + named("A 1,", rows(separator=",")), "line 2.*not a row"),
+        ("4 NumAlf\nn/a -0.9 0.05 0\n" + rows(), "line 2.*not a row of numbers"),
+        (rows().replace("0.0300", "3%"), "line 1.*not a row of numbers"),
+        (FLAPS.replace("2 NumTabs", "3 NumTabs"), "declares 3 tables, but has 2"),
+        (hawc2(TABLE, TABLE).partition("2 4 24")[0], "declares 2 tables, but has 1"),
+        (qblade("1E+05  1E+06", TABLE), "declares 2 tables, but has 1"),
+        (older_abreast("1 2 In millions", TABLE, TABLE[:, :3]), "cl, cd and perhaps cm of 2 tables"),
+        (
+            "MADE UP".ljust(30)
+            + "020202020202\n"
+            + "         0.000  0.500\n  -5.00 -0.500 -0.600\n   5.00  0.500  0.600\n" * 3,
+            "is a C81 table",
+        ),
     ],
 )
 def test_a_faulty_polar_is_refused(text, message, written):

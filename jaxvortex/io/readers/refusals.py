@@ -1,12 +1,15 @@
 """What the readers refuse: formats that are not read, and columns that a state cannot hold."""
 
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from jaxvortex.base import inputs
-from jaxvortex.io.text import CONVERT, TextError, quoted
+from jaxvortex.io.atomic import AnyPath
+from jaxvortex.io.text import CONVERT, Advice, TextError, naming, quoted, read_text
 
 UNKNOWN = f"If the file is in a format that is not read here, {CONVERT}."
 DAMAGED = "The file is cut short or damaged, so get a whole copy or export it again."
@@ -24,11 +27,33 @@ _MARKS = {
     "Gmsh": r"\s*+\$MeshFormat",
     "Geomview other than one plain VECT": _GEOMVIEW,
 }
+_WEAK_MARKS = {
+    "a C81 table": r"(?:#.*+\n)*+(?:.{29} |[A-Za-z].{0,29})(?:[ \d]\d){6}[ \t]*+\n {7}",
+    "windIO's YAML": r"(?s)(?:.*\n)?(?:airfoils|components):",
+    "a file of QBlade other than a polar": r"-++QBlade (?!Multi RE)",
+    "a structural file of OpenFAST": r"(?i)[- ]++(?:Elasto|Beam)Dyn",
+}
+"""Formats that no reader could take for its own. So their marks are only looked for to explain a failure."""
 
 
-def refuse_other_formats(text: str) -> None:
+@contextmanager
+def reading(path: AnyPath, advice: Advice) -> Iterator[tuple[str, list[TextError]]]:
+    """Give a file's text, and a list for what could be read but perhaps not as meant. Each doubt becomes a warning."""
+    doubts: list[TextError] = []
+    with naming(path, advice):
+        text = read_text(path)
+        try:
+            yield text, doubts
+        except TextError:
+            refuse_other_formats(text, _MARKS | _WEAK_MARKS)
+            raise
+    for doubt in doubts:
+        warnings.warn(f"{path}{doubt}", stacklevel=4)
+
+
+def refuse_other_formats(text: str, marks: dict[str, str] = _MARKS) -> None:
     """Raise for a format whose rows of numbers could pass for a table of points, with the links lost."""
-    for name, mark in _MARKS.items():
+    for name, mark in marks.items():
         if re.match(mark, text[:_SEARCHED]):
             raise TextError(None, f"is {name}, which is not read. Open it in a program that can, and {CONVERT}.")
 

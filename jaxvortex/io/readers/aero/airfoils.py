@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvortex.io.atomic import AnyPath
-from jaxvortex.io.text import Advice, Line, TextError, lines_of, naming, quoted, read_text
+from jaxvortex.io.readers.refusals import reading
+from jaxvortex.io.readers.tables.loose import Headings, Row, rows_of
+from jaxvortex.io.text import LONGEST_LINE, Advice, TextError, quoted
 
 SLACK = 0.01
 """The share of the chord by which a side may turn back. A side may end short of the other by twice as much."""
@@ -20,6 +22,19 @@ _ADVICE = Advice(
     convert="export the outline as text, with x and y on each line",
     too_large="Give a file with the outline of one airfoil.",
 )
+LAYOUTS = (
+    "List the points from the trailing edge around the nose and back (Selig's layout), or each side from the nose "
+    "(Lednicer's)."
+)
+_AXES = {axis: (axis, f"{axis}c") for axis in "xyz"}
+_WORD = re.compile(r"\b(?!nan\b|inf\b)[^\W\d_]{2}", re.IGNORECASE)
+_FEWEST_POINTS = 5
+
+
+class Outline(NamedTuple):
+    lines: np.ndarray
+    """The line of the file that each point is on."""
+    points: np.ndarray
 
 
 def read_airfoil(path: AnyPath) -> Callable[[np.ndarray], np.ndarray]:
@@ -29,8 +44,8 @@ def read_airfoil(path: AnyPath) -> Callable[[np.ndarray], np.ndarray]:
     taken for the chord, so that angles count from there. The result is a function from distances along the chord to
     heights, both in chords, which lies halfway between the two sides.
     """
-    with naming(path, _ADVICE):
-        lines, points = read_outline(read_text(path))
+    with reading(path, _ADVICE) as (text, _):
+        lines, points = _outline_in(text)
         sides = _sides(lines, points)
     nose = points[points[:, 0].argmin()]
     x, height = _mean_line([(side - nose) / np.ptp(points[:, 0]) for side in sides])
@@ -81,113 +96,76 @@ def _without_base(side: np.ndarray) -> np.ndarray:
     return side[: np.flatnonzero(~on_base)[-1] + 2]
 
 
-LAYOUTS = (
-    "List the points from the trailing edge around the nose and back (Selig's layout), or each side from the nose "
-    "(Lednicer's)."
-)
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]{3,8}[!?])|!|//")  # A spreadsheet's #N/A is a broken value.
-_AERODYN_COUNT = re.compile(r"""["'\s]*+(@.*?|\d{1,9})["'\s,;|]+NumCoords\b""", re.IGNORECASE)
-_OPENVSP_COUNT = re.compile(r"""["'\s]*+(\d{1,9})(?:\.0*)?["'\s,;|]*+(?:[a-z(#!/].*)?""", re.IGNORECASE)
-_WORD = re.compile(r"\b(?!nan\b|inf\b)[^\W\d_]{2}", re.IGNORECASE)
-_LACKS_X = re.compile(
-    r"\s*(?:[+-]?(?:nan|inf|n/a|#[^\s;,]+)[\s;,|]+|[;,|]\s*)[+-]?\d*[.,]?\d+(?:e[+-]?\d+)?\s*", re.IGNORECASE
-)
-_FEWEST_POINTS = 5
+def _outline_in(text: str) -> Outline:
+    rows = rows_of(text, LONGEST_LINE)
+    content = [row for row in rows if row.cells]
+    return _aerodyn(content) or _openvsp(content) or _without_counts(_outline(_in_plane(_by_header(rows))))
 
 
-class Outline(NamedTuple):
-    lines: np.ndarray
-    """The line of the file that each point is on."""
-    points: np.ndarray
+def _filled(row: Row) -> Row:
+    """The row without its empty cells, as a spreadsheet has them beside a table."""
+    return Row.of(row.line, row.text, [cell for cell in row.cells if cell]) if "" in row.cells else row
 
 
-class _Row(NamedTuple):
-    line: Line
-    values: list[float] | None
-    """None if the line holds anything but numbers."""
-
-    @property
-    def is_point(self) -> bool:
-        return self.values is not None and len(self.values) == 2
+def _is_point(row: Row) -> bool:
+    return _filled(row).is_numeric and len(_filled(row).numbers) == 2
 
 
-def read_outline(text: str) -> Outline:
-    rows = [_Row(line, _numbers(cells)) for line in lines_of(text) if (cells := _cells(line))]
-    return _aerodyn(rows) or _openvsp(rows) or _without_counts(_outline(_in_plane(_by_header(rows))))
+def _by_header(rows: list[Row]) -> list[Row]:
+    """The rows that are not comments. Beneath a header that names x and y, take x, y and any z, in that order."""
+    for k, row in enumerate(itertools.takewhile(lambda row: not _is_point(row), rows[:100])):
+        header = Headings.of(row, _AXES)
+        roles = [role for name, role in zip(header.names, header.roles, strict=True) if name]
+        if roles.count("x") == roles.count("y") == 1:
+            picks = [roles.index(axis) for axis in _AXES if axis in roles]
+            rows = [_picked(below, picks, len(roles)) for below in rows[k + 1 :]]
+            break
+    return [row for row in rows if row.cells]
 
 
-def _cells(line: Line) -> list[str]:
-    text = re.sub("[\"']", "", _uncommented(line)).strip().strip(";,| \t")
-    # A comma is a decimal mark if something else separates the numbers.
-    is_decimal = "." not in text and re.search(r"[^,\s][\s;|]+[^,\s]", text)
-    return re.split(r"[\s;,|]+", text.replace(",", ".") if is_decimal else text) if text else []
+def _picked(row: Row, picks: list[int], width: int) -> Row:
+    cells = _filled(row).cells
+    return Row.of(row.line, row.text, [cells[k] for k in picks]) if len(cells) == width else row
 
 
-def _uncommented(line: Line) -> str:
-    return _COMMENT.split(line.text, maxsplit=1)[0]
-
-
-def _numbers(cells: list[str]) -> list[float] | None:
-    return [float(re.sub("[dD]", "e", cell)) for cell in cells] if all(map(_NUMBER.fullmatch, cells)) else None
-
-
-def _by_header(rows: list[_Row]) -> list[_Row]:
-    """Beneath a header that names x and y, take the columns x, y and any z, in that order."""
-    for k, row in enumerate(itertools.takewhile(lambda row: not row.is_point, rows[:100])):
-        cells = re.split(r"[;,|\t]" if re.search(r"[;,|\t]", row.line.text) else " ", row.line.text.lower())
-        names = [re.sub(r"/c\b|[(\[].*|\W", "", cell) for cell in cells]
-        names = list(filter(None, names))
-        if names.count("x") == names.count("y") == 1:
-            picks = [names.index(axis) for axis in "xyz" if axis in names]
-            return rows[: k + 1] + [_picked(below, picks, len(names)) for below in rows[k + 1 :]]
-    return rows
-
-
-def _picked(row: _Row, picks: list[int], width: int) -> _Row:
-    cells = _cells(row.line)
-    return _Row(row.line, _numbers([cells[k] for k in picks])) if len(cells) == width else row
-
-
-def _in_plane(rows: list[_Row]) -> list[_Row]:
+def _in_plane(rows: list[Row]) -> list[Row]:
     """CAD programs list an outline in three columns. Drop the column that is constant."""
-    triples = np.array([row.values for row in rows if row.values and len(row.values) == 3])
-    if len(triples) < _FEWEST_POINTS or any(row.is_point for row in rows):
+    triples = np.array([row.numbers for row in map(_filled, rows) if row.is_numeric and len(row.numbers) == 3])
+    if len(triples) < _FEWEST_POINTS or any(map(_is_point, rows)):
         return rows
-    if len(constant := np.flatnonzero((triples == triples[0]).all(axis=0))) != 1:
-        return rows
-    return [
-        _Row(line, np.delete(values, constant).tolist() if values and len(values) == 3 else values)
-        for line, values in rows
-    ]
+    varying = np.flatnonzero((triples != triples[0]).any(axis=0)).tolist()
+    return [_picked(row, varying, 3) if _filled(row).is_numeric else row for row in rows] if len(varying) == 2 else rows
 
 
-def _outline(rows: list[_Row]) -> Outline:
+def _outline(rows: list[Row]) -> Outline:
     """Collect the lines of two numbers. Other text may come before and after them, but not between."""
-    found = [k for k, row in enumerate(rows) if row.is_point]
+    found = [k for k, row in enumerate(rows) if _is_point(row)]
     if len(found) < _FEWEST_POINTS:
         raise TextError(None, f"has {len(found)} lines of two numbers, too few for an airfoil's outline. {LAYOUTS}")
-    points, end = np.array([rows[k].values for k in found]), found[-1] + 1
-    end += end < len(rows) and _is_broken_point(rows[end].line, points)
-    start = found[0] - bool(found[0] and _LACKS_X.fullmatch(rows[found[0] - 1].line.text))
+    points, start, end = np.array([_filled(rows[k]).numbers for k in found]), found[0], found[-1] + 1
+    start -= start > 0 and _lacks_x(rows[start - 1])
+    end += end < len(rows) and _is_broken_point(rows[end], points)
     for row in rows[start:end]:
-        if not row.is_point or not np.isfinite(np.array(row.values)).all():
-            problem = f"{quoted(row.line.text.strip())} is not a point."
-            raise TextError(row.line.number, f"{problem} Give x and y, and no more.")
-    return Outline(np.array([rows[k].line.number for k in found]), points)
+        if not _is_point(row) or not np.isfinite(_filled(row).numbers).all():
+            raise TextError(row.line, f"{quoted(row.text.strip())} is not a point. Give x and y, and no more.")
+    return Outline(np.array([rows[k].line for k in found]), points)
 
 
-def _is_broken_point(line: Line, points: np.ndarray) -> bool:
+def _lacks_x(row: Row) -> bool:
+    return (
+        len(row.cells) == 2 and row.numeric_cells == 1 and bool(re.fullmatch(r"[+-]?(nan|inf|n/a|#.+)?", row.cells[0]))
+    )
+
+
+def _is_broken_point(row: Row, points: np.ndarray) -> bool:
     """Whether the line after the points starts with an x on the chord. A note has words, or no such x."""
-    first = _NUMBER.fullmatch(re.split(r"[\s;,|]", line.text.strip())[0])
-    if not first or _WORD.search(line.text):
-        return False
     x = points[1:, 0]  # The first row may hold counts.
-    return bool(x.min() - 0.1 * np.ptp(x) <= float(re.sub("[dD]", "e", first[0])) <= x.max() + 0.1 * np.ptp(x))
+    is_on_chord = bool(row.numbers) and x.min() - 0.1 * np.ptp(x) <= row.numbers[0] <= x.max() + 0.1 * np.ptp(x)
+    return bool(is_on_chord) and not _WORD.search(row.text)
 
 
-def _wrong_count(line: int, announced: int, found: int) -> TextError:
-    problem = f"it announces {announced} points, but {found} follow."
+def _wrong_count(line: int, announced: float, found: int) -> TextError:
+    problem = f"it announces {announced:g} points, but {found} follow."
     return TextError(line, f"{problem} {'Is the file cut short? ' * (found < announced)}Correct the count.")
 
 
@@ -198,38 +176,37 @@ def _without_counts(outline: Outline) -> Outline:
     if (counts < 2).any() or (counts % 1).any() or (counts.min() <= np.abs(points[1:]).max() and counts.sum() != found):
         return outline
     if counts.sum() != found:
-        raise _wrong_count(lines[0], int(counts.sum()), found)
+        raise _wrong_count(lines[0], float(counts.sum()), found)
     return Outline(lines[1:], points[1:])
 
 
-def _aerodyn(rows: list[_Row]) -> Outline | None:
+def _aerodyn(rows: list[Row]) -> Outline | None:
     """NumCoords counts a reference point, which is not on the outline, and the outline. Polar tables may follow."""
-    for k, (line, _) in enumerate(rows):
-        if not (count := _AERODYN_COUNT.match(line.text)):
+    for k, row in enumerate(rows):
+        if name := re.match(r"""(?i)["'\s]*+@["']*+(.*?)["'\s,;|]++NumCoords\b""", row.text):
+            raise TextError(row.line, f"this polar's outline is in the file {quoted(name[1])}. Read that file.")
+        if (count := _filled(row).value_of("numcoords")) is None:
             continue
-        if count[1].startswith("@"):
-            name = count[1][1:].strip("\"' ")
-            raise TextError(line.number, f"this polar's outline is in the file {quoted(name)}. Read that file.")
-        if not int(count[1]):
-            raise TextError(line.number, "NumCoords is 0, so this polar has no outline. Give a file of coordinates.")
-        block = list(itertools.takewhile(lambda row: not _WORD.search(_uncommented(row.line)), rows[k + 1 :]))
-        lines, points = _outline(block)
-        if len(points) < int(count[1]):
-            raise _wrong_count(line.number, int(count[1]), len(points))
+        if not count:
+            raise TextError(row.line, "NumCoords is 0, so this polar has no outline. Give a file of coordinates.")
+        block = itertools.takewhile(lambda row: not _WORD.search(" ".join(row.cells)), rows[k + 1 :])
+        lines, points = _outline(list(block))
+        if len(points) < count:
+            raise _wrong_count(row.line, count, len(points))
         return Outline(lines[1:], points[1:])
     return None
 
 
-def _openvsp(rows: list[_Row]) -> Outline | None:
+def _openvsp(rows: list[Row]) -> Outline | None:
     """After a title and a name come a flag and each side's count. If the flag is 1, only the upper side is listed."""
-    if not any(re.search("airfoil file|sym flag", row.line.text, re.IGNORECASE) for row in rows[:8]):
+    if not any(re.search("airfoil file|sym flag", row.text, re.IGNORECASE) for row in rows[:8]):
         return None
-    counts = [int(match[1]) if (match := _OPENVSP_COUNT.fullmatch(row.line.text)) else None for row in rows[:10]]
+    counts = [row.numbers[0] if len(row.numbers) == 1 else -1 for row in map(_filled, rows[:10])]
     for k, flag in enumerate(counts):
         sizes = counts[k + 1 : k + (2 if flag else 3)]
-        if flag in (0, 1) and sizes and all(size and size > 1 for size in sizes):
+        if flag in (0, 1) and sizes and min(sizes) > 1:
             lines, points = _outline(rows[k + 1 + len(sizes) :])
-            if len(points) != (announced := sum(size or 0 for size in sizes)):
-                raise _wrong_count(rows[k + 1].line.number, announced, len(points))
+            if len(points) != sum(sizes):
+                raise _wrong_count(rows[k + 1].line, sum(sizes), len(points))
             return Outline(np.tile(lines, 2), np.vstack([points, points * (1, -1)])) if flag else Outline(lines, points)
     return None

@@ -10,13 +10,14 @@ from jaxtyping import Float, Int
 
 from jaxvortex.base import inputs
 from jaxvortex.io.atomic import AnyPath
-from jaxvortex.io.readers.tables.loose import NUMBER, Row, counted_rows, named_columns, rows_of, table_of, without_notes
-from jaxvortex.io.text import Advice, TextError, naming, read_text
+from jaxvortex.io.readers.refusals import reading
+from jaxvortex.io.readers.tables.loose import Row, counted_rows, last_header, rows_of, table_of, without_notes
+from jaxvortex.io.text import Advice, TextError
 
 AERODYN = {name: (name,) for name in ("blspn", "blcrvac", "blswpac", "blcrvang", "bltwist", "blchord", "blafid")}
 UIUC = {"radius": ("rr",), "chord": ("cr",), "twist": ("beta", "twist", "β")}
 LAYOUTS = "Give AeroDyn's blade file, or a table with the heading r/R c/R beta."
-_ADVICE = Advice("export it as text, with the heading r/R c/R beta", "Give the table of one blade.")
+_ADVICE = Advice("export the blade for AeroDyn, or as text headed r/R c/R beta", "Give the table of one blade.")
 
 
 class _Sections(NamedTuple):
@@ -70,11 +71,10 @@ def read_blade(path: AnyPath, *, hub_radius: float | None = None, tip_radius: fl
         hub_radius: For AeroDyn, whose span counts from the root: the distance of that root from the axis.
         tip_radius: For UIUC, whose lengths are shares of it: half the propeller's diameter.
     """
-    with naming(path, _ADVICE):
-        rows = rows_of(read_text(path))
-        counts = [k for k, row in enumerate(rows) if row.numbers and row.words[:1] == ["numblnds"]]
-        if counts:
-            lines, blade = _aerodyn(*counted_rows(rows, counts[0]), _length("hub_radius", hub_radius, tip_radius))
+    with reading(path, _ADVICE) as (text, doubts):
+        rows = rows_of(text)
+        if counts := [(rows[k:], n) for k, row in enumerate(rows) if (n := row.value_of("numblnds")) is not None]:
+            lines, blade = _aerodyn(*counted_rows(*counts[0], doubts), _length("hub_radius", hub_radius, tip_radius))
         else:
             lines, blade = _uiuc(without_notes(rows, UIUC), hub_radius, tip_radius)
         for k in np.flatnonzero(np.diff(blade.radius) <= 0)[:1]:
@@ -95,7 +95,10 @@ def _length(name: str, wanted: float | None, other: float | None) -> float:
 
 def _aerodyn(above: list[Row], rows: list[Row], hub_radius: float) -> tuple[list[Row], BladeTable]:
     values = table_of(rows, 2)
-    columns = named_columns(above, AERODYN)[1] or dict(zip(AERODYN, range(len(AERODYN)), strict=True))
+    header = last_header(above, AERODYN)
+    columns = header.columns if header else {name: k for k, name in enumerate(AERODYN)}
+    if len(rows) < 2:
+        raise TextError(rows[0].line, "this is the only section. Give two or more.")
     if max(columns.get(name, np.inf) for name in ("blspn", "bltwist", "blchord", "blafid")) >= values.shape[1]:
         raise TextError(rows[0].line, f"the columns BlSpn, BlTwist, BlChord and BlAFID are not all here. {LAYOUTS}")
     span, twist, chord, airfoil = (values[:, columns[name]] for name in ("blspn", "bltwist", "blchord", "blafid"))
@@ -108,22 +111,21 @@ def _aerodyn(above: list[Row], rows: list[Row], hub_radius: float) -> tuple[list
 
 def _uiuc(rows: list[Row], hub_radius: float | None, tip_radius: float | None) -> tuple[list[Row], BladeTable]:
     start = next((k for k, row in enumerate(rows) if len(row.numbers) >= 3), len(rows))
-    header, columns = named_columns(rows[:start], UIUC)
+    header = last_header(rows[:start], UIUC)
     end = max((k + 1 for k, row in enumerate(rows) if row.is_numeric), default=0)
     end += any(row.is_damaged_like(rows[end - 1]) for row in rows[end : end + 1])
-    below = rows[rows.index(header) + 1 : end] if header else []
-    table = [row for row in below if row.numbers or any(re.fullmatch(NUMBER, word) for word in row.words)]
-    if header is None or len(columns) < 3 or len(table) < 2:
+    below = rows[rows.index(header.row) + 1 : end] if header else []
+    table = [row for row in below if row.numeric_cells]
+    if header is None or len(columns := header.columns) < 3 or len(table) < 2:
         raise TextError(None, f"has no table of a blade. {LAYOUTS}")
     values = table_of(table, max(columns.values()) + 1)
     radius, chord, twist = (values[:, columns[name]] for name in UIUC)
-    is_in_radians = re.search(
-        r"(?<![a-z])rad(?:ians?)?\b", "\n".join(row.text for row in rows[rows.index(header) : start])
-    )
+    stated = "\n".join(row.text.lower() for row in rows[rows.index(header.row) : start])
+    is_in_radians = re.search(r"(?<![a-z])rad(?:ians?)?\b", stated)
     if radius.max() > 1.01:
         raise TextError(None, f"has r/R up to {radius.max():g}. Give radii and chords as shares of the tip's radius.")
-    if not is_in_radians and 0 < np.abs(twist).max() < np.pi / 2 and "deg" not in header.text:
-        raise TextError(header.line, "the angles may be degrees or radians. Name the column beta(deg) or beta(rad).")
+    if not is_in_radians and 0 < np.abs(twist).max() < np.pi / 2 and "deg" not in stated:
+        raise TextError(header.row.line, "the twist may be in degrees or radians. Name it beta(deg) or beta(rad).")
     size = _length("tip_radius", tip_radius, hub_radius)
     twist = twist if is_in_radians else np.radians(twist)
     return table, BladeTable(size * radius, size * chord, twist, np.zeros(len(table), int))

@@ -1,22 +1,13 @@
-"""The tables in a polar's file: AeroDyn's of both generations, XFOIL's, XFLR5's and plain ones."""
+"""The tables in a polar's file: AeroDyn's of both generations, HAWC2's, QBlade's, XFOIL's, XFLR5's and plain ones."""
 
 import re
-import warnings
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxvortex.io.readers.tables.loose import (
-    NUMBER,
-    Row,
-    counted_rows,
-    headings,
-    named_columns,
-    rows_of,
-    table_of,
-    without_notes,
-)
+from jaxvortex.io.readers.tables.cells import number
+from jaxvortex.io.readers.tables.loose import Headings, Row, counted_rows, header_of, rows_of, table_of, without_notes
 from jaxvortex.io.text import TextError, quoted
 
 NAMES = {
@@ -27,6 +18,7 @@ NAMES = {
     "reynolds": ("re", "reynolds", "reynoldsnumber"),
 }
 REQUIRED = "angle", "lift", "drag"
+USUAL_ORDER = *REQUIRED, "moment"
 LAYOUT = "Give a table with the angle of attack, cl, cd and perhaps cm on each line."
 _REYNOLDS = (
     r'\b(?:re|reynolds(?:[ ,;\t]number)?)[\s"]*[=:,;\t][\s,;"]*(\d[\d.,]*+)'
@@ -41,152 +33,242 @@ class Table(NamedTuple):
     reynolds: float | None
     unit: str | None
     """Either "degrees" or "radians", if the file or its format says."""
+    variant: str = ""
+    """What else the file says to tell its tables apart, such as an airfoil's name or a flap's setting."""
+    is_spare: bool = False
+    """Whether the table follows all those that the file declares."""
 
 
-def read_tables(text: str) -> list[Table]:
+def read_tables(text: str, doubts: list[TextError]) -> list[Table]:
     rows = rows_of(text)
-    if any(_key(row) == "numalf" for row in rows):
-        return _aerodyn(rows)
-    if any(row.numbers and "number of airfoil tables" in " ".join(row.words) for row in rows[:6]):
-        return _older_aerodyn(rows)
-    return _plain(without_notes(rows, NAMES))
+    if any(row.value_of("numalf") is not None for row in rows):
+        return _aerodyn(rows, doubts)
+    for k, row in enumerate(rows[:6]):
+        if row.numbers and "number of airfoil tables" in " ".join(row.words):
+            return _older_aerodyn(row, rows[k + 1 :], doubts)
+    content = [row for row in rows if row.cells]
+    return _hawc2(content) if _is_hawc2(content) else _plain(without_notes(rows, NAMES), doubts)
 
 
-def _key(row: Row) -> str | None:
-    return row.words[0] if row.numbers and row.words else None
-
-
-def _aerodyn(rows: list[Row]) -> list[Table]:
-    tables, reynolds, declared = [], None, None
+def _aerodyn(rows: list[Row], doubts: list[TextError]) -> list[Table]:
+    tables: list[Table] = []
+    settings: dict[str, float] = {}
     for k, row in enumerate(rows):
-        if _key(row) == "numtabs":
-            declared = row
-        elif _key(row) == "re":
-            reynolds = 1e6 * row.numbers[0] or None
-        elif _key(row) == "numalf":
-            tables += _tables(*counted_rows(rows, k), reynolds, "degrees")
-    return _all_of(tables, declared)
+        keys = ("numtabs", "re", "userprop", "ctrl")
+        settings |= {key: value for key in keys if (value := row.value_of(key)) is not None}
+        if (count := row.value_of("numalf")) is not None:
+            reynolds, control = 1e6 * settings.get("re", 0), settings.get("userprop", settings.get("ctrl", 0))
+            for table in _tables(*counted_rows(rows[k:], count, doubts), reynolds, "degrees", doubts, is_aerodyn=True):
+                if count == 1:  # The coefficients hold at every angle.
+                    values = np.array([[angle, *table.values[0, 1:]] for angle in (-180, 180)])
+                    table = table._replace(lines=table.lines.repeat(2), values=values)
+                is_spare = 0 < settings.get("numtabs", 0) <= len(tables)
+                tables.append(table._replace(variant=f"UserProp {control:g}", is_spare=is_spare))
+    return _all_of(tables, max(settings.get("numtabs", 0), len(tables)))
 
 
-def _older_aerodyn(rows: list[Row]) -> list[Table]:
-    start = next(k for k, row in enumerate(rows) if row.numbers and "tables" in row.words)
+def _older_aerodyn(declared: Row, rows: list[Row], doubts: list[TextError]) -> list[Table]:
+    """The tables follow each other, or stand side by side under lines that have one value for each."""
+    count = int(declared.numbers[0])
+    abreast = count if rows and count > 1 and len(rows[0].numbers) == count else 1
     tables = []
-    for above, table in _runs(rows[start + 1 :]):
-        first = next((row for row in above if row.numbers), None)
-        reynolds = 1e6 * first.numbers[0] if first is not None and "million" in first.text else None
-        tables += _tables([], table, reynolds or None, "degrees")
-    return _all_of(tables, rows[start])
+    for above, run in _runs(rows, doubts, least_width=2 * abreast + 1):
+        settings = [row for row in above if row.numbers]
+        millions = settings[0].numbers if settings and "million" in settings[0].text.lower() else [0] * abreast
+        if abreast == 1:
+            control = "".join(f"control {row.numbers[0]:g}" for row in settings[1:2] if "control" in row.words)
+            (table,) = _tables([], run, 1e6 * millions[0], "degrees", doubts, is_aerodyn=True)
+            tables.append(table._replace(variant=control))
+            continue
+        values = table_of(run, 3)
+        if values.shape[1] - 1 not in (2 * count, 3 * count):
+            raise TextError(run[0].line, f"this is not the angle, and cl, cd and perhaps cm of {count} tables.")
+        for million, places in zip(millions, np.arange(1, values.shape[1]).reshape(count, -1), strict=False):
+            columns = dict(zip(USUAL_ORDER, [0, *places], strict=False))
+            tables.append(_table(run, columns, 1e6 * million, "degrees"))
+    return _all_of(tables, count)
 
 
-def _all_of(tables: list[Table], declared: Row | None) -> list[Table]:
-    if declared is not None and declared.numbers[0] != len(tables):
-        raise TextError(
-            declared.line,
-            f"it declares {declared.numbers[0]:g} tables, but there are {len(tables)}. Give each its own rows, whole.",
-        )
+def _is_hawc2(rows: list[Row]) -> bool:
+    """The number of sets, the number of airfoils in a set, and then airfoil 1 with its count of rows and thickness."""
+    sets, airfoils, first, row = [*(row.numbers for row in rows[:4]), [], [], [], []][:4]
+    return bool(sets) and len(airfoils) == 1 and min(len(first), len(row)) >= 3 and first[0] == 1 and first[1] >= 2
+
+
+def _hawc2(rows: list[Row]) -> list[Table]:
+    tables, at, sizes = [], 1, []
+    while at < len(rows) and (head := rows[at].numbers):
+        if len(head) < 3:
+            sizes.append(head[0])
+            at += 1
+            continue
+        run = counted_rows(rows[at:], head[1], [])[1]
+        columns = dict(zip(USUAL_ORDER, range(table_of(run, 3).shape[1]), strict=False))
+        variant = f"HAWC2's airfoil {head[0]:g} of set {len(sizes)}, {head[2]:g}% thick"
+        tables.append(_table(run, columns, _reynolds([rows[at]]), "degrees")._replace(variant=variant))
+        at = rows.index(run[-1]) + 1
+    return _all_of(tables, sum(sizes))
+
+
+def _all_of(tables: list[Table], declared: float) -> list[Table]:
+    if declared != len(tables) or not tables:
+        raise TextError(None, f"declares {declared:g} tables, but has {len(tables)}. Give each its own rows, whole.")
     return tables
 
 
-def _plain(rows: list[Row]) -> list[Table]:
-    if not (runs := _runs(rows)):
+def _plain(rows: list[Row], doubts: list[TextError]) -> list[Table]:
+    if not (runs := _runs(rows, doubts)):
         raise TextError(None, f"has no rows of three numbers. {LAYOUT} An outline is read by jv.read_airfoil.")
     tables: list[Table] = []
-    for above, table in runs:
-        if tables and _reynolds(above) is None:
+    headers: list[Row] = []
+    for above, run in runs:
+        own_headers = [row for row in above if header_of(row, NAMES)]
+        if tables and _reynolds(above) is None and not own_headers:
             raise TextError(
                 above[0].line,
                 f"{quoted(above[0].text.strip())} interrupts the table. Mend it, or keep one airfoil to a file.",
             )
-        is_xfoil = any(re.search("xfoil|xflr5|calculated polar", row.text) for row in above)
-        tables += _tables(above, table, _reynolds(above), "degrees" if is_xfoil else None)
+        text = "\n".join(row.text.lower() for row in above)
+        unit = "degrees" if re.search("xfoil|xflr5|calculated polar|qblade multi", text) else None
+        found = _tables(headers + above, run, _reynolds(above), unit, doubts)  # A header serves until there is another.
+        if "qblade" in text and (listed := [row for row in above if row.cells[:1] == ["reynolds"]]):
+            numbers = Row.of(0, "", listed[-1].cells[1:]).numbers
+            pairs = zip(_all_of(found, len(numbers)), numbers, strict=True)
+            found = [table._replace(reynolds=reynolds or None) for table, reynolds in pairs]
+        name = re.search(r"calculated polar for:[ \t,;]*(.*[^\s,;])", text)
+        tables += [table._replace(variant=f"airfoil {quoted(name[1])}") if name else table for table in found]
+        headers = own_headers or headers
     return tables
 
 
-def _runs(rows: list[Row]) -> list[tuple[list[Row], list[Row]]]:
+def _runs(rows: list[Row], doubts: list[TextError], least_width: int = 3) -> list[tuple[list[Row], list[Row]]]:
     """Each run of rows of numbers, with the text above it. A run keeps its faulty rows, so that they are reported."""
     kinds, is_in_table = [], False
     for k, row in enumerate(rows):
-        is_damaged = any(map(row.is_damaged_like, rows[max(k - 1, 0) : k + 2]))
+        is_damaged = any(row.is_damaged_like(r) for r in rows[max(k - 1, 0) : k + 2] if len(r.numbers) >= least_width)
         is_faulty = bool(row.numbers) and not any(re.match(r"(?!nan|inf)[a-z]{3}", word) for word in row.words)
-        is_in_table = (row.is_numeric and len(row.numbers) >= 3) or (is_in_table and (is_faulty or row.is_comment))
+        is_sound = row.is_numeric and len(row.numbers) >= least_width
+        is_in_table = is_sound or (is_in_table and (is_faulty or not row.cells))
         kinds.append(is_in_table or is_damaged)
     runs: list[tuple[list[Row], list[Row]]] = []
     above: list[Row] = []
     for is_table, group in groupby(zip(kinds, rows, strict=True), lambda pair: pair[0]):
         found = [row for _, row in group]
         if is_table:
-            runs.append((above, [row for row in found if not row.is_comment]))
+            runs.append((above, [row for row in found if row.cells]))
+        elif runs:
+            doubts += _left_out(found[:1])
         above = found
     return runs
 
 
+def _left_out(rows: list[Row]) -> list[TextError]:
+    """A warning for each line beside a table that is taken for text, but may be what is left of a row."""
+    problem = "is not a whole row of numbers, so it is left out. Mend it, or delete it."
+    return [
+        TextError(row.line, f"{quoted(row.text.strip())} {problem}")
+        for row in rows
+        if (row.numbers or row.numeric_cells >= 2) and len(row.cells) > 1
+        if not re.search(r"\b(?:re|reynolds|mach|table)\b", row.text, re.IGNORECASE)
+    ]
+
+
 def _reynolds(above: list[Row]) -> float | None:
-    text = "\n".join(row.text for row in above)
+    text = "\n".join(row.text.lower() for row in above)
     if re.search(r"reynolds number +~", text):  # XFOIL can vary it with the lift.
         return None
     if found := re.search(_REYNOLDS, text):
         digits = found[1].rstrip(",")
-        digits = digits.replace(",", "" if re.fullmatch(r"[1-9]\d*(,\d{3})+", digits) and not found[2] else ".")
-        if re.fullmatch(NUMBER, digits):
-            return float(digits) * 10 ** (int(found[2] or 0) + 6 * bool(found[3])) or None
+        is_grouped = re.fullmatch(r"[1-9]\d*(,\d{3})+", digits) and not found[2]
+        if (value := number(digits.replace(",", "") if is_grouped else digits)) is not None:
+            return value * 10 ** (int(found[2] or 0) + 6 * bool(found[3])) or None
     # CCBlade.jl has a title, the Reynolds number and the Mach number.
     if len(above) == 3 and all(row.is_numeric and len(row.numbers) == 1 for row in above[1:]):
         return above[1].numbers[0] or None
     return None
 
 
-def _header(above: list[Row], width: int) -> tuple[Row | None, dict[str, int]]:
-    """The line that names the columns, and their places. A line with more words than columns is not counted off."""
-    header, columns = named_columns(above[-3:], NAMES)
-    if header is None or len(headings(header)) <= width:
-        return header, columns
-    if not set(REQUIRED) <= set(columns):  # A title that speaks of the lift, say.
-        return None, {}
-    in_order = {role: k for k, role in enumerate(sorted(columns, key=columns.__getitem__))}
-    if all(in_order[role] == columns[role] for role in REQUIRED):  # The spare words come last.
-        return header, {role: k for role, k in columns.items() if k < width}
-    if len(columns) != width:
-        raise TextError(header.line, f"it has more names than the {width} columns below. Give each column one name.")
-    return header, in_order
-
-
-def _unknown_names(above: list[Row], width: int) -> Row | None:
-    """A line just above the table that has a word for each column, as a header in another language does."""
-    for row in above[-2:]:
-        if len(cells := headings(row)) == width and all(cell and not cell.isdigit() for cell in cells):
-            return row
+def _header(above: list[Row], width: int) -> Headings | None:
+    """The line that names the columns. One that is far above them must fit, and spare words are not counted off."""
+    for distance, row in enumerate(reversed(above)):
+        if not (header := header_of(row, NAMES)):
+            continue
+        columns, is_whole = header.columns, set(REQUIRED) <= set(header.columns)
+        if (is_whole and len(header.names) == width) or (distance < 3 and len(header.names) <= width):
+            return header
+        if distance >= 3 or not is_whole:  # A title that speaks of the lift, say.
+            continue
+        is_first = all(list(columns).index(role) == columns[role] for role in REQUIRED)
+        if is_first or (header.separator and not any(header.roles[width:])):  # The spare words come last.
+            return header._replace(roles=header.roles[:width])
+        if len(columns) != width:
+            raise TextError(row.line, f"it has more names than the {width} columns below. Give each column one name.")
+        return header._replace(roles=list(columns))
     return None
 
 
-def _tables(above: list[Row], rows: list[Row], reynolds: float | None, unit: str | None) -> list[Table]:
-    """One table, or one for each value in a column of Reynolds numbers."""
-    values, lines = table_of(rows, 3), np.array([row.line for row in rows])
-    header, columns = _header(above, values.shape[1])
-    if header is None:
-        columns = dict(zip(NAMES, range(4 if values.shape[1] == 4 else 3), strict=False))
-        if values.shape[1] > 4 and any(row.words for row in above[-2:]):
-            raise TextError(rows[0].line, f"no column of this table is named alpha, cl or cd. {LAYOUT}")
-        if values.shape[1] > 4:
-            warnings.warn(
-                f"the polar has {values.shape[1]} columns without names, so only the first three are read. To read a "
-                "moment too, put a line above them such as: alpha cl cd cdp cm.",
-                stacklevel=6,
-            )
-        elif unit is None and (unknown := _unknown_names(above, values.shape[1])):
-            warnings.warn(
-                f"the polar's columns are headed {quoted(unknown.text.strip())}, and are read as "
-                f"{' '.join(NAMES[role][0] for role in columns)}. Put those names above them, in their true order.",
-                stacklevel=6,
-            )
-    else:
-        if missing := [NAMES[role][0] for role in REQUIRED if role not in columns]:
-            raise TextError(header.line, f"no column is named {' or '.join(missing)}. {LAYOUT}")
-        stated = "\n".join(row.text for row in above if row.line >= header.line)
+def _unnamed_columns(above: list[Row], first: Row, unit: str | None, doubts: list[TextError]) -> dict[str, int]:
+    roles = USUAL_ORDER if (width := len(first.numbers)) == 4 else REQUIRED
+    if width > 4 and any(row.words for row in above[-2:]):
+        raise TextError(first.line, f"no column of this table is named alpha, cl or cd. {LAYOUT}")
+    if width > 4:
+        fix = "To read a moment too, put a line above them such as: alpha cl cd cdp cm."
+        doubts.append(TextError(None, f"has {width} columns without names, so only the first three are read. {fix}"))
+    for row in above[-2:] if unit is None else []:  # A header in another language has a word for each column.
+        if len(names := Headings.of(row, NAMES).names) == width and all(name and not name.isdigit() for name in names):
+            read_as = " ".join(NAMES[role][0] for role in roles)
+            problem = f"the columns are headed {quoted(row.text.strip())}, and are read as {read_as}."
+            doubts.append(TextError(row.line, f"{problem} Put those names above them, in their true order."))
+    return {role: k for k, role in enumerate(roles)}
+
+
+def _named_columns(header: Headings, doubts: list[TextError]) -> list[dict[str, int]]:
+    """The columns of each table. Several tables may stand side by side, and share their angles."""
+    places = {role: [k for k, other in enumerate(header.roles) if other == role] for role in header.columns}
+    if missing := [NAMES[role][0] for role in REQUIRED if role not in places]:
+        raise TextError(header.row.line, f"no column is named {' or '.join(missing)}. {LAYOUT}")
+    count = max(len(places["lift"]), len(places["drag"]))
+    if len(places["angle"]) == 1:
+        places["angle"] *= count
+    if all(len(found) == count for found in places.values()):
+        return [{role: found[k] for role, found in places.items()} for k in range(count)]
+    if count > 1:
+        problem = "some names repeat, but not all, so only the first column of each name is read."
+        doubts.append(TextError(header.row.line, f"{problem} Rename the columns that are not wanted."))
+    return [header.columns]
+
+
+def _tables(
+    above: list[Row],
+    rows: list[Row],
+    reynolds: float | None,
+    unit: str | None,
+    doubts: list[TextError],
+    is_aerodyn: bool = False,
+) -> list[Table]:
+    """A table for each group of columns, and for each value in a column of airfoils or of Reynolds numbers."""
+    width = table_of(rows, 3).shape[1]
+    if header := _header(above, width):
+        groups, beneath = _named_columns(header, doubts), above[above.index(header.row) :]
+        doubts += _left_out(beneath[1:])
         for name, mark in {"degrees": r"(?<![a-z])deg|°", "radians": r"(?<![a-z/])rad(?:ians?)?\b"}.items():
-            unit = name if re.search(mark, stated) else unit
-    roles = "angle", "lift", "drag", "moment"
-    table = np.column_stack([values[:, columns[role]] if role in columns else 0 * values[:, 0] for role in roles])
-    if "reynolds" not in columns:
-        return [Table(lines, table, reynolds, unit)]
-    numbers = values[:, columns["reynolds"]]
-    return [Table(lines[numbers == each], table[numbers == each], float(each) or None, unit) for each in set(numbers)]
+            unit = name if any(re.search(mark, row.text.lower()) for row in beneath) else unit
+    elif is_aerodyn and width == 5:  # The last column is the least pressure coefficient.
+        groups = [{role: k for k, role in enumerate(USUAL_ORDER)}]
+    else:
+        groups = [_unnamed_columns(above, rows[0], unit, doubts)]
+    tables = []
+    for columns in groups:
+        stated = reynolds if len(groups) == 1 else None
+        parts: dict[tuple[str, float | None], list[Row]] = {}
+        for row in rows:
+            key = row.airfoil, row.numbers[columns["reynolds"]] if "reynolds" in columns else stated
+            parts.setdefault(key, []).append(row)
+        tables += [_table(part, columns, key[1], unit) for key, part in parts.items()]
+    return tables
+
+
+def _table(rows: list[Row], columns: dict[str, int], reynolds: float | None, unit: str | None) -> Table:
+    values = np.array([[row.numbers[columns[role]] if role in columns else 0 for role in USUAL_ORDER] for row in rows])
+    variant = rows[0].airfoil and f"airfoil {quoted(rows[0].airfoil)}"
+    return Table(np.array([row.line for row in rows]), values, reynolds or None, unit, variant)

@@ -1,6 +1,5 @@
 """Linked segments from a text file, in whichever format it is."""
 
-import warnings
 from collections.abc import Sequence
 from types import EllipsisType
 from typing import Literal
@@ -12,9 +11,9 @@ from jaxvortex.base.inputs import Numbers
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.readers.curves import filament_lines, makegrid, obj, point_table, vect
 from jaxvortex.io.readers.curves.linking import Curves, Options, connected
-from jaxvortex.io.readers.refusals import checked_column, checked_vectors, missing_column, refuse_other_formats
+from jaxvortex.io.readers.refusals import checked_column, checked_vectors, missing_column, reading, refuse_other_formats
 from jaxvortex.io.readers.tables.headers import AXES, header_from
-from jaxvortex.io.text import Advice, naming, read_text
+from jaxvortex.io.text import Advice
 from jaxvortex.state.segments import NO_LINK, Segments
 
 # Deleting the lines that are not understood would lose what they say, so the advice is always to export again.
@@ -64,16 +63,14 @@ def read_filaments(
     if not isinstance(split_at_jumps, bool | np.bool_ | None):
         raise ValueError(f"split_at_jumps is {split_at_jumps!r}. Give True or False.")
     header = None if columns is None else header_from(columns)
-    options = Options(closed, header, columns is not None and columns[-1] is ..., decimal, split_at_jumps, [])
+    repeats = columns is not None and columns[-1] is ...
 
-    with naming(path, _ADVICE), np.errstate(over="ignore", invalid="ignore"):  # A garbled number may be very large.
-        curves = _curves_in(read_text(path), options)
+    with reading(path, _ADVICE) as (text, doubts), np.errstate(over="ignore", invalid="ignore"):  # Garbled numbers
+        curves = _curves_in(text, Options(closed, header, repeats, decimal, split_at_jumps, doubts))
         points = checked_vectors(curves.columns, AXES, curves.lines)
         base, top, links = connected(points, curves, closed)
         circulations = _per_segment("circulation", circulation, "any", curves, base)
         radii = _per_segment("core_radius", core_radius, "non-negative", curves, base)
-    for doubt in options.doubts:
-        warnings.warn(f"{path}{doubt}", stacklevel=2)
     segments = Segments(points[base], points[top], circulations, radii, capacity=capacity)
     return segments.replace(next=np.pad(links, (0, segments.capacity - len(links)), constant_values=NO_LINK))
 

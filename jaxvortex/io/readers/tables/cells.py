@@ -1,4 +1,4 @@
-"""Cutting a line of a table into cells, and reading the numbers in them."""
+"""The one tokeniser of all tables: what a comment is, how a line is cut into cells, and what a number is."""
 
 import csv
 import math
@@ -14,15 +14,17 @@ LONGEST_ROW = 2**16
 """The most characters in a line of a table. So many are also enough to tell the format of a longer line."""
 
 # A spreadsheet's #N/A or #REF! is a broken value, and must not vanish as a comment.
-_HASH = r"#(?!N/A|NV\b|[A-Z/0]{3,8}[!?])"
+_HASH = r"#(?!(?i:N/A)|NV\b|[A-Z/0]{3,8}[!?])"
 COMMENT = re.compile(rf'\s*"?(?:{_HASH}|[%!]|//)[#%!/]*')
-_REMARK = re.compile(rf"{_HASH}|\s(?:[%!]|//)")
+# A mark may touch a number, but a bare 5% is a share.
+_REMARK = re.compile(rf"{_HASH}|\s(?:[%!]|//)|(?<=[\d.,;])(?<!/0)(?:!|//|%(?=\s*+[^\W\d]))")
 # Where a cell may hold spaces, "ring #2" is a label. So there a remark has to follow a number.
 _REMARK_AFTER_NUMBER = re.compile(rf"(?<=[\d.])[,;]?(?:\s*{_HASH}|\s+(?:[%!]|//))")
 _BLANK = re.compile(r'[\s,;|"]*')
 # Fortran writes D or Q for E, and no letter at all before an exponent of three digits.
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+))(?:[eEdDqQ]([+-]?[0-9]+)|([+-][0-9]{3}))?")
 _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,[0-9]+(?:[eEdDqQ][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -34,14 +36,20 @@ def is_numeric(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell))
 
 
+def number(cell: str) -> float | None:
+    """The value of a cell, with either decimal mark. None for anything but a number."""
+    match = _NUMBER.fullmatch(cell)
+    if not match or (match[3] and "." not in cell):
+        return None
+    return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
+
+
 def whole_number(cell: str) -> int | None:
     """A count or an index, which may be written as 12.0 or 1.2e+01. None for anything else."""
     if len(cell) < 19 and cell.isascii() and cell.isdigit():
         return int(cell)
-    match = _NUMBER.fullmatch(cell)
-    if not match or _GROUPED.fullmatch(cell) or not (value := _value(match)).is_integer():
-        return None
-    return int(value)
+    value = number(cell)
+    return int(value) if value is not None and value.is_integer() and not _GROUPED.fullmatch(cell) else None
 
 
 def lone_count(line: Line) -> int | None:
@@ -50,18 +58,30 @@ def lone_count(line: Line) -> int | None:
     return whole_number(cells[0]) if len(cells) == 1 else None
 
 
-def _value(number: re.Match[str]) -> float:
-    return float(f"{number[1].replace(',', '.')}e{number[2] or number[3] or 0}")
-
-
 def content_lines(text: str) -> Iterator[Line]:
     """The lines that are neither blank nor comments."""
     return (line for line in lines_of(text) if not is_blank(line.text) and not COMMENT.match(line.text))
 
 
+def loose_cells(text: str) -> list[str]:
+    """The cells of a line whose separator is not known. A comma is a decimal mark if something else parts them."""
+    text = "" if COMMENT.match(text) else _REMARK.split(text, maxsplit=1)[0]
+    if '"' in text:
+        text = re.sub(f'"({_DECIMAL_COMMA.pattern})"', lambda cell: cell[1].replace(",", "."), text).replace('"', "")
+    text = text.strip().strip(" \t|").rstrip(" \t,;")
+    cells = re.split(r"\s*+[;|]\s*+|\s+", text) if text else []
+    if "," in text and not _has_decimal_commas(cells):
+        cells = re.split(r"\s*+[,;|]\s*+|\s+", text)
+    return [cell.strip("'") for cell in cells] if "'" in text else cells
+
+
+def _has_decimal_commas(cells: list[str]) -> bool:
+    marked = [cell for cell in cells if re.search(r"\d,|,[-+.]?\d", cell) or ("." in cell and is_numeric(cell))]
+    return len(cells) > 1 and bool(marked) and all(map(_DECIMAL_COMMA.fullmatch, marked))
+
+
 def words(text: str) -> list[str]:
-    """The cells of a line whose separator is not known yet."""
-    return re.findall(r'[^\s,;|"]+', _REMARK.split(text, maxsplit=1)[0])
+    return [cell for cell in loose_cells(text) if cell]
 
 
 def split(text: str, separator: str) -> list[str]:
@@ -94,12 +114,10 @@ class NumberReader:
         self._could_be_thousands = decimal is None
 
     def read(self, cell: str, line: int, name: str) -> float:
-        match = _NUMBER.fullmatch(cell)
-        if not match or (match[3] and "." not in cell):
+        if (value := number(cell)) is None:
             raise TextError(line, _why_not_a_number(cell, name))
         if mark := "." if "." in cell else "," if "," in cell else None:
             self._note_mark(mark, cell, line, name)
-        value = _value(match)
         if math.isinf(value):
             raise TextError(line, f"{name} is {quoted(cell)}, which is too large for a floating-point number.")
         return value

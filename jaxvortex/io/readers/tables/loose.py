@@ -1,61 +1,66 @@
-"""Rows of numbers among lines of text, as the files of polars and blades have them."""
+"""Rows of numbers among lines of text, as the files of airfoils, polars and blades have them."""
 
+import itertools
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxvortex.io.readers.tables.cells import COMMENT, loose_cells, number, split, without_empty_end
 from jaxvortex.io.text import TextError, lines_of, quoted
 
-NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?"
-LONGEST_LINE = 2**14
-_COMMENT = r"[!#%]|//"
-_SPREADSHEET_ERROR = r"#(?:n/a|(?:div/0|value|ref|num|null)!|name\?)"
+Spellings = Mapping[str, Collection[str]]
+"""The names that a header may give to each quantity."""
+_AIRFOIL = ("airfoil", "aerofoil", "foil", "profile", "airfoilname")
 
 
 class Row(NamedTuple):
-    """One line that is not blank, in lower case."""
+    """One line that is not blank."""
 
     line: int
     text: str
+    cells: list[str]
+    """In lower case, and up to any comment."""
     numbers: list[float]
-    """The numbers that the line begins with."""
-    words: list[str]
-    """The other cells, up to any comment."""
+    """The numbers that the cells begin with."""
+    airfoil: str = ""
+    """The name in a column of airfoils."""
+
+    @classmethod
+    def of(cls, line: int, text: str, cells: list[str], airfoil: str = "") -> "Row":
+        values = [*map(number, cells), None]
+        return cls(line, text, cells, [value or 0.0 for value in values[: values.index(None)]], airfoil)
 
     @property
-    def is_comment(self) -> bool:
-        return not self.numbers and not self.words
+    def words(self) -> list[str]:
+        return self.cells[len(self.numbers) :]
 
     @property
     def is_numeric(self) -> bool:
         return bool(self.numbers) and not self.words
 
+    @property
+    def numeric_cells(self) -> int:
+        return sum(number(cell) is not None for cell in self.cells)
+
+    def value_of(self, keyword: str) -> float | None:
+        """The number that stands before or after a keyword, as in AeroDyn's files."""
+        pair = [cell.partition("!")[0] for cell in self.cells[:2]]
+        return number(pair[pair[0] == keyword]) if len(pair) == 2 and keyword in pair else None
+
     def is_damaged_like(self, other: "Row") -> bool:
         """Whether this is a row of the same table as `other`, with one bad cell, and not a title or a note."""
-        width, numeric = len(other.numbers), len(self.numbers) + sum(bool(re.fullmatch(NUMBER, w)) for w in self.words)
-        if not other.is_numeric or not self.words or len(self.numbers) + len(self.words) > width + 1 or width < 3:
+        width = len(other.numbers)
+        if not other.is_numeric or not self.words or len(self.cells) > width + 1 or width < 3:
             return False
-        return numeric >= width - (not re.fullmatch(r"(?!inf)[a-z]{4,}", self.words[0]))
+        return self.numeric_cells >= width - (not re.fullmatch(r"(?!inf)[a-z]{4,}", self.words[0]))
 
 
-def rows_of(text: str) -> list[Row]:
-    rows = []
-    for number, line in lines_of(re.sub(_SPREADSHEET_ERROR, "nan", text.lower()), LONGEST_LINE):
-        if re.search(r"[^\s,;\"|=-]", line):  # Not a blank line, an empty row of a spreadsheet, or a rule.
-            cells = _cells(re.split(_COMMENT, line, maxsplit=1)[0])
-            count = next((k for k, cell in enumerate(cells) if not re.fullmatch(NUMBER, cell)), len(cells))
-            rows.append(Row(number, line, [float(cell.replace("d", "e")) for cell in cells[:count]], cells[count:]))
-    return rows
-
-
-def _cells(line: str) -> list[str]:
-    """A comma between digits is a decimal point if something else parts the cells. An empty cell stays as a word."""
-    line = re.sub(r'"(-?\d+),(\d+(?:e[+-]?\d+)?)"', r"\1.\2", line).replace('"', "").strip(" \t|").rstrip(" \t,;")
-    if "." not in line and re.search(r"\d(?:\s*[;\t]\s*| +)[-+\d]", line) and not re.search(r",[^\d]", line):
-        line = line.replace(",", ".")
-    return re.split(r"\s*[,;|]\s*|\s+", line) if line else []
+def rows_of(text: str, longest_line: int = 2**14) -> list[Row]:
+    """The lines, other than blank ones, empty rows of a spreadsheet and rules. A comment has no cells."""
+    lines = (line for line in lines_of(text, longest_line) if re.search(r"[^\s,;\"|=-]", line.text))
+    return [Row.of(*line, [cell.lower() for cell in loose_cells(line.text)]) for line in lines]
 
 
 def table_of(rows: list[Row], least_width: int) -> np.ndarray:
@@ -69,40 +74,91 @@ def table_of(rows: list[Row], least_width: int) -> np.ndarray:
     return np.array([row.numbers for row in rows])
 
 
-def counted_rows(rows: list[Row], at: int) -> tuple[list[Row], list[Row]]:
-    """The lines of text after a line that declares a count, and then exactly that many rows."""
-    count, later = rows[at].numbers[0], rows[at + 1 :]
-    start = next((k for k, row in enumerate(later) if row.numbers), len(later))
-    table = [row for row in later[start:] if not row.is_comment]
-    if not (2 <= count <= len(table) and count == int(count)):
-        raise TextError(rows[at].line, f"it declares {count:g} rows, but {len(table)} follow. Is the file cut short?")
-    return later[:start], table[: int(count)]
+def counted_rows(rows: list[Row], count: float, doubts: list[TextError]) -> tuple[list[Row], list[Row]]:
+    """The lines of text after the first row, which declares a count, and then exactly that many rows."""
+    start = next((k for k, row in enumerate(rows) if k and (row.numbers or row.numeric_cells > 1)), len(rows))
+    table = [row for row in rows[start:] if row.cells]
+    if not (1 <= count <= len(table) and count == int(count)):
+        raise TextError(rows[0].line, f"it declares {count:g} rows, but {len(table)} follow. Is the file cut short?")
+    last = table[int(count) - 1]
+    for row in rows[rows.index(last) + 1 :][:1]:  # A comment sets a spare row apart on purpose.
+        if row.is_numeric and len(row.numbers) == len(last.numbers):
+            problem = f"the rows from here on are left out, because line {rows[0].line} declares only {count:g}."
+            doubts.append(TextError(row.line, f"{problem} Correct that count, or delete them."))
+    return rows[1:start], table[: int(count)]
 
 
-def headings(row: Row) -> list[str]:
-    """The names in a line, without their units or any marks."""
-    line = re.sub(r"\[[^\]]*\]|\([^)]*\)", "", re.sub(rf"^[\s\"]*(?:{_COMMENT})+", "", row.text))
-    if not re.search(r"[,;]", line):
-        line = re.sub(r"\b(top|bot) +(?=xtr)|(?<=angle) +of +attack|(?<=\w) +coeff\w*", r"\1", line)
-    cells = re.split(r"[,;]" if re.search(r"[,;]", line) else r"\s+", line.strip(" \t|").replace("|", " "))
-    return [re.sub(r"[\W_]|(?<=.)(?:deg|rad)(?:rees|ians)?\W*$", "", cell) for cell in cells]
+class Headings(NamedTuple):
+    """A line, read as the names of columns."""
+
+    row: Row
+    separator: str | None
+    """None if only spaces part the names."""
+    names: list[str]
+    """Without their units or any marks."""
+    roles: list[str | None]
+
+    @classmethod
+    def of(cls, row: Row, spellings: Spellings) -> "Headings":
+        text = row.text[comment.end() if (comment := COMMENT.match(row.text)) else 0 :].lower()
+        text = re.sub(r"\[[^\]]*\]|\([^)]*\)", "", text).strip(" \t|")
+        text = re.sub(r"\b(top|bot) +(?=xtr)|(?<=angle) +of +attack|(?<=\w) +coeff\w*", r"\1", text)
+        roles = {name: role for role, names in spellings.items() for name in names}
+
+        def parted(separator: str | None, pattern: str) -> Headings:
+            cells = re.split(pattern, text)
+            names = [re.sub(r"[\W_]|(?<=.)(?:deg|rad)(?:rees|ians)?\W*$", "", cell) for cell in cells]
+            return cls(row, separator, without_empty_end(names), [roles.get(name) for name in without_empty_end(names)])
+
+        separator = next((mark for mark in ";,\t|" if mark in text), None)
+        if separator in (";", ","):
+            return parted(separator, "[,;]")
+        ways = [parted(separator, r"\s*[\t|]\s*")] if separator else []
+        return max([*ways, parted(None, r"[\s|]+")], key=lambda way: len(way.columns))
+
+    @property
+    def columns(self) -> dict[str, int]:
+        """The first place of each role."""
+        return {role: self.roles.index(role) for role in self.roles if role}
 
 
-def named_columns(above: Iterable[Row], names: Mapping[str, Collection[str]]) -> tuple[Row | None, dict[str, int]]:
-    """The last line that names two of the columns or more, and their places."""
-    for row in reversed(list(above)):
-        cells = headings(row)
-        found = {role: k for k, cell in reversed(list(enumerate(cells))) for role in names if cell in names[role]}
-        if len(found) >= 2 and len(found) >= len(cells) / 8 and not row.numbers:
-            return row, found
-    return None, {}
+def header_of(row: Row, spellings: Spellings) -> Headings | None:
+    """The line as a header, if it names two quantities or more, and is not a long sentence."""
+    if row.numbers or len((found := Headings.of(row, spellings)).columns) < 2:
+        return None
+    return found if len(found.names) <= max(8 * len(found.columns), 2 * sum(map(bool, found.roles))) else None
 
 
-def without_notes(rows: list[Row], names: Mapping[str, Collection[str]]) -> list[Row]:
-    """The rows without any columns of text that the header lists after the named ones, such as an airfoil's name."""
-    start = next((k for k, row in enumerate(rows) if len(row.numbers) >= 3), 0)
-    header, columns = named_columns(rows[max(start - 3, 0) : start], names)
-    if header is None:
-        return rows
-    widths = range(max(columns.values()) + 1, len(headings(header)))
-    return rows[:start] + [row._replace(words=[]) if len(row.numbers) in widths else row for row in rows[start:]]
+def last_header(rows: list[Row], spellings: Spellings) -> Headings | None:
+    return next(filter(None, (header_of(row, spellings) for row in reversed(rows))), None)
+
+
+def without_notes(rows: list[Row], spellings: Spellings) -> list[Row]:
+    """The rows, with no text left in the columns for which a header above them has other names."""
+    header, airfoil, tidied = None, "", []
+    for row in rows:
+        if (found := header_of(row, spellings)) and len(found.columns) >= 3:
+            header = found
+        elif header and row.cells and (cells := _cells_under(header, row)):
+            width = max(k + 1 for k, role in enumerate(header.roles) if role)
+            label = next((k for k, name in enumerate(header.names) if name in _AIRFOIL), len(cells))
+            if label < len(header.names) <= len(cells):
+                airfoil, cells[label] = cells[label] or airfoil, "text"
+            named = zip(cells[:width], header.roles, strict=False)
+            head = [cell if role or number(cell) is not None else "0" for cell, role in named]
+            tail = list(itertools.takewhile(lambda cell: number(cell) is not None, cells[width:]))
+            ends_in_notes = width + len(tail) < len(header.names)
+            row = Row.of(row.line, row.text, head + (tail if ends_in_notes else cells[width:]), airfoil)
+        tidied.append(row)
+    return tidied
+
+
+def _cells_under(header: Headings, row: Row) -> list[str] | None:
+    """The cells of a row in which all named columns but one hold numbers. Between separators, text may have spaces."""
+    cut = without_empty_end(split(row.text.lower().strip(" \t|"), header.separator)) if header.separator else []
+    for cells in ([cut] if len(cut) <= len(header.names) else []) + [list(row.cells)]:
+        named = [cell for cell, role in zip(cells, header.roles, strict=False) if role]
+        is_whole = len(named) == sum(map(bool, header.roles)) and (cells is not cut or all(named))
+        if is_whole and sum(number(cell) is None for cell in named) <= 1:
+            return cells
+    return None
