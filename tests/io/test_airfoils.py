@@ -58,6 +58,7 @@ def test_the_mean_line_is_read_from_each_layout(name, tmp_path):
         ('1 NonDimArea\n@"DU21 coords.txt"  NumCoords\n', "outline is in the file 'DU21 coords.txt'"),
         (f"x,y\n#DIV/0!,0.0\n{rows(AROUND[1:])}", "line 2.* is not a point"),
         (f"x,y\nNaN,0.0\n{rows(AROUND[1:])}", "line 2.* is not a point"),
+        ("x y z\n#N/A 0 0\n" + rows(AROUND[1:], "{:.7f} {:.7f} 0"), "line 2.* is not a point"),
         ("0 NumCoords\n", "has no outline"),
         ("PK\x03\x04", "spreadsheet.* export the outline as text"),
     ],

@@ -86,6 +86,7 @@ POLARS = {
     "a header far above": "alpha cd cl cm\n" + "# A note\n" * 4 + rows(TABLE[:, [0, 2, 1, 3]]),
     "a long note": "! Cl and Cd are made up, and Cd is" + " very" * 20 + " low at a small AOA\n" + rows(),
     "comments that touch numbers": rows().replace("\n", "! a\n", 1).replace("0800\n", "0800% b\n") + "// c",
+    "a comment under a header": "alpha,cl,cd,cm\n" + rows(separator=",").replace("\n", "! a\n", 1),
     "other orders": "cd\tAoA (deg)\tcm\tcl\n" + rows(TABLE[::-1][:, [2, 0, 3, 1]], "\t"),
 }
 SAVINGS = {
@@ -196,6 +197,7 @@ def test_files_that_name_different_airfoils_are_not_blended_in_silence(written):
         (aerodyn(aerodyn_table(1)) + aerodyn_table(2, DOUBLED), "line 28: NumTabs is 1.* table=0"),
         (aerodyn(aerodyn_table(1)) + "20 1 0.2 0\n", "line 19: the rows from here on are left out"),
         ("alpha cl cd cm\n-12 -0.8\n" + rows(), "line 2: .* left out"),
+        ("-12 failed 0.1 0\n" + rows(), "line 1: .* left out"),
         (rows() + "20 not converged\n", "line 5: .* left out"),
         ("alpha cl cd cm cl(fit)\n" + rows(np.c_[TABLE, np.ones(4)]), "only the first column of each name"),
         (rows(TABLE[[0, 1, 1, 2, 3]] + np.outer([0, -1, 1, 0, 0], [0, 0.005, 0, 0])), "line 3: .* Their mean is read"),
@@ -269,6 +271,7 @@ def test_a_full_turn_in_radians_needs_no_unit(written):
         (hawc2(TABLE, TABLE).partition("2 4 24")[0], "declares 2 tables, but has 1"),
         (qblade("1E+05  1E+06", TABLE), "declares 2 tables, but has 1"),
         (older_abreast("1 2 In millions", TABLE, TABLE[:, :3]), "cl, cd and perhaps cm of 2 tables"),
+        (older_abreast("1 2 In millions", TABLE, TABLE).replace("  0.0300", "", 1), "has 7 numbers, and not 6"),
         (
             "MADE UP".ljust(30)
             + "020202020202\n"
@@ -310,6 +313,13 @@ def test_a_blade_has_the_offsets_of_its_file_and_is_still_a_tuple_of_four(writte
 def test_a_propeller_table_has_no_offsets(written):
     blade = jv.read_blade(written(UIUC_BLADE), tip_radius=1)
     np.testing.assert_array_equal([blade.prebend, blade.presweep], np.zeros((2, 3)))
+
+
+def test_a_blade_does_not_lose_its_tip_in_silence(written):
+    with pytest.warns(UserWarning, match="line 4: .* left out"):
+        jv.read_blade(written(UIUC_BLADE.replace("0.04    9.0", "see note")), tip_radius=1)
+    with pytest.warns(UserWarning, match="line 9: the rows from here on are left out"):
+        jv.read_blade(written(AERODYN_BLADE.replace("3 NumBlNds", "NumBlNds 2")), hub_radius=1)
 
 
 def test_a_blade_may_name_its_airfoils_in_a_last_column(written):

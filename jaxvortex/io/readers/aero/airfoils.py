@@ -143,7 +143,7 @@ def _outline(rows: list[Row]) -> Outline:
     if len(found) < _FEWEST_POINTS:
         raise TextError(None, f"has {len(found)} lines of two numbers, too few for an airfoil's outline. {LAYOUTS}")
     points, start, end = np.array([_filled(rows[k]).numbers for k in found]), found[0], found[-1] + 1
-    start -= start > 0 and _lacks_x(rows[start - 1])
+    start -= start > 0 and _lacks_a_value(rows[start - 1])
     end += end < len(rows) and _is_broken_point(rows[end], points)
     for row in rows[start:end]:
         if not _is_point(row) or not np.isfinite(_filled(row).numbers).all():
@@ -151,10 +151,10 @@ def _outline(rows: list[Row]) -> Outline:
     return Outline(np.array([rows[k].line for k in found]), points)
 
 
-def _lacks_x(row: Row) -> bool:
-    return (
-        len(row.cells) == 2 and row.numeric_cells == 1 and bool(re.fullmatch(r"[+-]?(nan|inf|n/a|#.+)?", row.cells[0]))
-    )
+def _lacks_a_value(row: Row) -> bool:
+    """Whether a row has numbers, and an empty cell or a spreadsheet's error where the others would be."""
+    holes = sum(bool(re.fullmatch(r"[+-]?(nan|inf|n/a|#.+)?", cell)) for cell in row.cells)
+    return 0 < holes < holes + row.numeric_cells == len(row.cells) <= 3
 
 
 def _is_broken_point(row: Row, points: np.ndarray) -> bool:

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxvortex.base import inputs
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.readers.refusals import reading
-from jaxvortex.io.readers.tables.loose import Row, counted_rows, last_header, rows_of, table_of, without_notes
+from jaxvortex.io.readers.tables.loose import Row, counted_rows, last_header, left_out, rows_of, table_of, without_notes
 from jaxvortex.io.text import Advice, TextError
 
 AERODYN = {name: (name,) for name in ("blspn", "blcrvac", "blswpac", "blcrvang", "bltwist", "blchord", "blafid")}
@@ -76,7 +76,7 @@ def read_blade(path: AnyPath, *, hub_radius: float | None = None, tip_radius: fl
         if counts := [(rows[k:], n) for k, row in enumerate(rows) if (n := row.value_of("numblnds")) is not None]:
             lines, blade = _aerodyn(*counted_rows(*counts[0], doubts), _length("hub_radius", hub_radius, tip_radius))
         else:
-            lines, blade = _uiuc(without_notes(rows, UIUC), hub_radius, tip_radius)
+            lines, blade = _uiuc(without_notes(rows, UIUC), hub_radius, tip_radius, doubts)
         for k in np.flatnonzero(np.diff(blade.radius) <= 0)[:1]:
             raise TextError(lines[k + 1].line, "the radius does not increase. List the sections from root to tip.")
         for k in np.flatnonzero((blade.chord <= 0) | (blade.radius < 0))[:1]:
@@ -109,11 +109,14 @@ def _aerodyn(above: list[Row], rows: list[Row], hub_radius: float) -> tuple[list
     return rows, blade._replace(prebend=prebend, presweep=presweep)
 
 
-def _uiuc(rows: list[Row], hub_radius: float | None, tip_radius: float | None) -> tuple[list[Row], BladeTable]:
+def _uiuc(
+    rows: list[Row], hub_radius: float | None, tip_radius: float | None, doubts: list[TextError]
+) -> tuple[list[Row], BladeTable]:
     start = next((k for k, row in enumerate(rows) if len(row.numbers) >= 3), len(rows))
     header = last_header(rows[:start], UIUC)
     end = max((k + 1 for k, row in enumerate(rows) if row.is_numeric), default=0)
     end += any(row.is_damaged_like(rows[end - 1]) for row in rows[end : end + 1])
+    doubts += left_out(rows[end : end + 1])
     below = rows[rows.index(header.row) + 1 : end] if header else []
     table = [row for row in below if row.numeric_cells]
     if header is None or len(columns := header.columns) < 3 or len(table) < 2:

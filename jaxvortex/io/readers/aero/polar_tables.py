@@ -7,7 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvortex.io.readers.tables.cells import number
-from jaxvortex.io.readers.tables.loose import Headings, Row, counted_rows, header_of, rows_of, table_of, without_notes
+from jaxvortex.io.readers.tables.loose import (
+    Headings,
+    Row,
+    counted_rows,
+    header_of,
+    left_out,
+    rows_of,
+    table_of,
+    without_notes,
+)
 from jaxvortex.io.text import TextError, quoted
 
 NAMES = {
@@ -72,7 +81,7 @@ def _older_aerodyn(declared: Row, rows: list[Row], doubts: list[TextError]) -> l
     count = int(declared.numbers[0])
     abreast = count if rows and count > 1 and len(rows[0].numbers) == count else 1
     tables = []
-    for above, run in _runs(rows, doubts, least_width=2 * abreast + 1):
+    for above, run in _runs(rows, doubts, least_width=max(3, abreast + 1)):
         settings = [row for row in above if row.numbers]
         millions = settings[0].numbers if settings and "million" in settings[0].text.lower() else [0] * abreast
         if abreast == 1:
@@ -157,20 +166,9 @@ def _runs(rows: list[Row], doubts: list[TextError], least_width: int = 3) -> lis
         if is_table:
             runs.append((above, [row for row in found if row.cells]))
         elif runs:
-            doubts += _left_out(found[:1])
+            doubts += left_out(found[:1])
         above = found
     return runs
-
-
-def _left_out(rows: list[Row]) -> list[TextError]:
-    """A warning for each line beside a table that is taken for text, but may be what is left of a row."""
-    problem = "is not a whole row of numbers, so it is left out. Mend it, or delete it."
-    return [
-        TextError(row.line, f"{quoted(row.text.strip())} {problem}")
-        for row in rows
-        if (row.numbers or row.numeric_cells >= 2) and len(row.cells) > 1
-        if not re.search(r"\b(?:re|reynolds|mach|table)\b", row.text, re.IGNORECASE)
-    ]
 
 
 def _reynolds(above: list[Row]) -> float | None:
@@ -214,6 +212,7 @@ def _unnamed_columns(above: list[Row], first: Row, unit: str | None, doubts: lis
     if width > 4:
         fix = "To read a moment too, put a line above them such as: alpha cl cd cdp cm."
         doubts.append(TextError(None, f"has {width} columns without names, so only the first three are read. {fix}"))
+    doubts += left_out([row for row in above[-1:] if row.is_mostly_numbers])
     for row in above[-2:] if unit is None else []:  # A header in another language has a word for each column.
         if len(names := Headings.of(row, NAMES).names) == width and all(name and not name.isdigit() for name in names):
             read_as = " ".join(NAMES[role][0] for role in roles)
@@ -250,7 +249,7 @@ def _tables(
     width = table_of(rows, 3).shape[1]
     if header := _header(above, width):
         groups, beneath = _named_columns(header, doubts), above[above.index(header.row) :]
-        doubts += _left_out(beneath[1:])
+        doubts += left_out(beneath[1:])
         for name, mark in {"degrees": r"(?<![a-z])deg|°", "radians": r"(?<![a-z/])rad(?:ians?)?\b"}.items():
             unit = name if any(re.search(mark, row.text.lower()) for row in beneath) else unit
     elif is_aerodyn and width == 5:  # The last column is the least pressure coefficient.

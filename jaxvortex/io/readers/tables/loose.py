@@ -44,9 +44,13 @@ class Row(NamedTuple):
     def numeric_cells(self) -> int:
         return sum(number(cell) is not None for cell in self.cells)
 
+    @property
+    def is_mostly_numbers(self) -> bool:
+        return self.numeric_cells >= max(2, len(self.cells) / 2)
+
     def value_of(self, keyword: str) -> float | None:
         """The number that stands before or after a keyword, as in AeroDyn's files."""
-        pair = [cell.partition("!")[0] for cell in self.cells[:2]]
+        pair = [re.split("[!%/]", cell)[0] for cell in self.cells[:2]]
         return number(pair[pair[0] == keyword]) if len(pair) == 2 and keyword in pair else None
 
     def is_damaged_like(self, other: "Row") -> bool:
@@ -76,7 +80,7 @@ def table_of(rows: list[Row], least_width: int) -> np.ndarray:
 
 def counted_rows(rows: list[Row], count: float, doubts: list[TextError]) -> tuple[list[Row], list[Row]]:
     """The lines of text after the first row, which declares a count, and then exactly that many rows."""
-    start = next((k for k, row in enumerate(rows) if k and (row.numbers or row.numeric_cells > 1)), len(rows))
+    start = next((k for k, row in enumerate(rows) if k and (row.numbers or row.is_mostly_numbers)), len(rows))
     table = [row for row in rows[start:] if row.cells]
     if not (1 <= count <= len(table) and count == int(count)):
         raise TextError(rows[0].line, f"it declares {count:g} rows, but {len(table)} follow. Is the file cut short?")
@@ -86,6 +90,17 @@ def counted_rows(rows: list[Row], count: float, doubts: list[TextError]) -> tupl
             problem = f"the rows from here on are left out, because line {rows[0].line} declares only {count:g}."
             doubts.append(TextError(row.line, f"{problem} Correct that count, or delete them."))
     return rows[1:start], table[: int(count)]
+
+
+def left_out(rows: list[Row]) -> list[TextError]:
+    """A warning for each line beside a table that is taken for text, but may be what is left of a row."""
+    problem = "is not a whole row of numbers, so it is left out. Mend it, or delete it."
+    return [
+        TextError(row.line, f"{quoted(row.text.strip())} {problem}")
+        for row in rows
+        if (row.numbers and row.words) or row.is_mostly_numbers
+        if not re.search(r"\b(?:re|reynolds|mach|table)\b", row.text, re.IGNORECASE)
+    ]
 
 
 class Headings(NamedTuple):
@@ -155,10 +170,10 @@ def without_notes(rows: list[Row], spellings: Spellings) -> list[Row]:
 
 def _cells_under(header: Headings, row: Row) -> list[str] | None:
     """The cells of a row in which all named columns but one hold numbers. Between separators, text may have spaces."""
-    cut = without_empty_end(split(row.text.lower().strip(" \t|"), header.separator)) if header.separator else []
-    for cells in ([cut] if len(cut) <= len(header.names) else []) + [list(row.cells)]:
+    cut = without_empty_end(split(row.text.strip(" \t|"), header.separator)) if header.separator else []
+    for cells in ([cut] if len(cut) <= len(header.names) else []) + [row.cells]:
         named = [cell for cell, role in zip(cells, header.roles, strict=False) if role]
         is_whole = len(named) == sum(map(bool, header.roles)) and (cells is not cut or all(named))
-        if is_whole and sum(number(cell) is None for cell in named) <= 1:
-            return cells
+        if is_whole and sum(number(cell) is None for cell in named) <= (0 if row.is_numeric else 1):
+            return [cell.lower() for cell in cells]
     return None
