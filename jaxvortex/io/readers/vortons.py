@@ -1,6 +1,5 @@
 """Vortons from a table of particles, from VTKHDF, or from a file of FLOWVPM.jl."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,13 @@ from jaxvortex.io.readers.refusals import (
     checked_vectors,
     listed_as_unused,
     missing_column,
+    reading,
     refuse_other_formats,
 )
 from jaxvortex.io.readers.tables.headers import AXES, PARTICLES, STRENGTHS
 from jaxvortex.io.readers.tables.points import find_layout, read_table, table_lines
 from jaxvortex.io.readers.vtkhdf import NO_RADII, Particles, read_particles, read_rows
-from jaxvortex.io.text import Advice, TextError, naming, quoted, read_text
+from jaxvortex.io.text import Advice, TextError, quoted
 from jaxvortex.state.vortons import Vortons
 
 _ADVICE = Advice(
@@ -45,10 +45,9 @@ def read_vortons(path: AnyPath, *, core_radius: Numbers | None = None, capacity:
 
 def _particles_in(path: AnyPath, needs_radius: bool) -> Particles:
     if not is_hdf5(path):
-        with naming(path, _ADVICE):
-            text = read_text(path)
+        with reading(path, _ADVICE) as (text, doubts):
             refuse_other_formats(text)
-            return _table(text, needs_radius)
+            return _table(text, needs_radius, doubts)
     with opened(path) as file:
         if "VTKHDF" in file:
             return read_particles(file, needs_radius)
@@ -62,7 +61,7 @@ def _particles_in(path: AnyPath, needs_radius: bool) -> Particles:
         )
 
 
-def _table(text: str, needs_radius: bool) -> Particles:
+def _table(text: str, needs_radius: bool, doubts: list[TextError]) -> Particles:
     layout = find_layout(table_lines(text), PARTICLES)
     header = layout.header
     if not set(STRENGTHS) <= set(header.roles):
@@ -84,20 +83,13 @@ def _table(text: str, needs_radius: bool) -> Particles:
             )
     position, strength = (checked_vectors(table.columns, names, table.lines) for names in (AXES, STRENGTHS))
     radius = checked_column(table.columns, "core_radius", table.lines) if needs_radius else NO_RADII
-    if "core_radius" in table.columns:
-        _warn_of_other_points(strength, table.columns["core_radius"], table.lines)
-    return Particles(position, strength, radius)
-
-
-def _warn_of_other_points(strength: np.ndarray, radius: np.ndarray, lines: np.ndarray) -> None:
-    """ParaView's table of an export lists all points, and those that are not vortons have zeros in every field."""
-    is_empty = (radius == 0) & ~strength.any(axis=1)
-    if is_empty.any() and radius.any():
-        warnings.warn(
-            f"{is_empty.sum():,} rows, from line {lines[is_empty][0]} on, have neither strength nor core radius. If "
-            "they are other points, such as a wing's nodes, drop them by vortons.select(vortons.core_radius > 0).",
-            stacklevel=5,
-        )
+    # ParaView's table of an export lists all points, and those that are not vortons have zeros in every field.
+    stated = table.columns.get("core_radius", np.zeros(len(strength)))
+    if stated.any() and (is_empty := (stated == 0) & ~strength.any(axis=1)).any():
+        where = f"is read, but {is_empty.sum():,} rows, from line {table.lines[is_empty][0]} on,"
+        fix = "If they are other points, such as a wing's nodes, drop them by vortons.select(vortons.core_radius > 0)."
+        doubts.append(TextError(None, f"{where} have neither strength nor core radius. {fix}"))
+    return position, strength, radius
 
 
 def _flowvpm(file: Any, needs_radius: bool) -> Particles:
@@ -106,5 +98,5 @@ def _flowvpm(file: Any, needs_radius: bool) -> Particles:
     position, strength = (read_rows(stored_dataset(file, name, (count, 3), "fiu")) for name in ("X", "Gamma"))
     radius = read_rows(stored_dataset(file, "sigma", (count,), "fiu")) if needs_radius else NO_RADII
     if count == 1 and not (position.any() or strength.any()):  # FLOWVPM writes one dummy particle for an empty field.
-        return Particles(position[:0], strength[:0], radius[:0])
-    return Particles(position, strength, radius)
+        return position[:0], strength[:0], radius[:0]
+    return position, strength, radius

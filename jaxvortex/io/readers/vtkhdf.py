@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +12,8 @@ from jaxvortex.io.hdf5 import DamagedError, UnsuitableError, member, read_array,
 from jaxvortex.io.readers.surfaces.polygons import Polygons
 
 NO_RADII = np.empty(0)
-
-
-class Particles(NamedTuple):
-    position: np.ndarray
-    strength: np.ndarray
-    core_radius: np.ndarray
-    """Empty if the caller gives it, so that the file need not have it."""
+Particles = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Positions, strengths and core radii. The radii are empty if the caller gives them, so the file need not."""
 
 
 def read_rows(dataset: Any, start: int = 0, count: int | None = None) -> np.ndarray:
@@ -70,7 +65,7 @@ def read_particles(file: Any, needs_radius: bool) -> Particles:
     if "PointData/is_tracer" in root:
         rows = rows[step.field("is_tracer", (), "u")[rows] == 0]
     radius = step.field("core_radius", ())[rows] if needs_radius else NO_RADII
-    return Particles(position[rows], step.field("strength", (3,))[rows], radius)
+    return position[rows], step.field("strength", (3,))[rows], radius
 
 
 def read_polygons(file: Any) -> Polygons:

@@ -97,18 +97,19 @@ def _without_base(side: np.ndarray) -> np.ndarray:
 
 
 def _outline_in(text: str) -> Outline:
-    rows = rows_of(text, LONGEST_LINE)
+    rows = [_filled(row) for row in rows_of(text, LONGEST_LINE)]
     content = [row for row in rows if row.cells]
     return _aerodyn(content) or _openvsp(content) or _without_counts(_outline(_in_plane(_by_header(rows))))
 
 
 def _filled(row: Row) -> Row:
-    """The row without its empty cells, as a spreadsheet has them beside a table."""
-    return Row.of(row.line, row.text, [cell for cell in row.cells if cell]) if "" in row.cells else row
+    """The row without the empty cells that a spreadsheet has beside a table, unless one stands for a lost value."""
+    cells = [cell for cell in row.cells if cell]
+    return Row.of(row.line, row.text, cells) if 1 < len(cells) < len(row.cells) else row
 
 
 def _is_point(row: Row) -> bool:
-    return _filled(row).is_numeric and len(_filled(row).numbers) == 2
+    return row.is_numeric and len(row.numbers) == 2
 
 
 def _by_header(rows: list[Row]) -> list[Row]:
@@ -124,17 +125,16 @@ def _by_header(rows: list[Row]) -> list[Row]:
 
 
 def _picked(row: Row, picks: list[int], width: int) -> Row:
-    cells = _filled(row).cells
-    return Row.of(row.line, row.text, [cells[k] for k in picks]) if len(cells) == width else row
+    return Row.of(row.line, row.text, [row.cells[k] for k in picks]) if len(row.cells) == width else row
 
 
 def _in_plane(rows: list[Row]) -> list[Row]:
     """CAD programs list an outline in three columns. Drop the column that is constant."""
-    triples = np.array([row.numbers for row in map(_filled, rows) if row.is_numeric and len(row.numbers) == 3])
+    triples = np.array([row.numbers for row in rows if row.is_numeric and len(row.numbers) == 3])
     if len(triples) < _FEWEST_POINTS or any(map(_is_point, rows)):
         return rows
     varying = np.flatnonzero((triples != triples[0]).any(axis=0)).tolist()
-    return [_picked(row, varying, 3) if _filled(row).is_numeric else row for row in rows] if len(varying) == 2 else rows
+    return [_picked(row, varying, 3) if row.is_numeric else row for row in rows] if len(varying) == 2 else rows
 
 
 def _outline(rows: list[Row]) -> Outline:
@@ -142,11 +142,11 @@ def _outline(rows: list[Row]) -> Outline:
     found = [k for k, row in enumerate(rows) if _is_point(row)]
     if len(found) < _FEWEST_POINTS:
         raise TextError(None, f"has {len(found)} lines of two numbers, too few for an airfoil's outline. {LAYOUTS}")
-    points, start, end = np.array([_filled(rows[k]).numbers for k in found]), found[0], found[-1] + 1
+    points, start, end = np.array([rows[k].numbers for k in found]), found[0], found[-1] + 1
     start -= start > 0 and _lacks_a_value(rows[start - 1])
     end += end < len(rows) and _is_broken_point(rows[end], points)
     for row in rows[start:end]:
-        if not _is_point(row) or not np.isfinite(_filled(row).numbers).all():
+        if not _is_point(row) or not np.isfinite(row.numbers).all():
             raise TextError(row.line, f"{quoted(row.text.strip())} is not a point. Give x and y, and no more.")
     return Outline(np.array([rows[k].line for k in found]), points)
 
@@ -185,7 +185,7 @@ def _aerodyn(rows: list[Row]) -> Outline | None:
     for k, row in enumerate(rows):
         if name := re.match(r"""(?i)["'\s]*+@["']*+(.*?)["'\s,;|]++NumCoords\b""", row.text):
             raise TextError(row.line, f"this polar's outline is in the file {quoted(name[1])}. Read that file.")
-        if (count := _filled(row).value_of("numcoords")) is None:
+        if (count := row.value_of("numcoords")) is None:
             continue
         if not count:
             raise TextError(row.line, "NumCoords is 0, so this polar has no outline. Give a file of coordinates.")
@@ -201,7 +201,7 @@ def _openvsp(rows: list[Row]) -> Outline | None:
     """After a title and a name come a flag and each side's count. If the flag is 1, only the upper side is listed."""
     if not any(re.search("airfoil file|sym flag", row.text, re.IGNORECASE) for row in rows[:8]):
         return None
-    counts = [row.numbers[0] if len(row.numbers) == 1 else -1 for row in map(_filled, rows[:10])]
+    counts = [row.numbers[0] if len(row.numbers) == 1 else -1 for row in rows[:10]]
     for k, flag in enumerate(counts):
         sizes = counts[k + 1 : k + (2 if flag else 3)]
         if flag in (0, 1) and sizes and min(sizes) > 1:

@@ -1,6 +1,5 @@
 """`read_blade`: the sections of a rotor's blade, from AeroDyn or from UIUC's propeller data."""
 
-import re
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +10,8 @@ from jaxtyping import Float, Int
 from jaxvortex.base import inputs
 from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.readers.refusals import reading
-from jaxvortex.io.readers.tables.loose import Row, counted_rows, last_header, left_out, rows_of, table_of, without_notes
+from jaxvortex.io.readers.tables import loose
+from jaxvortex.io.readers.tables.loose import Row
 from jaxvortex.io.text import Advice, TextError
 
 AERODYN = {name: (name,) for name in ("blspn", "blcrvac", "blswpac", "blcrvang", "bltwist", "blchord", "blafid")}
@@ -72,11 +72,13 @@ def read_blade(path: AnyPath, *, hub_radius: float | None = None, tip_radius: fl
         tip_radius: For UIUC, whose lengths are shares of it: half the propeller's diameter.
     """
     with reading(path, _ADVICE) as (text, doubts):
-        rows = rows_of(text)
+        rows = loose.rows_of(text)
         if counts := [(rows[k:], n) for k, row in enumerate(rows) if (n := row.value_of("numblnds")) is not None]:
-            lines, blade = _aerodyn(*counted_rows(*counts[0], doubts), _length("hub_radius", hub_radius, tip_radius))
+            lines, blade = _aerodyn(
+                *loose.counted_rows(*counts[0], doubts), _length("hub_radius", hub_radius, tip_radius)
+            )
         else:
-            lines, blade = _uiuc(without_notes(rows, UIUC), hub_radius, tip_radius, doubts)
+            lines, blade = _uiuc(loose.without_notes(rows, UIUC), hub_radius, tip_radius, doubts)
         for k in np.flatnonzero(np.diff(blade.radius) <= 0)[:1]:
             raise TextError(lines[k + 1].line, "the radius does not increase. List the sections from root to tip.")
         for k in np.flatnonzero((blade.chord <= 0) | (blade.radius < 0))[:1]:
@@ -94,8 +96,8 @@ def _length(name: str, wanted: float | None, other: float | None) -> float:
 
 
 def _aerodyn(above: list[Row], rows: list[Row], hub_radius: float) -> tuple[list[Row], BladeTable]:
-    values = table_of(rows, 2)
-    header = last_header(above, AERODYN)
+    values = loose.table_of(rows, 2)
+    header = loose.last_header(above, AERODYN)
     columns = header.columns if header else {name: k for k, name in enumerate(AERODYN)}
     if len(rows) < 2:
         raise TextError(rows[0].line, "this is the only section. Give two or more.")
@@ -113,22 +115,21 @@ def _uiuc(
     rows: list[Row], hub_radius: float | None, tip_radius: float | None, doubts: list[TextError]
 ) -> tuple[list[Row], BladeTable]:
     start = next((k for k, row in enumerate(rows) if len(row.numbers) >= 3), len(rows))
-    header = last_header(rows[:start], UIUC)
+    header = loose.last_header(rows[:start], UIUC)
     end = max((k + 1 for k, row in enumerate(rows) if row.is_numeric), default=0)
     end += any(row.is_damaged_like(rows[end - 1]) for row in rows[end : end + 1])
-    doubts += left_out(rows[end : end + 1])
+    doubts += loose.left_out(rows[end : end + 1])
     below = rows[rows.index(header.row) + 1 : end] if header else []
     table = [row for row in below if row.numeric_cells]
     if header is None or len(columns := header.columns) < 3 or len(table) < 2:
         raise TextError(None, f"has no table of a blade. {LAYOUTS}")
-    values = table_of(table, max(columns.values()) + 1)
+    values = loose.table_of(table, max(columns.values()) + 1)
     radius, chord, twist = (values[:, columns[name]] for name in UIUC)
-    stated = "\n".join(row.text.lower() for row in rows[rows.index(header.row) : start])
-    is_in_radians = re.search(r"(?<![a-z])rad(?:ians?)?\b", stated)
+    unit = loose.stated_unit(rows[rows.index(header.row) : start])
     if radius.max() > 1.01:
         raise TextError(None, f"has r/R up to {radius.max():g}. Give radii and chords as shares of the tip's radius.")
-    if not is_in_radians and 0 < np.abs(twist).max() < np.pi / 2 and "deg" not in stated:
+    if unit is None and 0 < np.abs(twist).max() < np.pi / 2:
         raise TextError(header.row.line, "the twist may be in degrees or radians. Name it beta(deg) or beta(rad).")
     size = _length("tip_radius", tip_radius, hub_radius)
-    twist = twist if is_in_radians else np.radians(twist)
+    twist = twist if unit == "radians" else np.radians(twist)
     return table, BladeTable(size * radius, size * chord, twist, np.zeros(len(table), int))

@@ -1,22 +1,13 @@
 """The tables in a polar's file: AeroDyn's of both generations, HAWC2's, QBlade's, XFOIL's, XFLR5's and plain ones."""
 
 import re
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxvortex.io.readers.tables.cells import number
-from jaxvortex.io.readers.tables.loose import (
-    Headings,
-    Row,
-    counted_rows,
-    header_of,
-    left_out,
-    rows_of,
-    table_of,
-    without_notes,
-)
+from jaxvortex.io.readers.tables import loose
+from jaxvortex.io.readers.tables.loose import Headings, Row
+from jaxvortex.io.readers.tables.tokens import number
 from jaxvortex.io.text import TextError, quoted
 
 NAMES = {
@@ -49,14 +40,14 @@ class Table(NamedTuple):
 
 
 def read_tables(text: str, doubts: list[TextError]) -> list[Table]:
-    rows = rows_of(text)
+    rows = loose.rows_of(text)
     if any(row.value_of("numalf") is not None for row in rows):
         return _aerodyn(rows, doubts)
     for k, row in enumerate(rows[:6]):
         if row.numbers and "number of airfoil tables" in " ".join(row.words):
             return _older_aerodyn(row, rows[k + 1 :], doubts)
     content = [row for row in rows if row.cells]
-    return _hawc2(content) if _is_hawc2(content) else _plain(without_notes(rows, NAMES), doubts)
+    return _hawc2(content) if _is_hawc2(content) else _plain(loose.without_notes(rows, NAMES), doubts)
 
 
 def _aerodyn(rows: list[Row], doubts: list[TextError]) -> list[Table]:
@@ -67,7 +58,9 @@ def _aerodyn(rows: list[Row], doubts: list[TextError]) -> list[Table]:
         settings |= {key: value for key in keys if (value := row.value_of(key)) is not None}
         if (count := row.value_of("numalf")) is not None:
             reynolds, control = 1e6 * settings.get("re", 0), settings.get("userprop", settings.get("ctrl", 0))
-            for table in _tables(*counted_rows(rows[k:], count, doubts), reynolds, "degrees", doubts, is_aerodyn=True):
+            for table in _tables(
+                *loose.counted_rows(rows[k:], count, doubts), reynolds, "degrees", doubts, is_aerodyn=True
+            ):
                 if count == 1:  # The coefficients hold at every angle.
                     values = np.array([[angle, *table.values[0, 1:]] for angle in (-180, 180)])
                     table = table._replace(lines=table.lines.repeat(2), values=values)
@@ -81,7 +74,7 @@ def _older_aerodyn(declared: Row, rows: list[Row], doubts: list[TextError]) -> l
     count = int(declared.numbers[0])
     abreast = count if rows and count > 1 and len(rows[0].numbers) == count else 1
     tables = []
-    for above, run in _runs(rows, doubts, least_width=max(3, abreast + 1)):
+    for above, run in loose.runs_of(rows, doubts, least_width=max(3, abreast + 1)):
         settings = [row for row in above if row.numbers]
         millions = settings[0].numbers if settings and "million" in settings[0].text.lower() else [0] * abreast
         if abreast == 1:
@@ -89,7 +82,7 @@ def _older_aerodyn(declared: Row, rows: list[Row], doubts: list[TextError]) -> l
             (table,) = _tables([], run, 1e6 * millions[0], "degrees", doubts, is_aerodyn=True)
             tables.append(table._replace(variant=control))
             continue
-        values = table_of(run, 3)
+        values = loose.table_of(run, 3)
         if values.shape[1] - 1 not in (2 * count, 3 * count):
             raise TextError(run[0].line, f"this is not the angle, and cl, cd and perhaps cm of {count} tables.")
         for million, places in zip(millions, np.arange(1, values.shape[1]).reshape(count, -1), strict=False):
@@ -111,8 +104,8 @@ def _hawc2(rows: list[Row]) -> list[Table]:
             sizes.append(head[0])
             at += 1
             continue
-        run = counted_rows(rows[at:], head[1], [])[1]
-        columns = dict(zip(USUAL_ORDER, range(table_of(run, 3).shape[1]), strict=False))
+        run = loose.counted_rows(rows[at:], head[1], [])[1]
+        columns = dict(zip(USUAL_ORDER, range(loose.table_of(run, 3).shape[1]), strict=False))
         variant = f"HAWC2's airfoil {head[0]:g} of set {len(sizes)}, {head[2]:g}% thick"
         tables.append(_table(run, columns, _reynolds([rows[at]]), "degrees")._replace(variant=variant))
         at = rows.index(run[-1]) + 1
@@ -126,12 +119,12 @@ def _all_of(tables: list[Table], declared: float) -> list[Table]:
 
 
 def _plain(rows: list[Row], doubts: list[TextError]) -> list[Table]:
-    if not (runs := _runs(rows, doubts)):
+    if not (runs := loose.runs_of(rows, doubts)):
         raise TextError(None, f"has no rows of three numbers. {LAYOUT} An outline is read by jv.read_airfoil.")
     tables: list[Table] = []
     headers: list[Row] = []
     for above, run in runs:
-        own_headers = [row for row in above if header_of(row, NAMES)]
+        own_headers = [row for row in above if loose.header_of(row, NAMES)]
         if tables and _reynolds(above) is None and not own_headers:
             raise TextError(
                 above[0].line,
@@ -148,27 +141,6 @@ def _plain(rows: list[Row], doubts: list[TextError]) -> list[Table]:
         tables += [table._replace(variant=f"airfoil {quoted(name[1])}") if name else table for table in found]
         headers = own_headers or headers
     return tables
-
-
-def _runs(rows: list[Row], doubts: list[TextError], least_width: int = 3) -> list[tuple[list[Row], list[Row]]]:
-    """Each run of rows of numbers, with the text above it. A run keeps its faulty rows, so that they are reported."""
-    kinds, is_in_table = [], False
-    for k, row in enumerate(rows):
-        is_damaged = any(row.is_damaged_like(r) for r in rows[max(k - 1, 0) : k + 2] if len(r.numbers) >= least_width)
-        is_faulty = bool(row.numbers) and not any(re.match(r"(?!nan|inf)[a-z]{3}", word) for word in row.words)
-        is_sound = row.is_numeric and len(row.numbers) >= least_width
-        is_in_table = is_sound or (is_in_table and (is_faulty or not row.cells))
-        kinds.append(is_in_table or is_damaged)
-    runs: list[tuple[list[Row], list[Row]]] = []
-    above: list[Row] = []
-    for is_table, group in groupby(zip(kinds, rows, strict=True), lambda pair: pair[0]):
-        found = [row for _, row in group]
-        if is_table:
-            runs.append((above, [row for row in found if row.cells]))
-        elif runs:
-            doubts += left_out(found[:1])
-        above = found
-    return runs
 
 
 def _reynolds(above: list[Row]) -> float | None:
@@ -189,7 +161,7 @@ def _reynolds(above: list[Row]) -> float | None:
 def _header(above: list[Row], width: int) -> Headings | None:
     """The line that names the columns. One that is far above them must fit, and spare words are not counted off."""
     for distance, row in enumerate(reversed(above)):
-        if not (header := header_of(row, NAMES)):
+        if not (header := loose.header_of(row, NAMES)):
             continue
         columns, is_whole = header.columns, set(REQUIRED) <= set(header.columns)
         if (is_whole and len(header.names) == width) or (distance < 3 and len(header.names) <= width):
@@ -212,7 +184,7 @@ def _unnamed_columns(above: list[Row], first: Row, unit: str | None, doubts: lis
     if width > 4:
         fix = "To read a moment too, put a line above them such as: alpha cl cd cdp cm."
         doubts.append(TextError(None, f"has {width} columns without names, so only the first three are read. {fix}"))
-    doubts += left_out([row for row in above[-1:] if row.is_mostly_numbers])
+    doubts += loose.left_out([row for row in above[-1:] if row.is_mostly_numbers])
     for row in above[-2:] if unit is None else []:  # A header in another language has a word for each column.
         if len(names := Headings.of(row, NAMES).names) == width and all(name and not name.isdigit() for name in names):
             read_as = " ".join(NAMES[role][0] for role in roles)
@@ -246,12 +218,11 @@ def _tables(
     is_aerodyn: bool = False,
 ) -> list[Table]:
     """A table for each group of columns, and for each value in a column of airfoils or of Reynolds numbers."""
-    width = table_of(rows, 3).shape[1]
+    width = loose.table_of(rows, 3).shape[1]
     if header := _header(above, width):
         groups, beneath = _named_columns(header, doubts), above[above.index(header.row) :]
-        doubts += left_out(beneath[1:])
-        for name, mark in {"degrees": r"(?<![a-z])deg|°", "radians": r"(?<![a-z/])rad(?:ians?)?\b"}.items():
-            unit = name if any(re.search(mark, row.text.lower()) for row in beneath) else unit
+        doubts += loose.left_out(beneath[1:])
+        unit = loose.stated_unit(beneath) or unit
     elif is_aerodyn and width == 5:  # The last column is the least pressure coefficient.
         groups = [{role: k for k, role in enumerate(USUAL_ORDER)}]
     else:

@@ -12,18 +12,7 @@ import numpy as np
 
 from jaxvortex.io.readers.curves.linking import Curves, Options, starts_of
 from jaxvortex.io.readers.refusals import DAMAGED, UNKNOWN
-from jaxvortex.io.readers.tables.cells import (
-    COMMENT,
-    LONGEST_ROW,
-    NumberReader,
-    content_lines,
-    is_numeric,
-    lone_count,
-    separator_of,
-    split,
-    without_empty_end,
-    words,
-)
+from jaxvortex.io.readers.tables import tokens
 from jaxvortex.io.readers.tables.headers import AXES, FILAMENTS, header_in
 from jaxvortex.io.readers.tables.points import MOST_LINES_ABOVE, opening_lines, unnamed_columns
 from jaxvortex.io.text import CONVERT, Line, TextError, lines_of
@@ -40,12 +29,12 @@ def matches(text: str, options: Options) -> bool:
     opening = opening_lines(text)
     if not opening:
         return False
-    cells = _cells(opening[-1], separator_of(opening[-1]))
+    cells = _cells(opening[-1], tokens.separator_of(opening[-1]))
     is_counted = len(cells) % 3 == 1 and cells[0] == str(len(cells) // 3)
     if len(cells) < 6 or not (is_counted or len(cells) % 3 == 0):
         return False
-    is_in_block = len(opening) > 1 and lone_count(opening[-2]) is not None
-    if len(cells) < _WIDER_THAN_A_TABLE and (is_in_block or not all(map(is_numeric, cells))):
+    is_in_block = len(opening) > 1 and tokens.lone_count(opening[-2]) is not None
+    if len(cells) < _WIDER_THAN_A_TABLE and (is_in_block or not all(map(tokens.is_numeric, cells))):
         return False
     return not any(_is_table_header(line, len(cells)) for line in _above(text, opening[-1]))
 
@@ -57,12 +46,12 @@ def read(text: str, options: Options) -> Curves:
     if not (opening := opening_lines(text)):
         raise TextError(None, f"has no rows of numbers. {UNKNOWN}")
     first = opening[-1]
-    separator, width = separator_of(first), len(roles)
-    reader, is_counted = NumberReader(separator, options.decimal), len(_cells(first, separator)) % width == 1
+    separator, width = tokens.separator_of(first), len(roles)
+    reader, is_counted = tokens.NumberReader(separator, options.decimal), len(_cells(first, separator)) % width == 1
     values, lines, sizes = array("d"), array("q"), array("q")
-    declared = lone_count(opening[-2]) if len(opening) > 1 else None
-    for line in content_lines(text):
-        is_title = line.number < first.number and not all(map(is_numeric, words(line.text)))
+    declared = tokens.lone_count(opening[-2]) if len(opening) > 1 else None
+    for line in tokens.content_lines(text):
+        is_title = line.number < first.number and not all(map(tokens.is_numeric, tokens.words(line.text)))
         if is_title or (declared is not None and line == opening[-2]):
             continue
         cells = _cells(line, separator)
@@ -86,19 +75,19 @@ def read(text: str, options: Options) -> Curves:
 
 
 def _cells(line: Line, separator: str) -> list[str]:
-    return without_empty_end(split(line.text, separator.replace("\t", " ")))
+    return tokens.without_empty_end(tokens.split(line.text, separator.replace("\t", " ")))
 
 
 def _above(text: str, row: Line) -> list[Line]:
     lines = itertools.islice(lines_of(text), min(row.number - 1, MOST_LINES_ABOVE))
-    return [Line(line.number, line.text[:LONGEST_ROW]) for line in lines]
+    return [Line(line.number, line.text[: tokens.LONGEST_ROW]) for line in lines]
 
 
 def _is_table_header(line: Line, width: int) -> bool:
     if _POINT_NAMES.fullmatch(line.text):
         return False
-    comment, header = COMMENT.match(line.text), header_in(line, FILAMENTS)
-    names = header.names if header else words(line.text[comment.end() if comment else 0 :])
+    comment, header = tokens.COMMENT.match(line.text), header_in(line, FILAMENTS)
+    names = header.names if header else tokens.words(line.text[comment.end() if comment else 0 :])
     return width in (len(names), sum(map(bool, names))) or bool(header and not comment)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxvortex.base import inputs
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.io.atomic import AnyPath
-from jaxvortex.io.readers.curves import filament_lines, makegrid, obj, point_table, vect
+from jaxvortex.io.readers import obj
+from jaxvortex.io.readers.curves import filament_lines, makegrid, point_table, vect
 from jaxvortex.io.readers.curves.linking import Curves, Options, connected
 from jaxvortex.io.readers.refusals import checked_column, checked_vectors, missing_column, reading, refuse_other_formats
 from jaxvortex.io.readers.tables.headers import AXES, header_from

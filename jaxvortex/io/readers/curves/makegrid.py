@@ -12,14 +12,7 @@ import numpy as np
 
 from jaxvortex.io.readers.curves.linking import Curves, Options
 from jaxvortex.io.readers.refusals import DAMAGED
-from jaxvortex.io.readers.tables.cells import (
-    NumberReader,
-    content_lines,
-    separator_of,
-    split,
-    whole_number,
-    without_empty_end,
-)
+from jaxvortex.io.readers.tables import tokens
 from jaxvortex.io.text import Line, TextError, quoted
 from jaxvortex.state.curves import ends_on_start
 
@@ -55,15 +48,15 @@ def _rows(text: str, options: Options) -> tuple[np.ndarray, np.ndarray, list[int
     """The numbers of each row, its line, and the row that follows each coil."""
     header = next(_HEADER.finditer(text))
     header_lines = text.count("\n", 0, header.end()) + 1
-    body = (line for line in content_lines(text) if line.number > header_lines)
+    body = (line for line in tokens.content_lines(text) if line.number > header_lines)
     values, lines, ends, separator = array("d"), array("q"), [0], ""
     has_end, line = False, Line(header_lines, "")
     for line in body:
         if has_end := bool(_END.match(line.text)):
             break
         if not separator:
-            separator = separator_of(line).replace("\t", " ")
-            reader = NumberReader(separator, options.decimal)
+            separator = tokens.separator_of(line).replace("\t", " ")
+            reader = tokens.NumberReader(separator, options.decimal)
         cells = _cells(line, separator)
         values.extend(reader.read(cell, line.number, name) for cell, name in zip(cells, _COLUMNS, strict=False))
         lines.append(line.number)
@@ -87,8 +80,8 @@ def _rows(text: str, options: Options) -> tuple[np.ndarray, np.ndarray, list[int
 
 
 def _cells(line: Line, separator: str) -> list[str]:
-    cells = without_empty_end(split(line.text, separator))
-    if len(cells) < 4 or (len(cells) > 4 and whole_number(cells[4].partition(" ")[0]) is None):
+    cells = tokens.without_empty_end(tokens.split(line.text, separator))
+    if len(cells) < 4 or (len(cells) > 4 and tokens.whole_number(cells[4].partition(" ")[0]) is None):
         problem = f"{quoted(line.text)} is not x, y, z and a current, with or without a group's number and name."
         raise TextError(line.number, f"{problem} {DAMAGED}")
     return cells

@@ -11,9 +11,9 @@ import numpy as np
 from jaxvortex.io.readers.curves.jumps import find_jumps, looks_closed
 from jaxvortex.io.readers.curves.linking import SOME_CLOSED, Curves, Options
 from jaxvortex.io.readers.refusals import DAMAGED
-from jaxvortex.io.readers.tables.cells import COMMENT, is_blank, lone_count
 from jaxvortex.io.readers.tables.headers import AXES, FILAMENTS
 from jaxvortex.io.readers.tables.points import Runs, Table, find_layout, opening_lines, read_table, table_lines
+from jaxvortex.io.readers.tables.tokens import COMMENT, is_blank, lone_count
 from jaxvortex.io.text import Line, TextError, quoted
 from jaxvortex.state.curves import ends_on_start, first_repeat, leg_lengths
 

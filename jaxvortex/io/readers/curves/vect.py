@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxvortex.io.readers.curves.linking import Curves, Options, coordinates, starts_of
 from jaxvortex.io.readers.refusals import DAMAGED
-from jaxvortex.io.readers.tables.cells import NumberReader, content_lines, whole_number
+from jaxvortex.io.readers.tables.tokens import NumberReader, content_lines, whole_number
 from jaxvortex.io.text import CONVERT, TextError, quoted
 
 _KEYWORD = re.compile(r"[\s{=]*+4?VECT(?:\s*+(?:#|$)|\s+\d)")

@@ -1,4 +1,4 @@
-"""A closed surface from a mesh file, in whichever format it is."""
+"""`read_surface`: the format of a mesh, and the faces of STL and OBJ. Their normals are not read."""
 
 import re
 from pathlib import Path
@@ -9,9 +9,9 @@ from jaxvortex.io.atomic import AnyPath
 from jaxvortex.io.hdf5 import UnsuitableError, is_hdf5, is_ours, opened
 from jaxvortex.io.readers import obj, vtkhdf
 from jaxvortex.io.readers.refusals import DAMAGED
-from jaxvortex.io.readers.surfaces import grids, ply, stl, vtk
+from jaxvortex.io.readers.surfaces import grids, ply, vtk
 from jaxvortex.io.readers.surfaces.polygons import Polygons, triangulated
-from jaxvortex.io.text import CONVERT, Advice, TextError, bytes_of, naming, text_of, wide_encoding
+from jaxvortex.io.text import CONVERT, Advice, TextError, bytes_of, lines_of, naming, quoted, text_of, wide_encoding
 from jaxvortex.surfaces.surface import Surface, require_few_faces
 
 _ADVICE = Advice(
@@ -23,6 +23,9 @@ _LEGACY_VTK = re.compile(rb"\s*+# vtk DataFile", re.IGNORECASE)
 _BINARY = re.compile(rb"\s*+(?:# vtk DataFile.*\n.*\n\s*BINARY|\$MeshFormat\s+\S+ 1 )", re.IGNORECASE)
 _OBJ_VERTEX = re.compile(r"^[ \t]*+v[ \t]++[-+.\d]", re.MULTILINE)
 _XML_VTK = re.compile(rb"""<VTKFile[^>]*\stype=["'](\w+)""")
+_STL_HEADER_BYTES = 84
+_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
+_FIRST_FACET = re.compile(r"^[ \t]*+facet\b.*+\s++outer\s+loop", re.IGNORECASE | re.MULTILINE)
 
 
 def read_surface(path: AnyPath) -> Surface:
@@ -50,23 +53,25 @@ def _polygons_in(path: AnyPath) -> Polygons:
             fix = "a saved state. Read it with jv.load" if is_ours(file) else f"not VTKHDF. Instead, {_ADVICE.convert}"
             raise UnsuitableError(f"is {fix}.")
     content = bytes_of(Path(path).expanduser())
-    if ply.is_binary(content):
+    if re.match(rb"ply\s+(?:comment.*\n\s*)*format\s+binary", content):
         return ply.read_binary(content)
     if _BINARY.match(content) or _XML_VTK.search(content, 0, 4096):
         return _gmsh_or_vtk(content)
-    if stl.is_binary(content):
-        return stl.read_binary(content)
-    faces = stl.declared_faces(content)
-    if 0 < faces < 2**24 and b"\0\0" in content[stl.HEADER_BYTES :] and not wide_encoding(content):
+    # Only its length tells binary STL, because its header may begin with "solid" too.
+    faces = int.from_bytes(content[_STL_HEADER_BYTES - 4 : _STL_HEADER_BYTES], "little")
+    spare = len(content) - _STL_HEADER_BYTES - _FACET.itemsize * faces
+    if spare == 0 or (faces > 0 and 0 < spare < _FACET.itemsize):
+        return _triangles(np.frombuffer(content, _FACET, faces, _STL_HEADER_BYTES)["corners"])
+    if 0 < faces < 2**24 and b"\0\0" in content[_STL_HEADER_BYTES:] and not wide_encoding(content):
         problem = f"is not text, nor as long as binary STL of {faces:,} faces."
         raise TextError(None, f"{problem} If it is in another format or cut short, {CONVERT}.")
     text = text_of(content)
-    if ply.is_text(text):
+    if re.match(r"\s*+ply\s", text):
         return ply.read_text(text)
     if _GMSH.match(start := text[: 2**16].encode()) or _LEGACY_VTK.match(start) or _XML_VTK.search(start):
         return _gmsh_or_vtk(text.lstrip().encode())
-    if stl.is_text(text):
-        return stl.read_text(text)
+    if re.match(r"\s*+solid", text, re.IGNORECASE) or _FIRST_FACET.search(text, 0, 2**16):
+        return _text_stl(text)
     if _OBJ_VERTEX.search(text):
         return _obj_faces(text)
     problem = "is not STL, OBJ or PLY, nor a mesh of Gmsh or VTK" if text.strip() else "is empty"
@@ -81,7 +86,7 @@ def _gmsh_or_vtk(content: bytes) -> Polygons:
 
 
 def _obj_faces(text: str) -> Polygons:
-    contents = obj.parse(text, stl.vertex)
+    contents = obj.parse(text, _vertex)
     if spline := contents.others.get("surf"):
         raise TextError(spline.number, "a spline surface starts here. Export the body as a mesh of polygons.")
     return Polygons(contents.points, np.asarray(contents.faces.vertices), np.diff(contents.faces.bounds))
@@ -98,3 +103,35 @@ def _checked(polygons: Polygons) -> Polygons:
     if vertices.shape[1:] != (3,) or not (np.abs(vertices) < np.finfo(np.float32).max).all():
         raise TextError(None, "has a vertex that is not three finite numbers below 3e38. Export the body again.")
     return Polygons(vertices, corners, sizes)
+
+
+def _text_stl(text: str) -> Polygons:
+    """Only the first word of a line is a keyword, so a solid's name may hold any word."""
+    points, loop = [], []
+    for line in lines_of(text):
+        keyword, *words = line.text.lower().split() or [""]
+        if keyword == "vertex":
+            loop.append(_vertex(words, line.number))
+        elif keyword in ("endloop", "endfacet") and loop:
+            if len(loop) != 3:
+                raise TextError(line.number, f"this facet has {len(loop)} vertices, not 3. Export the body again.")
+            points += loop
+            loop = []
+    if loop:
+        raise TextError(None, "ends inside a facet, so it is cut short. Export the body again.")
+    return _triangles(np.array(points))
+
+
+def _vertex(words: list[str], line: int) -> tuple[float, float, float]:
+    """The first three words as numbers, in STL or OBJ. A weight or a colour may follow them."""
+    try:
+        x, y, z = (float(word.lower().replace("d", "e")) for word in words[:3])
+    except ValueError:
+        problem = f"{quoted(' '.join(words))} is not a vertex."
+        raise TextError(line, f"{problem} Give three numbers, with decimal points.") from None
+    return x, y, z
+
+
+def _triangles(corners: np.ndarray) -> Polygons:
+    vertices = corners.reshape(-1, 3)
+    return Polygons.of(vertices, [np.arange(len(vertices)).reshape(-1, 3)])

@@ -38,10 +38,6 @@ class _Element(NamedTuple):
     """The code of each number, or the two codes of a list's length and its entries."""
 
 
-def is_binary(content: bytes) -> bool:
-    return bool(re.match(rb"ply\s+(?:comment.*\n\s*)*format\s+binary", content))
-
-
 def read_binary(content: bytes) -> Polygons:
     if not (end := re.search(_END_OF_HEADER.encode(), content)):
         raise TextError(None, f"has no end_header. {DAMAGED}")
@@ -56,10 +52,6 @@ def read_binary(content: bytes) -> Polygons:
         return values
 
     return _polygons(_elements(header), itertools.repeat(take))
-
-
-def is_text(text: str) -> bool:
-    return bool(re.match(r"\s*+ply\s", text))
 
 
 def read_text(text: str) -> Polygons:

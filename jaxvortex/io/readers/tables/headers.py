@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from types import EllipsisType
 from typing import NamedTuple
 
-from jaxvortex.io.readers.tables.cells import COMMENT, SEPARATORS, split, without_empty_end
+from jaxvortex.io.readers.tables.tokens import COMMENT, SEPARATORS, split, without_empty_end
 from jaxvortex.io.text import Line, TextError, quoted
 
 AXES = ("x", "y", "z")

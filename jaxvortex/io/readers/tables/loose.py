@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvortex.io.readers.tables.cells import COMMENT, loose_cells, number, split, without_empty_end
+from jaxvortex.io.readers.tables.tokens import COMMENT, loose_cells, number, split, without_empty_end
 from jaxvortex.io.text import TextError, lines_of, quoted
 
 Spellings = Mapping[str, Collection[str]]
@@ -92,6 +92,27 @@ def counted_rows(rows: list[Row], count: float, doubts: list[TextError]) -> tupl
     return rows[1:start], table[: int(count)]
 
 
+def runs_of(rows: list[Row], doubts: list[TextError], least_width: int = 3) -> list[tuple[list[Row], list[Row]]]:
+    """Each run of rows of numbers, with the text above it. A run keeps its faulty rows, so that they are reported."""
+    kinds, is_in_table = [], False
+    for k, row in enumerate(rows):
+        is_damaged = any(row.is_damaged_like(r) for r in rows[max(k - 1, 0) : k + 2] if len(r.numbers) >= least_width)
+        is_faulty = bool(row.numbers) and not any(re.match(r"(?!nan|inf)[a-z]{3}", word) for word in row.words)
+        is_sound = row.is_numeric and len(row.numbers) >= least_width
+        is_in_table = is_sound or (is_in_table and (is_faulty or not row.cells))
+        kinds.append(is_in_table or is_damaged)
+    runs: list[tuple[list[Row], list[Row]]] = []
+    above: list[Row] = []
+    for is_table, group in itertools.groupby(zip(kinds, rows, strict=True), lambda pair: pair[0]):
+        found = [row for _, row in group]
+        if is_table:
+            runs.append((above, [row for row in found if row.cells]))
+        elif runs:
+            doubts += left_out(found[:1])
+        above = found
+    return runs
+
+
 def left_out(rows: list[Row]) -> list[TextError]:
     """A warning for each line beside a table that is taken for text, but may be what is left of a row."""
     problem = "is not a whole row of numbers, so it is left out. Mend it, or delete it."
@@ -142,6 +163,12 @@ def header_of(row: Row, spellings: Spellings) -> Headings | None:
     if row.numbers or len((found := Headings.of(row, spellings)).columns) < 2:
         return None
     return found if len(found.names) <= max(8 * len(found.columns), 2 * sum(map(bool, found.roles))) else None
+
+
+def stated_unit(rows: list[Row]) -> str | None:
+    """The unit of angles that a header and the lines beneath it name."""
+    marks = {"radians": r"(?<![a-z/])rad(?:ians?)?\b", "degrees": r"(?<![a-z])deg|°"}
+    return next((unit for unit in marks for row in rows if re.search(marks[unit], row.text.lower())), None)
 
 
 def last_header(rows: list[Row], spellings: Spellings) -> Headings | None:

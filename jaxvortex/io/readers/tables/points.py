@@ -10,18 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvortex.io.readers.refusals import UNKNOWN
-from jaxvortex.io.readers.tables.cells import (
-    COMMENT,
-    LONGEST_ROW,
-    NumberReader,
-    content_lines,
-    is_blank,
-    is_numeric,
-    separator_of,
-    split,
-    without_empty_end,
-    words,
-)
+from jaxvortex.io.readers.tables import tokens
 from jaxvortex.io.readers.tables.headers import (
     AXES,
     FILAMENTS,
@@ -50,16 +39,16 @@ class Layout(NamedTuple):
 
 def table_lines(text: str) -> Iterator[Line]:
     """The lines, with one Unicode form for each accented letter, so that labels can be compared."""
-    lines = lines_of(text, LONGEST_ROW)
+    lines = lines_of(text, tokens.LONGEST_ROW)
     return lines if text.isascii() else (Line(number, unicodedata.normalize("NFC", row)) for number, row in lines)
 
 
 def opening_lines(text: str) -> list[Line]:
     """The lines, other than comments, up to the first that is mostly numbers and has three. Empty without one."""
     opening = []
-    for line in itertools.islice(content_lines(text), MOST_LINES_ABOVE):
+    for line in itertools.islice(tokens.content_lines(text), MOST_LINES_ABOVE):
         opening.append(line)
-        numeric = [is_numeric(word) for word in words(line.text[:LONGEST_ROW])]
+        numeric = [tokens.is_numeric(word) for word in tokens.words(line.text[: tokens.LONGEST_ROW])]
         if sum(numeric) >= max(3, len(numeric) / 2):
             return opening
     return []
@@ -68,20 +57,20 @@ def opening_lines(text: str) -> list[Line]:
 def find_layout(lines: Iterator[Line], vocabulary: Vocabulary, given: Header | None = None) -> Layout:
     top, headers = _top(lines, vocabulary)
     written = [header for header, is_comment in headers if not is_comment]
-    content = [line for line in top if not is_blank(line.text) and not COMMENT.match(line.text)]
+    content = [line for line in top if not tokens.is_blank(line.text) and not tokens.COMMENT.match(line.text)]
     units: list[str] = []
     if written:
         rows = [line for line in content if line.number > (written[-1].line or 0)]
-        if rows and is_units_row(words(rows[0].text)):
+        if rows and is_units_row(tokens.words(rows[0].text)):
             units_line = rows.pop(0)
-            units = split(units_line.text, separator_of(rows[0])) if rows else []
+            units = tokens.split(units_line.text, tokens.separator_of(rows[0])) if rows else []
     else:
         rows = list(itertools.dropwhile(lambda line: not _could_be_row(line), content))
     if not rows:
         raise TextError(None, f"has no rows of numbers. {UNKNOWN}")
 
     first = rows[0]
-    separator = separator_of(first)
+    separator = tokens.separator_of(first)
     if given:
         header = given
     else:
@@ -102,17 +91,17 @@ def _top(lines: Iterator[Line], vocabulary: Vocabulary) -> tuple[list[Line], lis
     headers: list[tuple[Header, bool]] = []
     is_under_header = False
     for line in lines:
-        if is_blank(line.text):
-            if top and not is_blank(top[-1].text):
+        if tokens.is_blank(line.text):
+            if top and not tokens.is_blank(top[-1].text):
                 top.append(line)
             continue
         top.append(line)
-        is_comment = bool(COMMENT.match(line.text))
+        is_comment = bool(tokens.COMMENT.match(line.text))
         if header := header_in(line, vocabulary):
             headers.append((header, is_comment))
             is_under_header = is_under_header or not is_comment
         elif not is_comment:
-            numeric = [is_numeric(word) for word in words(line.text)]
+            numeric = [tokens.is_numeric(word) for word in tokens.words(line.text)]
             if sum(numeric) >= 3 and (all(numeric) or (is_under_header and _could_be_row(line))):
                 break
         if len(top) > MOST_LINES_ABOVE:
@@ -122,7 +111,7 @@ def _top(lines: Iterator[Line], vocabulary: Vocabulary) -> tuple[list[Line], lis
 
 def _could_be_row(line: Line) -> bool:
     """Whether a line may be a row. This is lenient, so that a mistyped first row is reported, not taken for a title."""
-    numeric = [is_numeric(word) for word in words(line.text)]
+    numeric = [tokens.is_numeric(word) for word in tokens.words(line.text)]
     return any(numeric[:1]) or sum(numeric) >= 3 or sum(numeric) > len(numeric) / 2
 
 
@@ -130,7 +119,7 @@ def _implied_header(
     first: Line, separator: str, comments: list[tuple[Header, bool]], titles: list[Line], vocabulary: Vocabulary
 ) -> Header:
     """The header of a table that has no header line: a comment that fits the rows, or else plain x, y, z."""
-    cells = without_empty_end(split(first.text, separator))
+    cells = tokens.without_empty_end(tokens.split(first.text, separator))
     width = sum(map(bool, cells)) if separator == "\t" else len(cells)
     above = [header for header, _ in comments if (header.line or 0) < first.number]
     for header in reversed(above):
@@ -144,7 +133,7 @@ def _implied_header(
                 f"{how_to_name(vocabulary)}",
             )
     if titles:
-        names = words(titles[-1].text)
+        names = tokens.words(titles[-1].text)
         if len(names) == width or any(role_of(name) in AXES for name in names):
             raise TextError(
                 titles[-1].number,
@@ -180,7 +169,7 @@ class Table(NamedTuple):
 
 
 def read_table(layout: Layout, decimal: str | None = None, is_header_given: bool = False) -> Table:
-    header, reader = layout.header, NumberReader(layout.separator, decimal)
+    header, reader = layout.header, tokens.NumberReader(layout.separator, decimal)
     numeric = {role: k for k, role in enumerate(header.roles) if role and role not in _LABELS}
     values = {role: array("d") for role in numeric}
     has_ids, has_filaments = "id" in header.roles, layout.vocabulary is FILAMENTS
@@ -190,7 +179,7 @@ def read_table(layout: Layout, decimal: str | None = None, is_header_given: bool
     }
     lines, after_blank, is_new = array("q"), array("q"), True
     for line in layout.body:
-        if is_blank(line.text):
+        if tokens.is_blank(line.text):
             is_new = True
         elif not _is_skipped(line, layout, is_new or has_ids, is_header_given):
             cells = _cells(line, layout)
@@ -221,7 +210,7 @@ def _note_labels(runs: dict[int, Runs], cells: list[str], row: int, header: Head
 
 def _is_skipped(line: Line, layout: Layout, is_between_filaments: bool, is_header_given: bool) -> bool:
     """Whether to skip a line: a comment, or a header that is repeated where two files were joined end to end."""
-    is_comment, roles = bool(COMMENT.match(line.text)), layout.header.roles
+    is_comment, roles = bool(tokens.COMMENT.match(line.text)), layout.header.roles
     again = header_in(line, layout.vocabulary) if re.search("[xX]|:0", line.text) else None
     if again is None or (is_comment and len(again.roles) != len(roles)):
         return is_comment
@@ -237,16 +226,16 @@ def _is_skipped(line: Line, layout: Layout, is_between_filaments: bool, is_heade
 
 
 def _cells(line: Line, layout: Layout) -> list[str]:
-    width, cells = len(layout.header.roles), split(line.text, layout.separator)
+    width, cells = len(layout.header.roles), tokens.split(line.text, layout.separator)
     if len(cells) >= width and not any(cells[width:]):
         return cells
-    if layout.separator == "\t" and len(spaced := split(line.text, " ")) == width:
+    if layout.separator == "\t" and len(spaced := tokens.split(line.text, " ")) == width:
         return spaced
-    count = len(without_empty_end(cells))
+    count = len(tokens.without_empty_end(cells))
     fix = f"If it is a point, give it a value in each. {UNKNOWN}"
     if count > width and layout.separator == ",":
         fix = f"If they have decimal commas, separate them with semicolons. {UNKNOWN}"
-    elif count < width <= len(words(line.text)):
+    elif count < width <= len(tokens.words(line.text)):
         fix = f"If it is a point, use the same separator on every row. {UNKNOWN}"
     names = ", ".join(name or "unnamed" for name in layout.header.names)
     raise TextError(line.number, f"{quoted(line.text)} fills {count} columns, but there are {width} ({names}). {fix}")
