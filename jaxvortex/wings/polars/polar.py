@@ -45,7 +45,7 @@ class Polar(eqx.Module):
     drag: Float[Array, "*rows angles"]
     moment: Float[Array, "*rows angles"]
     reynolds: Float[Array, "*rows"] | None
-    covered: Float[Array, "rows 2"] | None = None
+    covered: Float[Array, "rows 2"] | None = eqx.field(default=None, metadata={"omitted_at": None})
 
     def __init__(
         self,

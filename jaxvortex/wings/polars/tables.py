@@ -30,7 +30,7 @@ class Tables(eqx.Module):
     angle: Float[Array, "polars angles"]
     log_reynolds: Float[Array, "polars numbers"]
     coefficients: Float[Array, "polars numbers angles 3"]
-    covered: Float[Array, "polars numbers 2"] | None = None
+    covered: Float[Array, "polars numbers 2"] | None = eqx.field(default=None, metadata={"omitted_at": None})
     """The first and the last angle that each row has data for, unless all rows have all angles."""
 
     @classmethod

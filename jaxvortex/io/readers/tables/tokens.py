@@ -69,15 +69,15 @@ def loose_cells(text: str) -> list[str]:
     if '"' in text:
         text = re.sub(f'"({_DECIMAL_COMMA.pattern})"', lambda cell: cell[1].replace(",", "."), text).replace('"', "")
     text = text.strip().strip(" \t|").rstrip(" \t,;")
-    cells = re.split(r"\s*+[;|]\s*+|\s+", text) if text else []
-    if "," in text and not _has_decimal_commas(cells):
+    cells = re.split(r"\s*+[;|]\s*+|\s+", text) if ";" in text or "|" in text else text.split()
+    if "," in text and (len(cells) == 1 or not _has_decimal_commas(cells)):
         cells = re.split(r"\s*+[,;|]\s*+|\s+", text)
     return [cell.strip("'") for cell in cells] if "'" in text else cells
 
 
 def _has_decimal_commas(cells: list[str]) -> bool:
     marked = [cell for cell in cells if re.search(r"\d,|,[-+.]?\d", cell) or ("." in cell and is_numeric(cell))]
-    return len(cells) > 1 and bool(marked) and all(map(_DECIMAL_COMMA.fullmatch, marked))
+    return bool(marked) and all(map(_DECIMAL_COMMA.fullmatch, marked))
 
 
 def words(text: str) -> list[str]:
