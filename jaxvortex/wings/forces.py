@@ -7,6 +7,7 @@ moment, and so does a flow that curves.
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -14,9 +15,12 @@ from jaxtyping import Array, Float, Int
 from jaxvortex.base.geometry import dot, norm, ratio, unit
 from jaxvortex.state.base import Loads, Unpackable
 from jaxvortex.wings.induction import Air, Probes, felt_velocity, has_neighbours, velocity_of
-from jaxvortex.wings.polars.strips import SLOPE_WINDOW, Strips
+from jaxvortex.wings.polars.strips import Strips
 from jaxvortex.wings.rotors import RotorLoads
 from jaxvortex.wings.wake import VortexLattice
+
+SLOPE_WINDOW = np.radians(2).item()
+"""A polar's slope is taken from this far below the angle to this far above it, which passes over its scatter."""
 
 
 class SpanLoad(Unpackable):
@@ -124,7 +128,8 @@ def _with_polars(
     lattice: VortexLattice, strips: Strips, loads: RingLoads, outer: Array, winds: _Winds
 ) -> tuple[RingLoads, SpanLoad]:
     ring, wind = strips.airfoils.ring, strips.in_plane(winds.felt)
-    below, coefficients, above = strips.around(wind).coefficients
+    turns = jnp.array([-SLOPE_WINDOW, 0, SLOPE_WINDOW], strips.chord.dtype)
+    below, coefficients, above = jax.vmap(lambda turned: strips.read(wind, turned).coefficients)(turns)
     drag, moment = strips.drag_and_moment(strips.in_plane(winds.front), coefficients)
     attachment = jnp.clip((above - below)[:, 0] / (4 * np.pi * SLOPE_WINDOW), 0, 1)
     pull, couple = _of_curvature(strips, winds, attachment)

@@ -119,6 +119,14 @@ def test_a_wing_is_held_to_the_rows_that_its_strips_use():
         jv.steady(wing, flow, viscosity=2e-6)
 
 
+@pytest.mark.medium
+def test_a_saved_flight_keeps_the_ends_of_its_polars_rows(tmp_path):
+    wing = jv.Wing([(0, 0, 0), (0, 4, 0)], 1.0, 0.05, panels=(1, 2), polar=ragged())
+    flight = jv.launch(wing, jv.Flow(jv.cores.Gaussian(), freestream=(1, 0, 0)), rows=1, viscosity=1e-5)
+    again = jv.load(jv.save(tmp_path / "flight.h5", flight))
+    np.testing.assert_array_equal(again.airfoils.tables.covered, [ragged().covered])
+
+
 def test_the_negative_side_goes_on_from_its_own_stall_and_not_from_the_positive_one():
     polar = jv.Polar(np.radians([-20, 0, 20]), [-0.9, 0.3, 1.5], 0.1).extended(aspect_ratio=20)
     mirrored = jv.Polar(np.radians([-20, 0, 20]), [-0.9, 0, 0.9], 0.1).extended(aspect_ratio=20)

@@ -101,7 +101,8 @@ class Airfoils(eqx.Module):
         if min(strips, blended, numbers, angles) < 1 or not (_is_below(ring, rings) and _is_below(polar, polars)):
             raise ValueError("its lifting lines point outside their panels or their polars")
         axes = read("angle", "f", polars, angles), read("log_reynolds", "f", polars, numbers)
-        tables = Tables(*axes, read("coefficients", "f", polars, numbers, angles, 3))
+        covered = read("covered", "f", polars, numbers, 2) if "covered" in record else None
+        tables = Tables(*axes, read("coefficients", "f", polars, numbers, angles, 3), covered)
         viscosity = read("viscosity", "f") if "viscosity" in record else None
         system = read("system", "i", rings) if "system" in record else None
         feels_curvature = "feels_curvature" in record and bool(record.array("feels_curvature", (), "i"))

@@ -2,19 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvortex.base.geometry import dot, norm, ratio, unit
+from jaxvortex.base.geometry import dot, unit
 from jaxvortex.summation import sqrt_or_zero
 from jaxvortex.wings.panels import Panels
 from jaxvortex.wings.polars.airfoils import Airfoils, Reading
 
-SLOPE_WINDOW = np.radians(2).item()
-"""A polar's slope is taken from this far below the angle to this far above it, which passes over its scatter."""
+STALL_SPREAD = 0.5
+"""The standard deviation, in chords, of the stretch of span that decides a strip's stall."""
 
 
 class Wind(NamedTuple):
@@ -71,24 +68,20 @@ class Strips(NamedTuple):
     def read(self, wind: Wind, turned: ArrayLike = 0.0) -> Reading:
         return self.airfoils.read(wind.angle + turned, self.airfoils.reynolds(wind.speed, self.chord))
 
-    def around(self, wind: Wind) -> Reading:
-        """The readings a `SLOPE_WINDOW` below the angle of attack, at that angle, and as far above it."""
-        turns = jnp.array([-SLOPE_WINDOW, 0, SLOPE_WINDOW], self.chord.dtype)
-        return jax.vmap(lambda turned: self.read(wind, turned))(turns)
-
     def drag_and_moment(self, wind: Wind, coefficients: Float[Array, "strips 3"]) -> tuple[Array, Array]:
         scale = wind.speed * self.chord * jnp.abs(self.width) / 2
         _, drag, moment = (scale[:, None] * coefficients).T
         velocity = wind.along[:, None] * self.back + wind.upward[:, None] * self.up
         return drag[:, None] * velocity, (moment * wind.speed * self.chord)[:, None] * self.spanwise
 
-    def second_difference(self) -> Float[Array, "strips strips"]:
-        """The matrix of the second derivative along the span. It goes on across a joint, and has no flux at a tip."""
-        ends, point, up, back, width = lax.stop_gradient((self.ends, self.point, self.up, self.back, self.width))
-        gap = norm(ends[:, None, :, None] - ends[None, :, None, :]).min(axis=(0, 1))
-        is_aligned = jnp.minimum(dot(up[:, None], up[None]), dot(back[:, None], back[None])) > 0.7
-        touches = gap < jnp.minimum(jnp.abs(width)[:, None], jnp.abs(width)[None]) / 16
-        distance = norm(self.point[:, None] - self.point[None]) * jnp.abs(self.width)[:, None]
-        identity = np.eye(len(point), dtype=bool)
-        weights = jnp.where(touches & is_aligned & ~identity, ratio(jnp.ones_like(distance), distance), 0)
-        return weights - jnp.diag(weights.sum(axis=1))
+    def neighbourhood(self) -> Float[Array, "strips strips"]:
+        """The weights of a mean along the span about each strip, over the strips of its system that face its way."""
+        offset, width = self.point[:, None] - self.point[None], jnp.abs(self.width)
+        variance = (STALL_SPREAD * self.chord) ** 2 + (width / 2) ** 2
+        facing = jnp.maximum(dot(self.up[:, None], self.up[None]), 0) * jnp.maximum(
+            dot(self.back[:, None], self.back[None]), 0
+        )
+        weights = facing * width[None] * jnp.exp(-dot(offset, offset) / (2 * variance[:, None]))
+        if (system := self.airfoils.system) is not None:
+            weights = jnp.where(system[self.airfoils.ring, None] == system[self.airfoils.ring][None], weights, 0)
+        return weights / weights.sum(axis=1, keepdims=True)

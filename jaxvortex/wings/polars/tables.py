@@ -54,6 +54,13 @@ class Tables(eqx.Module):
     def needs_reynolds(self) -> bool:
         return self.log_reynolds.shape[-1] > 1
 
+    def with_losses(self) -> "Tables":
+        """The tables with two columns: the lift, and the sum of all its falls up to each angle."""
+        lift = self.coefficients[..., :1]
+        falls = jnp.diff(lift, axis=2, prepend=lift[:, :, :1])
+        loss = jnp.cumsum(jnp.where(falls < 0, -falls, 0), axis=2)
+        return Tables(self.angle, self.log_reynolds, jnp.concatenate([lift, loss], axis=3), self.covered)
+
     def at(self, polar: Int[Array, ""], angle: Scalar, log_reynolds: Scalar) -> Entry:
         """A cubic in the angle, with a continuous slope; and linear in ln Re."""
         angle = jnp.where(jnp.abs(angle) > np.pi, (angle + np.pi) % (2 * np.pi) - np.pi, angle)
