@@ -10,7 +10,7 @@ from jaxvortex.summation import sqrt_or_zero
 from jaxvortex.wings.panels import Panels
 from jaxvortex.wings.polars.airfoils import Airfoils, Reading
 
-STALL_SPREAD = 0.5
+STALL_SPREAD = 0.75
 """The standard deviation, in chords, of the stretch of span that decides a strip's stall."""
 
 
