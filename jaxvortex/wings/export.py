@@ -52,14 +52,16 @@ def restored_parts(record: Record) -> dict[str, Any]:
 def excused_from_old_checkpoint(own: Any, saved: Any, settings: dict[str, str]) -> tuple[str, ...]:
     """The settings to pass over when the flight `own` resumes from `saved`, which an older release wrote.
 
-    Those releases had one core for all wings, and laid a blade's strips along its leading edge. Release 2a260c3 also
-    did not list `rows`, averaged no sections and joined no wings.
+    Those releases had one core for all wings, laid a blade's strips along its leading edge, and cut the tables of
+    a polar to the shortest. Release 2a260c3 also did not list `rows`, averaged no sections and joined no wings.
     """
     if saved.wake.capacity != own.wake.capacity or saved.panels.capacity != own.panels.capacity:
         return ()
     excused = ["state.edge.core"] + ["rows"] * ("rows" not in settings)
     excused += ["state.core_radius"] * bool(np.ptp(np.asarray(own.edge.core if own.edge.core is not None else 1)))
     excused += [FIRST_OBSERVATION] * (own.airfoils is not None)
+    if own.airfoils is not None and own.airfoils.tables.covered is not None:
+        excused.append("state.airfoils.tables")
     was, now = live_rows(saved.panels), live_rows(own.panels)
     moved = max(np.abs(was[name] - now[name]).max() for name in PLACES) / now["chord"].max()
     side = np.sign((was["normal"] * now["normal"]).sum(axis=1, keepdims=True))  # The normals faced either side.

@@ -161,7 +161,7 @@ def _of_curvature(strips: Strips, winds: _Winds, attachment: Float[Array, " stri
 
 
 def _on_sides(lattice: VortexLattice, strips: Strips, given: Array) -> Float[Array, "2 strips 3"]:
-    """The force of the spanwise wind on each strip's left and right side. The polar answers for the rest of the wind."""
+    """The force of the spanwise wind on each strip's two sides. The polar answers for the rest of the wind."""
     base, top, circulation = lattice.bound()
     sides = (circulation[:, None] * (top - base)).reshape(3, -1, 3)[1:, strips.airfoils.ring]
     spanwise = int(strips.airfoils.feels_curvature) * dot(given, strips.spanwise)[:, None] * strips.spanwise

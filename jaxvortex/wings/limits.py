@@ -36,7 +36,8 @@ def warn_of_shapes(panels: Panels, airfoils: Airfoils | None) -> None:
     back, is_line = rows["point"] - rows["on_front"], np.isin(np.arange(len(side)), np.asarray(airfoils.ring))
     swept, straight = np.abs((side * back).sum(axis=1)), np.linalg.norm(np.cross(side, back), axis=1)
     system = np.zeros(len(side), int) if airfoils.system is None else np.asarray(airfoils.system)
-    has_lift = np.asarray(airfoils.tables.coefficients)[..., 0].any(axis=(1, 2))[np.asarray(airfoils.polar)].any(axis=1)
+    lifts = np.count_nonzero(np.asarray(airfoils.tables.coefficients)[..., 0], axis=(1, 2))
+    has_lift = lifts[np.asarray(airfoils.polar)].sum(axis=1) > 0
     for own in (is_line & (system == number) for number in np.unique(system[is_line][has_lift])):
         wings = np.unique(rows["wing"][own]).astype(int)
         sweeps = [np.arctan2(*(part[rows["wing"] == wing].sum() for part in (swept, straight))) for wing in wings]
@@ -48,14 +49,14 @@ def warn_of_shapes(panels: Panels, airfoils: Airfoils | None) -> None:
             )
         elif abs(departure := _departure({name: array[own] for name, array in rows.items()})) > MOST_DEPARTURE:
             warn_caller(
-                f"wing {wings[0]} has a polar, but is too broad for a lifting line, or joined to a wing above or behind "
-                f"it. In attached flow its lift differs from a vortex lattice's by {departure:+.0%}. For the lift of "
-                "such a wing, leave the polar out."
+                f"wing {wings[0]} has a polar, but is too broad for a lifting line, or joined to a wing above or "
+                f"behind it. In attached flow its lift differs from a vortex lattice's by {departure:+.0%}. For the "
+                "lift of such a wing, leave the polar out."
             )
         elif (is_near := _is_near(rows, own, system != system[own][0])).any():
             warn_caller(
-                f"wing {wings[0]} has a polar, but wing {rows['wing'][is_near.argmax()]:.0f} is so near that the two make "
-                "one airfoil. Give one wing with the polar of both together, or leave the polar out."
+                f"wing {wings[0]} has a polar, but wing {rows['wing'][is_near.argmax()]:.0f} is so near that the two "
+                "make one airfoil. Give one wing with the polar of both together, or leave the polar out."
             )
 
 
@@ -70,7 +71,7 @@ def _is_near(rows: dict[str, np.ndarray], own: np.ndarray, is_other: np.ndarray)
 
 
 def _departure(rows: dict[str, np.ndarray]) -> float:
-    """By what share some strips with the polar 2πα lift more than as a lattice, if each trails its wake straight back."""
+    """By what share some strips with the polar 2πα lift more than as a lattice, with a wake straight back."""
     ends, normal = (rows["front_left"], rows["front_right"]), rows["normal"]
     legs = [_unit(rows[name] - end) for name, end in zip(("rear_left", "rear_right"), ends, strict=True)]
     width = (np.cross(legs[0], ends[1] - ends[0]) * normal).sum(axis=1)

@@ -105,6 +105,9 @@ class Trajectory(UserFunction):
 class Turning(Trajectory):
     """The rate of a `Spin`, as a function of the time."""
 
+    def __init__(self, rate: Callable[[Scalar], Any]) -> None:
+        super().__init__(rate)
+
     def _evaluate(self, time: Scalar) -> Scalar:  # type: ignore[override]
         rate = self.in_precision(time.dtype)(time)
         try:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
@@ -55,14 +54,14 @@ def solved(
     def matrix(rings: Array, directions: Array) -> Array:
         return influence_matrix(lattice_with, strips, air.flow, probes, rings, directions)
 
-    every = np.arange(len(guess), dtype=np.int32)
+    every = jnp.arange(len(guess), dtype=jnp.int32)
     given = air.given(probes.point, panels.wing) if strips is None else air.over_chord(*probes[:2], panels.wing)
     wind = given + air.far_wake(probes.point) + (0 if shed is None else induced(shed))
     if strips is None:
         solve = _lu_solver(lu_factor(matrix(every, normal)))
         found = solve(lambda circulation: dot(induced(lattice_with(circulation)), normal), -dot(wind, normal))
         return Solution(save_for_backward(found), (), {})
-    ring, law = strips.airfoils.ring, LiftLaw.of(strips)
+    ring, law = strips.airfoils.ring, LiftLaw.of(strips, wind)
 
     def components(velocity: Array) -> tuple[Array, Array]:
         return dot(velocity[ring], strips.back), dot(velocity, normal)
@@ -77,7 +76,7 @@ def solved(
     solve = _lu_solver(lu_factor(equations.jacobian(root.slopes)))
     circulation = lax.custom_root(residual, root.circulation, lambda _, found: found, solve)
     reading = equations.law.strips.read(Wind(*equations.winds(root.circulation)[:2]))
-    is_physical = equations.is_physical(root.circulation, guess)
+    is_physical = equations.law.is_physical(root.circulation)
     conditions = (
         Condition.fails_if(reading.is_beyond_angles.any(), "a strip's angle of attack is beyond its polar", EXTEND),
         Condition.fails_if(~root.has_converged, "the lifting line does not converge", SIMPLER),

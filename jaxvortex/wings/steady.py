@@ -58,7 +58,7 @@ CHORDS_BEHIND = (1, 2, 4, 8, 16)
 SPANS_BEHIND = 1e4
 """Where the wake ends. What lies beyond would change the downwash by the inverse square of this."""
 SAME_WIND = 1e-5
-"""The share of the wind by which two flows may differ at the wings, and count as one. It is above float32's round-off."""
+"""The share of the wind by which two flows may differ at the wings and count as one, which covers round-off."""
 
 
 class SteadyLoads(WingLoads, Compound):

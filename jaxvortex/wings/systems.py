@@ -48,5 +48,7 @@ def with_usual_cores(panels: Panels, edge: TrailingEdge, system: Array | None) -
     """The least default core radius, and the edge with each system's own: half its mean width or chord."""
     width = norm(panels.front_right - panels.front_left)
     widths, chords, count = over_system(jnp.stack([width, panels.chord, jnp.ones_like(width)], axis=1), system).T
-    radius = (jnp.minimum(widths, chords) / (2 * count))[edge.beside]
+    # Square strips are common, and round-off must not pick the side of the derivative there.
+    is_square = jnp.abs(widths - chords) < 64 * float(jnp.finfo(panels.dtype).eps) * chords
+    radius = (jnp.where(is_square, (widths + chords) / 2, jnp.minimum(widths, chords)) / (2 * count))[edge.beside]
     return (least := radius.min()), TrailingEdge(edge.ring, edge.sheets, radius / least)

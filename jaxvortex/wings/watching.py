@@ -70,7 +70,7 @@ def motion_measures(given: Panels, hubs: Hubs | None, samples: Poses, times: Arr
     is_own = jnp.asarray(hubs.has)[:, given.wing]
     radius, speed = (jnp.where(is_own, rows[None], 0).max(axis=1) for rows in (norm(given.point), air_speed))
     along, across = dot(spin[-1], axis[-1]), norm(jnp.cross(spin[-1], axis[-1]))
-    # A shaft that is tilted as it spins takes the spin with it. About a wrong axis the spin stays, and the shaft circles.
+    # A shaft that is tilted takes the spin with it. About a wrong axis the spin stays, and the shaft circles it.
     stays = norm(unit(spin[-1]) - unit(spin[0])) < across * (times[-1] - times[0]) / 4
     is_turning = norm(spin[-1]) * radius > TURNING * speed
     wobble = jnp.where(stays & is_turning, jnp.degrees(jnp.arctan2(across, jnp.abs(along))), 0).max()

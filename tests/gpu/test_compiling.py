@@ -65,10 +65,9 @@ def wings(x):
 
 
 def propeller(x):
-    polar, flow = jv.Polar([-0.2, 0.2], [-x, x], 0.01).extended(), jv.Flow(GAUSSIAN, freestream=(0, 0, -0.2))
-    state = jv.launch(
-        jv.rotor([0.2, 1], 0.1 * x, 0.4, polar=polar), flow, motion=lambda t: ((0, 0, t), (0, 0, 0)), rows=20
-    )
+    polar, flow = jv.Polar([-0.2, 0.2], [-x, x], 0.01).extended(), jv.Flow(GAUSSIAN, domain=jv.Wall())
+    blades = jv.rotor([0.2, 1], 0.1 * x, 0.4, polar=polar, center=(0, 0, 1), prebend=[0, 0.1 * x])
+    state = jv.launch(blades, flow, motion=jv.Spin(x), rows=20)
     return run(state, flow, observe=lambda state: jv.loads(state, flow).rotors.power)
 
 

@@ -26,7 +26,7 @@ from laws.laws import FAST_SUM_TOLERANCE, SPACING
 from laws.others import OTHERS
 from laws.quantities import Quantity, Unordered
 from laws.rows import Exempt, Measurement, Only, Operation, Run
-from laws.wing_scenes import FLIGHT, LIFTING_LINES, MIRRORED_WING, ROTOR, TWISTED_FIN, WINGS
+from laws.wing_scenes import FLIGHT, LIFTING_LINES, MIRRORED_WING, ROTOR, SPINNING, TWISTED_FIN, WINGS
 
 import jaxvortex as jv
 
@@ -310,15 +310,18 @@ STATES = {
     ),
     "Polar": Run(LIFTING_LINES, fast_sum=SAME_SUM, stream=STAYS, pieces=Exempt("Each blade is one wing.")),
     "launch": Run(FLIGHT, fast_sum=SAME_SUM, stream=STAYS, pieces=JOINED, **ALONG_X),
-    "rotor": Run(
-        ROTOR,
-        fast_sum=SAME_SUM,
-        stream=STAYS,
-        **dict.fromkeys(
-            ("rotation", "mirror"), Exempt("The blades lead anticlockwise, and the axis sets where they start.")
-        ),
-        pieces=Exempt("Each blade is one wing."),
-    ),
+    **{
+        name: Run(
+            scenes,
+            fast_sum=SAME_SUM,
+            stream=STAYS,
+            **dict.fromkeys(
+                ("rotation", "mirror"), Exempt("The blades lead anticlockwise, and the axis sets where they start.")
+            ),
+            pieces=Exempt("Each blade is one wing."),
+        )
+        for name, scenes in (("rotor", ROTOR), ("Spin", SPINNING))
+    },
 }
 
 METHODS = {

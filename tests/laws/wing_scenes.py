@@ -98,5 +98,22 @@ FLIGHT = (
     _in_flight("a bent wing that pitches and heaves", lambda c: _bent_wing(c, DISPLACEMENT), (0, 0.1, 0), "launch"),
 )
 ROTOR = (_in_flight("a rotor", _blades, (2, 0, 0), "rotor"),)
+
+
+def _spinning(change):
+    flow = gusty_flow(change, freestream=(1.5, 0.1, 0.15))
+    sections = (change(LENGTH, values) for values in ((0.4, 1.5), (0.5, 0.3), (0, 0.1), (0.05, 0)))
+    radius, chord, prebend, presweep = sections
+    shape = {"axis": (1, 0, 0), "panels": (2, STRIPS), "prebend": prebend, "presweep": presweep}
+    blades = jv.rotor(radius, chord, change(NUMBER, (-0.8, -0.3)), center=change(POINT, (0, 0, 0)), **shape)
+    spin = jv.Spin(jnp.asarray(change.exactly(RATE, 2)))
+    flight = jv.launch(_in_order(change, blades), flow, motion=spin, rows=2, capacity=96 + change.spare)
+    launched = Posed(
+        flight, flow, change(POINT, PROBES), float(change.exactly(DURATION, 0.15)), change, {"motion": spin}
+    )
+    return at_the_end(launched, simulate(launched))
+
+
+SPINNING = (Scene("a bent rotor with a Spin", _spinning, ("rotor", "Spin"), True),)
 STALLING = jv.Polar([-0.3, -0.2, 0.2, 0.3], [-0.8, -0.9, 1.3, 1.2], [0.1, 0.02, 0.02, 0.1], -0.05).extended()
 LIFTING_LINES = (_in_flight("a rotor with a polar", lambda c: _blades(c, STALLING), (2, 0, 0), "rotor", "Polar"),)

@@ -119,11 +119,18 @@ def motion(given):
     return lambda: state.lattice.panels.point[0, 0] - stepped(flow, state).final.lattice.panels.point[0, 0]
 
 
+def spin(given):
+    flow = jv.Flow(jv.cores.Gaussian(), freestream=(0, 0, -1))
+    blades = jv.rotor([0.2, 1], 0.2, 0.5, panels=(1, 2))
+    state = jv.launch(blades, flow, motion=jv.Spin(lambda t: given.value + 0 * t), rows=2, vortons=False)
+    return lambda: stepped(flow, state, dt=0.1).final.poses.rate[0, 1, 0] / np.cos(0.2 * given.value)
+
+
 USES = [background, unsteady_background, fixed, observe, emit, closure, own_operator, own_core, lattice, smoothed]
 USES += [
     calibrate,
     calibrate_ensemble,
-    *(pytest.param(use, marks=pytest.mark.medium) for use in (normal_fluid, motion)),
+    *(pytest.param(use, marks=pytest.mark.medium) for use in (normal_fluid, motion, spin)),
 ]
 
 

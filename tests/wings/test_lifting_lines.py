@@ -49,6 +49,16 @@ def test_a_wing_without_lift_has_the_drag_and_the_moment_of_its_sections():
     assert loads.moment[1] == approx(-0.1 * np.trapezoid(CHORD**2, SPAN), rel=5e-3)
 
 
+def test_the_loads_of_a_steady_result_refuse_another_flow():
+    found = jv.steady(ellipse(LIFTS["linear"]), tilted(0.1))
+    assert jv.loads(found, tilted(0.1), about=(1, 0, 0)).moment[1] == approx(found.moment[1] + found.force[2])
+    with pytest.raises(ValueError, match=r"not the one that jv\.steady was given"):
+        jv.loads(found, tilted(0.101))
+    level = jv.steady(ellipse(LIFTS["linear"]), tilted(0.0))
+    with pytest.raises(ValueError, match="domain differs"):
+        jv.loads(level, flow_with("Gaussian", freestream=(1, 0, 0), domain=jv.Wall()))
+
+
 def test_a_wing_that_leaves_its_polar_fails_and_says_so():
     wing = ellipse(LIFTS["stalling"])
     with pytest.raises(jv.SimulationError, match=r"beyond its polar.*extended"):

@@ -89,6 +89,46 @@ def test_pitch_adds_to_the_twist():
     assert_close(np.array(pitched.observed), np.array(twisted.observed), 2e-3)
 
 
+@pytest.mark.medium
+@pytest.mark.parametrize("polar", [jv.Polar([-np.pi, np.pi], 0.0, 0.0), None], ids=["line", "lattice"])
+def test_an_angle_is_the_same_as_twist_or_as_pitch_however_broad_the_blade(polar):
+    twist = np.radians([58.0, 29, 18])
+
+    def launched(pitch):
+        blades = jv.rotor(
+            [0.2, 0.6, 1], [0.3, 0.55, 0.3], twist - pitch, pitch=pitch, axis=(-1, 0, 0), panels=(2, 24), polar=polar
+        )
+        return jv.launch(blades, STREAM, motion=jv.Spin(1), rows=1, vortons=False)
+
+    for pitch in (0.6, -0.9):
+        for found, expected in zip(*(jax.tree.leaves(launched(p).lattice.panels) for p in (pitch, 0.0)), strict=True):
+            assert_close(found, expected, 1e-12)
+    if polar is not None:
+        span = jv.loads(launched(0.0), STREAM).span
+        radius = np.linalg.norm(span.position, axis=1)
+        expected = np.interp(radius, [0.2, 0.6, 1], twist) - np.arctan(SPEED / radius)
+        np.testing.assert_allclose(span.angle, expected, atol=np.radians(0.05))
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize("clockwise", [False, True])
+def test_a_blade_that_is_bent_along_a_cone_is_a_coned_blade_and_a_sweep_trails(clockwise):
+    def panels(radius=RADIUS, twist=TWIST, **options):
+        blades = jv.rotor(radius, 0.04, twist, axis=(-1, 0, 0), panels=(2, 8), clockwise=clockwise, **options)
+        return jv.launch(blades, STREAM, motion=jv.Spin(1), rows=1, vortons=False).lattice.panels
+
+    bent, coned = panels(RADIUS * np.cos(0.2), prebend=RADIUS * np.sin(0.2)), panels(cone=0.2)
+    for name in ("front_left", "rear_right", "point", "normal"):
+        assert_close(getattr(bent, name), getattr(coned, name), 1e-12)
+    straight, turning = panels(), np.array([1.0 if clockwise else -1.0, 0, 0])
+    forward = np.cross(turning, straight.point)
+    shift = np.sum((panels(presweep=0.03).point - straight.point) * forward, axis=1) / np.linalg.norm(forward, axis=1)
+    assert shift == approx(np.full_like(shift, -0.03), rel=0.01)
+    # Beyond a right angle some twist is laid out as pitch, which must not turn the bend.
+    feathered = [panels(twist=TWIST + 0.6, presweep=sweep) for sweep in (0.03, 0.0)]
+    assert np.abs(feathered[0].point - feathered[1].point)[:, 0].max() < 1e-12
+
+
 def test_a_rotor_that_leaves_its_polar_fails():
     narrow = jv.Polar(np.linspace(-0.01, 0.01, len(jv.Polar(ANGLE, LIFT, 0.02).extended().angle)), 0.3, 0.02)
     with pytest.raises(jv.SimulationError, match="beyond its polar"):

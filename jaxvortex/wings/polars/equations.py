@@ -12,13 +12,17 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from jaxvortex.base.geometry import norm
 from jaxvortex.jax_tools import replaced
 from jaxvortex.wings.polars.strips import Strips, Wind
 
-MOST_ITERATIONS = 400
-MOST_CIRCULATION = 1.25
-"""A root is physical if no strip carries more than this multiple of what the polars' greatest lift gives in the
-fastest wind. The equations have other roots, in which a narrow strip lives on the wind of its own trailing vortices."""
+MOST_ITERATIONS = 2000
+"""A smooth polar takes a few iterations, and a ragged one may take hundreds."""
+OVERSHOOT = 1.05
+"""The most by which the cubics between a polar's values exceed them."""
+FASTEST = 1.25
+"""The most by which the wings' own induction may multiply the fastest wind on them. Without this limit the equations
+have roots in which a narrow strip lives on the wind of its own trailing vortices."""
 
 
 def _product(matrix: Array, other: Array) -> Array:
@@ -30,11 +34,19 @@ class LiftLaw(NamedTuple):
 
     strips: Strips
     neighbourhood: Float[Array, "strips strips"]
+    top_speed: Scalar
 
     @classmethod
-    def of(cls, strips: Strips) -> "LiftLaw":
+    def of(cls, strips: Strips, wind: Float[Array, "n 3"]) -> "LiftLaw":
+        """`wind` is that at all the rings, without what their circulations induce."""
         airfoils = replaced(strips.airfoils, tables=strips.airfoils.tables.with_losses())
-        return cls(strips._replace(airfoils=airfoils), strips.neighbourhood())
+        return cls(strips._replace(airfoils=airfoils), strips.neighbourhood(), FASTEST * norm(wind).max())
+
+    def is_physical(self, circulation: Float[Array, " n"]) -> Bool[Array, ""]:
+        """Whether no strip carries more than the greatest lift of any polar gives at the top speed."""
+        airfoils = self.strips.airfoils
+        most = self.strips.chord * self.top_speed / 2 * jnp.abs(airfoils.tables.coefficients[..., 0]).max()
+        return ~(jnp.abs(circulation[airfoils.ring]) > OVERSHOOT * most).any()
 
     def winds(self, along: Float[Array, "strips *k"], through: Float[Array, "n *k"]) -> Float[Array, "4 strips *k"]:
         """The two components of each strip's wind, and then their means over its neighbourhood."""
@@ -51,7 +63,7 @@ class LiftLaw(NamedTuple):
         angles, reynolds = Wind(winds[::2], winds[1::2]).angle, strips.airfoils.reynolds(own.speed, strips.chord)
         (lift, loss), (_, mean_loss) = jax.vmap(lambda at: strips.airfoils.read(at, reynolds).coefficients.T)(angles)
         lift += jnp.where(jnp.abs(angles[0] - angles[1]) < np.pi, loss - mean_loss, 0)  # The loss jumps at ±π.
-        return jnp.sign(strips.width) * strips.chord * own.speed / 2 * lift
+        return jnp.sign(strips.width) * strips.chord * jnp.minimum(own.speed, self.top_speed) / 2 * lift
 
 
 class Root(NamedTuple):
@@ -94,25 +106,15 @@ class Equations(NamedTuple):
         identity = jnp.eye(len(self.through), dtype=slopes.dtype)
         return self.through_by.at[ring].set(identity[ring] - (slopes[..., None] * winds_by).sum(axis=0))
 
-    def fastest_wind(self, guess: Array) -> Scalar:
-        """The greatest speed at a strip before the solve: without any circulation, or with that of the last step."""
-        bare = Wind(self.along, self.through[self.law.strips.airfoils.ring])
-        return jnp.maximum(bare.speed, Wind(*self.winds(guess)[:2]).speed).max()
-
-    def is_physical(self, circulation: Array, guess: Array) -> Bool[Array, ""]:
-        strips = self.law.strips
-        most = self.fastest_wind(guess) / 2 * jnp.abs(strips.airfoils.tables.coefficients[..., 0]).max()
-        return ~(jnp.abs(circulation[strips.airfoils.ring]) > MOST_CIRCULATION * most * strips.chord).any()
-
     def root(self, guess: Array) -> Root:
-        """The iterate with the least residual, by a damped Newton's method that goes one step past convergence.
+        """The iterate with the least residual, by a damped Newton's method that ends with one undamped step.
 
         Far from the root a step is that of an attached flow, so that the search ends on the nearest stable branch.
         """
         strips, ring = self.law.strips, self.law.strips.airfoils.ring
         thin = np.pi * jnp.sign(strips.width) * strips.chord
         attached = self.jacobian(jnp.pad(thin[None], ((1, 2), (0, 0))))
-        factors, scale = lu_factor(attached), self.fastest_wind(guess) * strips.chord.max() / 2
+        factors, scale = lu_factor(attached), self.law.top_speed * strips.chord.max() / 2
 
         def iterate(search: _Search) -> _Search:
             carried, transposed = jax.vjp(self.law.carried, self.winds(trial := search.trial))
@@ -126,8 +128,9 @@ class Equations(NamedTuple):
             # In a ragged polar a narrow strip jumps to and fro across its root. So each strip has its own damping,
             # and takes a falling slope for a rising one, which leads it away from roots that are unstable.
             jumps = (own * search.last_residual < 0) & (jnp.abs(own) > jnp.abs(search.last_residual) / 2)
-            damping = jnp.where(jumps, jnp.minimum(2 * search.damping + 0.25, 8), search.damping / 2)
-            jacobian = self.jacobian(slopes.at[1].set(thin * (jnp.abs(slopes[1] / thin) + damping)))
+            damping = jnp.where(jumps, jnp.minimum(2 * search.damping + 0.25, 8), 0.8 * search.damping)
+            damped = slopes.at[1].set(thin * (jnp.abs(slopes[1] / thin) + damping))
+            jacobian = self.jacobian(jnp.where(found.has_converged, slopes, damped))
             step = lu_solve(lu_factor(jacobian + 2 * found.error * attached), residual)
             return _Search(best, trial - step, own, damping, jnp.where(search.best.has_converged, 0, search.left - 1))
 
