@@ -5,16 +5,14 @@ github.com/ebranlard/welib, and OPENFAST is a clone of github.com/OpenFAST/openf
 are edited here. `aerodyn_driver` must be on the PATH.
 """
 
-import re
 import resource
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from aerodyn import Turbine, olaf
 from wings import fresh, timed
 
 import jaxvortex as jv
@@ -33,37 +31,9 @@ def ours(changes: jax.Array) -> jax.Array:
     options = {"blades": 3, "axis": (1, 0, 0), "panels": (1, 18), "polar": [tables[k] for k in blade.airfoil]}
     blades = jv.rotor(blade.radius, blade.chord + chord, blade.twist + twist, pitch=pitch, cone=cone, **options)
     flow = jv.Flow(jv.cores.Gaussian(), freestream=(WIND, 0, 0))
-    state = jv.launch(blades, flow, motion=lambda t: ((SPIN * t, 0, 0), (0, 0, 0)), rows=STEPS, vortons=False)
+    state = jv.launch(blades, flow, motion=jv.Spin(SPIN), rows=STEPS, vortons=False)
     run = {"dt": DT, "steps": STEPS, "integrator": jv.Euler()}
     return -DENSITY * jv.simulate(state, flow, **run, observe=lambda s: jv.loads(s, flow).rotors.power[0]).observed
-
-
-def edited(example: str, **values: object) -> str:
-    text = (OPENFAST / "docs/source/user" / example).read_text()
-    for key, value in values.items():
-        text = re.sub(rf"(?m)^ *\S+( +{key}\b)", lambda found, value=value: f"{value}{found[1]}", text)
-    return text
-
-
-def olaf(folder: Path) -> float:
-    """OLAF's own defaults serve for all else: Euler steps, and a tree of particles."""
-    placing = dict.fromkeys(("Overhang", "ShftTilt", "Precone", "Twr2Shft", "BaseMotionType", "BldPitch", "PLExp"), 0)
-    timing = {"AnalysisType": 1, "TMax": DT * (STEPS + 0.5), "DT": DT, "RotSpeed": RPM, "HWindSpeed": WIND}
-    files = {"AeroFile": '"aerodyn.dat"', "OutFileFmt": 1}
-    driver = edited("aerodyn/examples/ad_driver_example.dvr", FldDens=DENSITY, HubRad=1.5, **placing, **timing, **files)
-    driver = re.sub(r"(?m)^ *4( +NumCases.*\n.*\n.*\n)(.*\n){4}", r"0\1", driver)
-    models = {"Wake_Mod": 3, "TwrPotent": 0, "UA_Mod": 0, "OLAFInputFileName": '"olaf.dat"', "BldNd_BladesOut": 0}
-    primary = edited(
-        "aerodyn/examples/ad_primary_example.dat", ADBlFile=f'"{BLADE}"', NumAFfiles=8, NBlOuts=0, **models
-    )
-    primary = re.sub(r'(?m)(^"Airfoils/.*\n)+', "".join(f'"{path}" AFNames\n' for path in POLARS), primary)
-    primary = re.sub(r'(?ms)^"B1N1VDisx.*?(?=^END)', '"RtAeroPwr"\n', primary)
-    cores = {"RegDeterMethod": 3, "WakeRegFactor": 0.6, "WingRegFactor": 0.6}
-    wake = edited("aerodyn-olaf/ExampleFiles/ExampleFile--OLAF.dat", DTfvw="default", nNWPanels=STEPS, **cores)
-    for name, text in {"turbine.dvr": driver, "aerodyn.dat": primary, "olaf.dat": wake}.items():
-        (folder / name).write_text(text)
-    subprocess.run(["aerodyn_driver", "turbine.dvr"], cwd=folder, check=True, capture_output=True)
-    return float(next(folder.glob("turbine*.out")).read_text().split()[-1])
 
 
 def main() -> None:
@@ -73,8 +43,7 @@ def main() -> None:
     (warm, powers), (gradient, _) = (timed(function, nothing) for function in list(compiled))
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"Value and gradient in 40 parameters: {gradient / warm:.1f} runs, in {memory:.1f} GB", flush=True)
-    with tempfile.TemporaryDirectory() as folder:
-        theirs, their_power = timed(olaf, Path(folder))
+    theirs, (their_power, _) = timed(olaf, Turbine(BLADE, POLARS, 1.5, WIND, RPM), OPENFAST, PER_TURN, STEPS)
     print(f"The power is {powers[-1] / 1000:.0f} kW, and by OLAF {their_power / 1000:.0f} kW")
     print(f"The run: {theirs / warm:.1f} times as fast, at {warm:.1f} s against {theirs:.0f} s")
     with jax.enable_x64(False):

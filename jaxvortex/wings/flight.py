@@ -154,7 +154,6 @@ class Flight(Compound):
             )
         panels, stream = _in_the_stream(self, flow)
         require_airborne(panels, stream, flow, _may_meet_any_wind(self))
-        warn_of_older_method(self.airfoils)
         if is_too_near_wall(panels, flow):
             raise ValueError(f"the wings are {TOO_NEAR}. {MORE_PANELS}.")
 
@@ -233,6 +232,7 @@ class Flight(Compound):
 
     def warn_of(self, tallies: dict[str, Array]) -> None:
         warn_of_tallies(tallies)
+        warn_of_older_method(self.airfoils)
 
     # Files and pictures
 
