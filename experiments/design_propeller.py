@@ -29,7 +29,7 @@ def cost(shape: jax.Array) -> tuple[jax.Array, tuple]:
     """The inverse of the efficiency, and a penalty on the thrust. `shape` has the chords and then the twists."""
     options = {"blades": BLADES, "axis": (-1, 0, 0), "panels": (1, STRIPS), "spacing": "cosine", "polar": polar}
     blades, rows = jv.rotor(RADIUS, *shape.reshape(2, -1) @ CURVES, **options), TURNS * PER_TURN
-    state = jv.launch(blades, flow, motion=lambda t: ((-t, 0, 0), (0, 0, 0)), rows=rows, vortons=False)
+    state = jv.launch(blades, flow, motion=jv.Spin(1.0), rows=rows, vortons=False)
     run = {"dt": 2 * np.pi / PER_TURN, "steps": rows + PER_TURN // 2, "integrator": jv.Euler(), "throw": False}
     result = jv.simulate(state, flow, **run)
     loads = jv.loads(result.final, flow)

@@ -60,7 +60,7 @@ pictures["Leapfrogging rings roll up dye"] = rendered(parts, 18, -25, PIXELS)
 radius, flow = np.linspace(0.15, 1, 9), jv.Flow(jv.cores.Gaussian(), freestream=(0.17, 0, 0))
 chord, twist = np.interp(radius, [0.15, 0.5, 1], [0.14, 0.24, 0.1]), np.arctan(0.2 / radius) + 0.08
 blades = jv.rotor(radius, chord, twist, blades=3, axis=(-1, 0, 0), panels=(1, 10), polar=plain_airfoil())
-state = jv.launch(blades, flow, motion=lambda t: ((-t, 0, 0), (0, 0, 0)), rows=round(90 * SHARE), vortons=False)
+state = jv.launch(blades, flow, motion=jv.Spin(1.0), rows=round(90 * SHARE), vortons=False)
 flight = jv.simulate(state, flow, dt=0.12, steps=round(170 * SHARE), integrator=jv.Euler()).final
 wake, rings = np.reshape(flight.wake.position, (-1, 3, 11, 3)), flight.lattice.panels
 front, rear = (

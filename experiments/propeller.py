@@ -44,7 +44,7 @@ def propeller(advance_ratio: float) -> tuple:
     blades = jv.rotor(radius, chord, twist, axis=(-1, 0, 0), panels=(1, STRIPS), polar=polar)
     flow = jv.Flow(jv.cores.Gaussian(), freestream=(advance_ratio / np.pi, 0, 0))
     rows = TURNS * PER_TURN
-    state = jv.launch(blades, flow, motion=lambda t: ((-t, 0, 0), (0, 0, 0)), rows=rows, vortons=False)
+    state = jv.launch(blades, flow, motion=jv.Spin(1.0), rows=rows, vortons=False)
     # The two further turns carry the starting vortex off the end of the wake.
     final = jv.simulate(state, flow, dt=2 * np.pi / PER_TURN, steps=rows + 2 * PER_TURN, integrator=jv.Euler()).final
     return jv.loads(final, flow).rotors, final

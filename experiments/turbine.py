@@ -40,7 +40,7 @@ def turbine(wind: float, spin: float, pitch: float, turns: float) -> jv.Result:
     options = {"blades": 3, "axis": (1, 0, 0), "panels": (1, STRIPS), "pitch": -pitch}
     blades = jv.rotor(radius, chord, twist, polar=[tables[k] for k in airfoil], **options)
     flow = jv.Flow(jv.cores.Gaussian(), freestream=(wind, 0, 0))
-    state = jv.launch(blades, flow, motion=lambda t: ((spin * t, 0, 0), (0, 0, 0)), rows=STEPS, vortons=False)
+    state = jv.launch(blades, flow, motion=jv.Spin(spin), rows=STEPS, vortons=False)
     period = 2 * np.pi / spin
     run = {"dt": period / PER_TURN, "steps": STEPS + 1, "until": turns * period, "integrator": jv.Euler()}
     return jv.simulate(state, flow, **run, observe=lambda state: jv.loads(state, flow))
