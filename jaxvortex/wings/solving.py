@@ -9,13 +9,14 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from jaxvortex.base.demands import Condition
-from jaxvortex.base.geometry import dot
+from jaxvortex.base.geometry import dot, norm
 from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.wings.induction import Air, Probes, felt_velocity, influence_matrix
 from jaxvortex.wings.limits import BEYOND_REYNOLDS
 from jaxvortex.wings.polars.equations import Equations, LiftLaw
 from jaxvortex.wings.polars.polar import EXTEND
 from jaxvortex.wings.polars.strips import Strips, Wind
+from jaxvortex.wings.systems import system_mean
 from jaxvortex.wings.wake import VortexLattice
 
 SIMPLER = "Give fewer strips, uniform spacing or a polar with a gentler stall, and keep other wakes off the wings"
@@ -72,7 +73,9 @@ def solved(
 
     matrices = jnp.split(matrix(jnp.concatenate([ring, every]), jnp.concatenate([strips.back, normal])), [len(ring)])
     equations, guess = lax.stop_gradient((Equations(law, *components(wind), *matrices), guess))
-    root = save_for_backward(equations.root(guess))
+    # Each system has its own scale, so that a large wing does not excuse the residual of a small one.
+    scale = system_mean(panels.chord * (norm(wind) + law.top_speed / 100) / 2, strips.airfoils.system)
+    root = save_for_backward(equations.root(guess, lax.stop_gradient(scale)))
     solve = _lu_solver(lu_factor(equations.jacobian(root.slopes)))
     circulation = lax.custom_root(residual, root.circulation, lambda _, found: found, solve)
     reading = equations.law.strips.read(Wind(*equations.winds(root.circulation)[:2]))
@@ -83,6 +86,5 @@ def solved(
         Condition.fails_if(~is_physical, "the lifting line finds only a root that is not physical", SIMPLER),
     )
     tallies = {BEYOND_REYNOLDS: reading.is_beyond_reynolds.sum(dtype=jnp.int32)}
-    return Solution(
-        save_for_backward(circulation), conditions, tallies if strips.airfoils.tables.needs_reynolds else {}
-    )
+    tallies = tallies if strips.airfoils.tables.needs_reynolds else {}
+    return Solution(save_for_backward(circulation), conditions, tallies)

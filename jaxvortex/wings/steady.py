@@ -47,7 +47,7 @@ from jaxvortex.wings.polars.strips import Strips
 from jaxvortex.wings.rotors import Blade
 from jaxvortex.wings.sheets import front_view
 from jaxvortex.wings.solving import solved
-from jaxvortex.wings.systems import over_system, systems_of, with_usual_cores
+from jaxvortex.wings.systems import system_mean, systems_of, with_usual_cores
 from jaxvortex.wings.wake import VortexLattice, Wake
 from jaxvortex.wings.wing import Wing, checked_wings
 
@@ -196,8 +196,7 @@ def _steady(wings: tuple[Wing, ...], flow: Flow, about: Array, viscosity: Scalar
     radius, edge = with_usual_cores(shaped, edge, system)
     panels, heading, is_prandtls = _trailing(shaped, edge, airfoils, flow)
     nodes, ring = edge.nodes(panels), edge.beside
-    chords, count = over_system(jnp.stack([panels.chord, jnp.ones_like(panels.chord)], axis=1), system)[ring].T
-    chord, lines = chords / count, len(CHORDS_BEHIND) + 1
+    chord, lines = system_mean(panels.chord, system)[ring], len(CHORDS_BEHIND) + 1
     far = SPANS_BEHIND * (chord + norm(nodes - nodes[:1]).sum() / edge.width)
     distances = jnp.concatenate([*(behind * chord for behind in CHORDS_BEHIND), far])
     wake = Wake.through(
@@ -247,10 +246,10 @@ def _trailing(panels: Panels, edge: TrailingEdge, airfoils: Airfoils | None, flo
     is_line = jnp.zeros(panels.capacity, bool)
     if airfoils is None:
         return panels, jnp.tile(downstream, (panels.capacity, 1)), is_line
-    is_prandtls = over_system((~is_line.at[airfoils.ring].set(True)).astype(jnp.int32), airfoils.system) == 0
+    is_prandtls = system_mean((~is_line.at[airfoils.ring].set(True)).astype(panels.dtype), airfoils.system) == 0
     stream, across = unit(flow.freestream)[None], front_view(panels.front_right - panels.front_left)
-    slip = over_system(dot(stream, unit(across))[:, None] * across, airfoils.system)
-    heading = unit(stream - slip / over_system(norm(across), airfoils.system)[:, None])
+    slip = system_mean(dot(stream, unit(across))[:, None] * across, airfoils.system)
+    heading = unit(stream - slip / system_mean(norm(across), airfoils.system)[:, None])
     heading = jnp.where(is_prandtls[:, None], heading, downstream)
     is_free = (is_prandtls[None] & ~edge.joined_sides(panels))[..., None]
     front, rear = jnp.stack([panels.front_left, panels.front_right]), jnp.stack([panels.rear_left, panels.rear_right])

@@ -37,18 +37,18 @@ def systems_of(placed: Panels, edge: TrailingEdge, rotors: tuple[int, ...]) -> I
     return linked.argmax(axis=1).astype(jnp.int32)[placed.wing]
 
 
-def over_system(rows: Float[Array, "rings *k"], system: Int[Array, " rings"] | None) -> Float[Array, "rings *k"]:
-    """For each ring, the sum of the rows of its system."""
+def system_mean(rows: Float[Array, "rings *k"], system: Int[Array, " rings"] | None) -> Float[Array, "rings *k"]:
+    """For each ring, the mean of the rows of its system."""
     if system is None:
-        return jnp.broadcast_to(rows.sum(axis=0, keepdims=True), rows.shape)
-    return jnp.zeros_like(rows).at[system].add(rows)[system]
+        return jnp.broadcast_to(rows.mean(axis=0, keepdims=True), rows.shape)
+    total, count = (jnp.zeros_like(rows).at[system].add(each)[system] for each in (rows, jnp.ones_like(rows)))
+    return total / count
 
 
 def with_usual_cores(panels: Panels, edge: TrailingEdge, system: Array | None) -> tuple[Scalar, TrailingEdge]:
     """The least default core radius, and the edge with each system's own: half its mean width or chord."""
-    width = norm(panels.front_right - panels.front_left)
-    widths, chords, count = over_system(jnp.stack([width, panels.chord, jnp.ones_like(width)], axis=1), system).T
+    width, chord = (system_mean(rows, system) for rows in (norm(panels.front_right - panels.front_left), panels.chord))
     # Square strips are common, and round-off must not pick the side of the derivative there.
-    is_square = jnp.abs(widths - chords) < 64 * float(jnp.finfo(panels.dtype).eps) * chords
-    radius = (jnp.where(is_square, (widths + chords) / 2, jnp.minimum(widths, chords)) / (2 * count))[edge.beside]
+    is_square = jnp.abs(width - chord) < 64 * float(jnp.finfo(panels.dtype).eps) * chord
+    radius = jnp.where(is_square, (width + chord) / 2, jnp.minimum(width, chord))[edge.beside] / 2
     return (least := radius.min()), TrailingEdge(edge.ring, edge.sheets, radius / least)

@@ -187,3 +187,19 @@ def test_a_line_warns_if_it_heaves_so_quickly_that_its_added_mass_counts(reduced
     with warnings.catch_warnings(record=True, action="always") as caught:
         jv.simulate(state, flow, dt=0.8, steps=130, integrator=jv.Euler())
     assert ["no added mass" in str(each.message) for each in caught] == [True] * (reduced_frequency > 0.1)
+
+
+@pytest.mark.slow
+def test_a_cone_changes_the_thrust_of_a_line_as_it_does_that_of_its_lattice():
+    """A coned blade pitches as it turns, so the flow curves along its chord."""
+    radius, flow = np.linspace(0.3, 1, 8), flow_with("Gaussian", freestream=(0.12, 0, 0))
+
+    def thrust(polar, cone):
+        shape = {"axis": (-1, 0, 0), "panels": (4, 12), "polar": polar, "cone": cone}
+        blades = jv.rotor(radius, 0.06, np.arctan(0.12 / radius) + 0.05, **shape)
+        state = jv.launch(blades, flow, motion=jv.Spin(1), rows=48, vortons=False)
+        return jv.loads(jv.simulate(state, flow, dt=0.2, steps=48, integrator=jv.Euler()).final, flow).rotors.thrust[0]
+
+    line, lattice = (np.array([thrust(polar, cone) for cone in (0.0, 0.15, -0.15)]) for polar in (THIN, None))
+    assert lattice[1] > 1.2 * lattice[2]
+    assert_close(line / line[0], lattice / lattice[0], 0.005)

@@ -39,9 +39,7 @@ def by_hand(numbers, t):
     """A turn about an axis. It may be looked up in a table, start backwards, or be carried round by a yawing shaft."""
     axis, (is_table, backward, yaw) = numbers[:3], numbers[3:]
     angle = jnp.where(is_table > 0, jnp.round(100 * t) / 100, t) * (1 - backward * (1 + jnp.tanh(t - 1)))
-    turns = (
-        Rotation.from_rotvec(v + 1e-30) for v in (jnp.eye(3)[2] * yaw * t, axis * angle)
-    )
+    turns = (Rotation.from_rotvec(v + 1e-30) for v in (jnp.eye(3)[2] * yaw * t, axis * angle))
     return (next(turns) * next(turns)).as_rotvec(), (0, 0, 0)
 
 

@@ -71,7 +71,7 @@ class Root(NamedTuple):
     slopes: Float[Array, "4 strips"]
     """The derivatives of what each strip asks for, by its winds."""
     error: Scalar
-    """The residual, as the change of cl that it would call for in attached flow."""
+    """The residual, as the change of circulation that it would call for in attached flow, over its scale."""
 
     @property
     def has_converged(self) -> Bool[Array, ""]:
@@ -106,22 +106,23 @@ class Equations(NamedTuple):
         identity = jnp.eye(len(self.through), dtype=slopes.dtype)
         return self.through_by.at[ring].set(identity[ring] - (slopes[..., None] * winds_by).sum(axis=0))
 
-    def root(self, guess: Array) -> Root:
+    def root(self, guess: Array, scale: Float[Array, " n"]) -> Root:
         """The iterate with the least residual, by a damped Newton's method that ends with one undamped step.
 
         Far from the root a step is that of an attached flow, so that the search ends on the nearest stable branch.
+        `scale` is the circulation against which the residual of each ring is judged.
         """
         strips, ring = self.law.strips, self.law.strips.airfoils.ring
         thin = np.pi * jnp.sign(strips.width) * strips.chord
         attached = self.jacobian(jnp.pad(thin[None], ((1, 2), (0, 0))))
-        factors, scale = lu_factor(attached), self.law.top_speed * strips.chord.max() / 2
+        factors = lu_factor(attached)
 
         def iterate(search: _Search) -> _Search:
             carried, transposed = jax.vjp(self.law.carried, self.winds(trial := search.trial))
             (slopes,) = transposed(jnp.ones_like(carried))  # Each strip depends on its own winds alone.
             residual = self.wash(trial).at[ring].set(own := trial[ring] - carried)
-            size = jnp.abs(lu_solve(factors, residual)).max()
-            found = Root(trial, slopes, size / jnp.where(size > 0, scale, 1))
+            size = jnp.abs(lu_solve(factors, residual))
+            found = Root(trial, slopes, (size / jnp.where(size > 0, scale, 1)).max())
             best = jax.tree.map(
                 lambda new, old: jnp.where(found.error < search.best.error, new, old), found, search.best
             )
