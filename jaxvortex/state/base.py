@@ -39,6 +39,8 @@ class Measure(NamedTuple):
     value: Any
     limit: float
     remedy: str
+    grows_with_dt: bool = True
+    """False for a value that tells of a mistake, which no shorter step would mend."""
 
 
 class Unpackable(eqx.Module):
@@ -147,7 +149,7 @@ class Steppable(HasElements):
         return None
 
     def step_measures(self, flow: Any, dt: Scalar) -> dict[str, Measure]:
-        """Measures of `after_motion` that grow in proportion to dt, and take no sum. `Adaptive` keeps them small."""
+        """Measures of `after_motion` that take no sum. `Adaptive` keeps those small that grow in proportion to dt."""
         return {}
 
     def finest_length(self) -> Scalar | None:

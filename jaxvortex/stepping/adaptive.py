@@ -76,7 +76,7 @@ def first_try(
         longest = jnp.where(longest < jnp.inf, longest, driven_span / fewest)
     rates = measures_between_steps(state, flow, operators, jnp.ones_like(share))
     wanted = jnp.where(proposal > 0, proposal, share * turnover_time(state.elements, flow))
-    return jnp.stack([wanted, longest, *(share * row.limit / row.value for row in rates)]).min()
+    return jnp.stack([wanted, longest, *(share * row.limit / row.value for row in rates if row.grows_with_dt)]).min()
 
 
 class Search(NamedTuple):

@@ -87,7 +87,7 @@ class Resolution(_OfElements):
 
     def __repr__(self) -> str:
         lines = [f"{'':28}{'worst':>9}{'safe':>8}"]
-        for label, value, limit, remedy in self._rows():
+        for label, value, limit, remedy, _ in self._rows():
             lines.append(f"{label:28}{value:9.3g}{f'≤ {limit}':>8}  {'' if value <= limit else remedy}".rstrip())
         return "\n".join(lines)
 

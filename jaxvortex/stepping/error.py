@@ -90,7 +90,7 @@ def measures_of(state: State, errors: Array | None, drift: Array, estimate: Esti
 
 
 def measures_between_steps(state: State, flow: Flow, operators: Sequence[Operator], dt: Scalar) -> list[Measure]:
-    """What stands in for an estimate where something acts between the steps. Each value is in proportion to dt."""
+    """What stands in for an estimate where something acts between the steps."""
     found = list(state.step_measures(flow, dt).values())
     for operator in operators:
         if (scale := operator._time_scale(state.elements, flow)) is not None:

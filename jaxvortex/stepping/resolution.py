@@ -71,7 +71,7 @@ class ResolutionRecord(Module):
         member = tuple(np.argwhere(np.asarray(self.step))[0])
         own = jax.tree.map(lambda value: np.asarray(lax.stop_gradient(value))[member], self)
         run = f"member {', '.join(map(str, member))} of the batch" if member else "the run"
-        label, _, limit, remedy = self._measures[own._cause]
+        label, _, limit, remedy, _ = self._measures[own._cause]
         warn_caller(
             f"{run} is not resolved from step {own.step:,} on, so its results may be wrong. {label[0].upper()}"
             f"{label[1:]} should stay below {limit}, but reached {own._reached:.2g}. {remedy}"

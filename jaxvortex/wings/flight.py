@@ -47,6 +47,7 @@ from jaxvortex.wings.wake import VortexLattice, Wake, node_velocity, row_share, 
 from jaxvortex.wings.watching import measures, motion_measures, step_measures
 
 SAME_MOTION = "Give start=state.time, and a motion that goes on from where the wings are"
+FINITE_MOTION = "Check it with jax.jvp. The length of a vector, such as a rotation vector, has no derivative at zero"
 
 
 @State.savable
@@ -207,7 +208,9 @@ class Flight(Compound):
         row_time = share * step.dt + (1 - share) * self.row_time
         state = dataclasses.replace(moved, wake=wake, row_time=row_time, solved_placement=moved.poses.placement)
         has_jumped = self.poses.is_elsewhere(self.solved_placement, self.panels)
+        is_undefined = ~jnp.isfinite(jnp.stack([self.poses.rate, moved.poses.rate, moved.poses.placement])).all()
         demands: list[Demand] = [
+            Condition.fails_if(is_undefined, "the motion or its derivative by the time is not finite", FINITE_MOTION),
             Condition.fails_if(has_jumped, "the wings jump from where their wake starts", SAME_MOTION),
             *wall_conditions(after.panels, step.flow),
         ]

@@ -32,13 +32,15 @@ def warn_of_shapes(panels: Panels, airfoils: Airfoils | None) -> None:
         return
     rows = {name: array.astype(float) for name, array in live_rows(panels).items()}
     side = rows["front_right"] - rows["front_left"]
+    rows["is_line"] = is_line = np.isin(np.arange(len(side)), np.asarray(airfoils.ring))
     rows["on_front"] = rows["front_left"] + rows["station"][:, None] * side
-    back, is_line = rows["point"] - rows["on_front"], np.isin(np.arange(len(side)), np.asarray(airfoils.ring))
+    back = rows["point"] - rows["on_front"]
     swept, straight = np.abs((side * back).sum(axis=1)), np.linalg.norm(np.cross(side, back), axis=1)
     system = np.zeros(len(side), int) if airfoils.system is None else np.asarray(airfoils.system)
     lifts = np.count_nonzero(np.asarray(airfoils.tables.coefficients)[..., 0], axis=(1, 2))
     has_lift = lifts[np.asarray(airfoils.polar)].sum(axis=1) > 0
-    for own in (is_line & (system == number) for number in np.unique(system[is_line][has_lift])):
+    for whole in (system == number for number in np.unique(system[is_line][has_lift])):
+        own = whole & is_line
         wings = np.unique(rows["wing"][own]).astype(int)
         sweeps = [np.arctan2(*(part[rows["wing"] == wing].sum() for part in (swept, straight))) for wing in wings]
         if max(sweeps) > WIDEST_SWEEP:
@@ -47,13 +49,13 @@ def warn_of_shapes(panels: Panels, airfoils: Airfoils | None) -> None:
                 f"{np.degrees(max(sweeps)):.0f}°. A lifting line holds for nearly straight wings alone. For the lift "
                 "of a swept wing, leave the polar out."
             )
-        elif abs(departure := _departure({name: array[own] for name, array in rows.items()})) > MOST_DEPARTURE:
+        elif abs(departure := _departure({name: array[whole] for name, array in rows.items()})) > MOST_DEPARTURE:
             warn_caller(
                 f"wing {wings[0]} has a polar, but is too broad for a lifting line, or joined to a wing above or "
                 f"behind it. In attached flow its lift differs from a vortex lattice's by {departure:+.0%}. For the "
                 "lift of such a wing, leave the polar out."
             )
-        elif (is_near := _is_near(rows, own, system != system[own][0])).any():
+        elif (is_near := _is_near(rows, own, ~whole)).any():
             warn_caller(
                 f"wing {wings[0]} has a polar, but wing {rows['wing'][is_near.argmax()]:.0f} is so near that the two "
                 "make one airfoil. Give one wing with the polar of both together, or leave the polar out."
@@ -71,7 +73,7 @@ def _is_near(rows: dict[str, np.ndarray], own: np.ndarray, is_other: np.ndarray)
 
 
 def _departure(rows: dict[str, np.ndarray]) -> float:
-    """By what share some strips with the polar 2πα lift more than as a lattice, with a wake straight back."""
+    """By what share a system's lines with the polar 2πα lift more than as a lattice, with a wake straight back."""
     ends, normal = (rows["front_left"], rows["front_right"]), rows["normal"]
     legs = [_unit(rows[name] - end) for name, end in zip(("rear_left", "rear_right"), ends, strict=True)]
     width = (np.cross(legs[0], ends[1] - ends[0]) * normal).sum(axis=1)
@@ -91,9 +93,12 @@ def _departure(rows: dict[str, np.ndarray]) -> float:
         velocity += is_apart[..., None] * (of_leg(left, along) - of_leg(right, along))
         return -np.sign(width) * acts * (velocity * normal[:, None]).sum(axis=2)
 
-    of_line = np.diag(1 / (np.pi * rows["chord"])) + downwash(rows["on_front"], False)
-    matrices, ones = (of_line, downwash(rows["point"], True)), np.ones_like(width)
-    line, lattice = (np.abs(width) @ np.linalg.lstsq(matrix, ones, rcond=None)[0] for matrix in matrices)
+    of_line, of_lattice = (
+        np.diag(1 / (np.pi * rows["chord"])) + downwash(rows["on_front"], False),
+        downwash(rows["point"], True),
+    )
+    matrices, ones = (np.where(rows["is_line"][:, None], of_line, of_lattice), of_lattice), np.ones_like(width)
+    line, lattice = (np.abs(width * rows["is_line"]) @ np.linalg.solve(matrix, ones) for matrix in matrices)
     return line / lattice - 1
 
 

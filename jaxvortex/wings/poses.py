@@ -66,7 +66,7 @@ def checked_motions(motion: Path | Sequence[Path], rotors: Sequence[int]) -> Mot
                 f"wing {k} has a Spin, but is no blade from jv.rotor, so it has no axis. Give it None, or a function "
                 f"such as {EXAMPLE}."
             )
-        if not (entry is None or isinstance(entry, Spin) or (callable(entry) and takes(entry, 1))):
+        if not (entry is None or isinstance(entry, Spin) or (callable(entry) and takes(entry, 1))) or entry is Spin:
             raise TypeError(f"motion must be jv.Spin(rate), or a function of the time alone, such as {EXAMPLE}.")
     wrapped = {id(entry): _wrapped(entry) for entry in given}
     return tuple(wrapped[id(entry)] for entry in given)

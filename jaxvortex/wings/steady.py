@@ -211,7 +211,7 @@ def _steady(wings: tuple[Wing, ...], flow: Flow, about: Array, viscosity: Scalar
     solution = solved(lattice_with, air, strips, panels.circulation)
     rings, span = wing_loads(lattice := lattice_with(solution.circulation), strips, air)
     failed = jnp.array([condition.unmet for condition in solution.conditions], bool).any()
-    totals = *rings.about(about), _trefftz_drag(lattice, heading, is_prandtls, flow)
+    totals = *rings.about(about), _trefftz_drag(_trace(shaped, lattice, is_prandtls, system), heading, flow)
     force, moment, drag = (total * jnp.where(failed, jnp.nan, 1) for total in totals)
     status = jnp.where(failed, jnp.int32(Status.INVALID), 0)
     own = about, lattice, Vortons.empty(about.dtype), status, _wind(panels, flow), isinstance(flow.domain, Wall)
@@ -257,16 +257,22 @@ def _trailing(panels: Panels, edge: TrailingEdge, airfoils: Airfoils | None, flo
     return panels.replace(rear_left=left, rear_right=right), heading, is_prandtls
 
 
-def _trefftz_drag(lattice: VortexLattice, heading: Array, is_prandtls: Array, flow: Flow) -> Scalar:
+def _trace(shaped: Panels, lattice: VortexLattice, is_prandtls: Array, system: Array | None) -> VortexLattice:
+    """The lattice with its rear where the wake starts. Lifting lines keep their shape, at their mean trailing edge."""
+    rings = lattice.panels
+    shift = system_mean(shaped.rear_left + shaped.rear_right - rings.front_left - rings.front_right, system) / 2
+    left = jnp.where(is_prandtls[:, None], rings.front_left + shift, rings.rear_left)
+    right = jnp.where(is_prandtls[:, None], rings.front_right + shift, rings.rear_right)
+    return lattice._replace(panels=rings.replace(rear_left=left, rear_right=right))
+
+
+def _trefftz_drag(lattice: VortexLattice, heading: Array, flow: Flow) -> Scalar:
     """Far behind, the wake is a row of endless vortices. Half their downwash acts on each strip's circulation.
 
-    The wake of a lifting line leaves from that line itself, so that its trace is flat. Two wakes with different
-    headings are taken where the rear one starts.
+    Two wakes with different headings are taken where the rear one starts.
     """
     rings, edge, strips = lattice.panels, lattice.edge, lattice.edge.strips
-    left = jnp.where(is_prandtls[:, None], rings.front_left, rings.rear_left)
-    right = jnp.where(is_prandtls[:, None], rings.front_right, rings.rear_right)
-    nodes, ring = edge.nodes(rings.replace(rear_left=left, rear_right=right)), edge.circulation(rings.circulation)
+    left, right, nodes, ring = rings.rear_left, rings.rear_right, edge.nodes(rings), edge.circulation(rings.circulation)
     legs = Vector(*nodes.T), Vector(*((jnp.roll(ring, 1) - ring)[:, None] * heading[edge.beside]).T)
     images = flow.domain.images(*legs)
     position, strength = (jnp.concatenate([jnp.stack([*v], 1) for v in part]) for part in zip(*images, strict=True))

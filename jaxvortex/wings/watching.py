@@ -62,7 +62,7 @@ def motion_measures(given: Panels, hubs: Hubs | None, samples: Poses, times: Arr
     missed = _missed_speed(places, velocities, times)
     share = ratio(missed, air_speed + missed).max()
     found = {
-        "jump": Measure("the wings' speed that the motion's derivative lacks / air speed", share, 0.002, USE_SMOOTH)
+        "jump": Measure("the speed that the motion's derivative lacks / air speed", share, 0.002, USE_SMOOTH, False)
     }
     if hubs is None:
         return found
@@ -76,8 +76,8 @@ def motion_measures(given: Panels, hubs: Hubs | None, samples: Poses, times: Arr
     wobble = jnp.where(stays & is_turning, jnp.degrees(jnp.arctan2(across, jnp.abs(along))), 0).max()
     backward = ratio(-hubs.sense * along * radius, speed).max()
     return found | {
-        "wobble": Measure("the degrees between a rotor's axis and that of its motion", wobble, 0.5, USE_SPIN),
-        "backward": Measure("a rotor's tip speed against its sense / air speed", backward, 0.05, USE_SPIN),
+        "wobble": Measure("the degrees between a rotor's axis and that of its motion", wobble, 0.5, USE_SPIN, False),
+        "backward": Measure("a rotor's tip speed against its sense / air speed", backward, 0.05, USE_SPIN, False),
     }
 
 

@@ -1,6 +1,7 @@
 """`read_polar` and `read_blade`, on made-up files in each layout."""
 
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -337,3 +338,22 @@ def test_a_blade_asks_for_the_radius_that_its_file_lacks(text, message, written)
 def test_a_section_with_a_bad_cell_is_not_passed_over(radius, written):
     with pytest.raises(ValueError, match="not a row of numbers"):
         jv.read_blade(written(UIUC_BLADE.replace(radius, "n/a")), tip_radius=1)
+
+
+@pytest.mark.parametrize("between", ["", "\n", "\n# alpha (deg),cl,cd\n"])
+def test_a_comment_with_another_reynolds_number_begins_another_table(between, tmp_path):
+    first, second = "0,.2,.01\n5,.7,.01\n10,1.0,.02\n", "-1,.1,.01\n4,.7,.02\n11,1.4,.05\n"
+    (path := tmp_path / "blocks.csv").write_text(f"alpha (deg),cl,cd\n# Re = 1e5\n{first}{between}# Re = 1e6\n{second}")
+    polar = jv.read_polar(path)
+    np.testing.assert_allclose(polar.reynolds, [1e5, 1e6])
+    np.testing.assert_allclose(polar(np.radians([10, 11]), [1e5, 1e6]).lift, [1.0, 1.4])
+
+
+def test_rows_that_go_over_the_angles_again_with_another_lift_are_not_blended_in_silence(tmp_path):
+    up = "alpha,cl,cd\n0,.2,.01\n10,1.2,.02\n14,1.4,.03\n18,.8,.2\n"
+    (path := tmp_path / "sweep.csv").write_text(up + "15,.8,.15\n11,.8,.1\n")
+    with pytest.warns(UserWarning, match="line 6.*gone over again"):
+        jv.read_polar(path)
+    path.write_text(up + "-2,0,.01\n-4,-.2,.01\n5,.71,.01\n")
+    with warnings.catch_warnings(action="error"):
+        assert len(jv.read_polar(path).angle) == 7

@@ -203,3 +203,23 @@ def test_a_cone_changes_the_thrust_of_a_line_as_it_does_that_of_its_lattice():
     line, lattice = (np.array([thrust(polar, cone) for cone in (0.0, 0.15, -0.15)]) for polar in (THIN, None))
     assert lattice[1] > 1.2 * lattice[2]
     assert_close(line / line[0], lattice / lattice[0], 0.005)
+
+
+@pytest.mark.slow
+def test_a_line_that_plates_join_to_a_lattice_above_it_warns():
+    def part(edge, polar=None):
+        return jv.Wing(edge, 1.0, ALPHA * (edge[0][1] == 0), mirror=True, panels=(2, 6), polar=polar)
+
+    box = [part([(0, 0, 0), (0, 12, 0)], THIN), part([(0, 0, 1), (0, 12, 1)]), part([(0, 12, 0), (0, 12, 1)])]
+    with pytest.warns(jv.ResolutionWarning, match="joined to a wing above"):
+        jv.steady(box, flow_with("Gaussian", freestream=(1, 0, 0)))
+
+
+@pytest.mark.medium
+def test_the_wake_of_a_steep_line_near_a_wall_leaves_from_its_trailing_edge():
+    def drags(polar):
+        steep = wing(polar, place=(0, 0, 0.55), twist=0.2)
+        return np.array([jv.steady(steep, scene(kinds, 0)[2]).induced_drag for kinds in (("ground",), ())])
+
+    line, lattice = drags(THIN), drags(None)
+    assert np.diff(line) == approx(np.diff(lattice), abs=TOLERANCE * lattice[1])

@@ -105,6 +105,22 @@ def test_a_mistaken_motion_warns(axis, motion, message):
 
 
 @pytest.mark.medium
+def test_a_motion_without_a_finite_derivative_is_named():
+    with pytest.raises(jv.SimulationError, match="derivative by the time is not finite"):
+        flown(propeller(), lambda t: ((-jnp.sqrt(t**2), 0, 0), (0, 0, 0)))
+
+
+@pytest.mark.slow
+def test_adaptive_steps_follow_a_soft_start():
+    state = jv.launch(propeller(), STREAM, motion=jv.Spin(lambda t: 1 - 0.5 * jnp.exp(-t)), rows=12, vortons=False)
+    with warnings.catch_warnings(action="error"):
+        result = jv.simulate(state, STREAM, dt=jv.Adaptive(1e-3), steps=200, until=2.0, observe=lambda s: s.time)
+    assert (np.diff(result.observed[: int(result.steps) + 1]) > 0).all()
+    angle = 2 - 0.5 * (1 - np.exp(-2))
+    assert_close(result.final.poses.placement[0, 1:, 1], [np.cos(angle), -np.sin(angle)], 1e-8)
+
+
+@pytest.mark.medium
 def test_a_rotor_whose_shaft_yaws_does_not_warn():
     with warnings.catch_warnings(action="error"):
         assert rotors(flown(propeller(), turning(yaw=0.05)))[0] > 0
@@ -132,5 +148,7 @@ def test_a_spin_needs_a_rotor_and_one_rate():
         jv.Spin([1, 2])
     with pytest.raises(TypeError, match="time alone"):
         jv.Spin(lambda: 1)
+    with pytest.raises(TypeError, match=r"Spin\(rate\)"):
+        jv.launch(propeller(), STREAM, motion=jv.Spin)
     with pytest.raises(ValueError, match="must return one number"):
         jv.launch(propeller(), STREAM, motion=jv.Spin(lambda t: (t, t)))

@@ -58,6 +58,19 @@ def test_a_sweep_to_broadside_on_has_only_physical_roots(spacing, strips, precis
 
 
 @pytest.mark.medium
+def test_an_attached_root_wins_over_a_stalled_one():
+    """The wing is set beyond a sudden stall, but its downwash keeps every strip below it."""
+    sudden, straight = (
+        jv.Polar(np.radians(DEGREES), 0.11 * DEGREES - drop * np.clip(DEGREES - 14, 0, 1), 0.01).extended()
+        for drop in (0.8, 0.0)
+    )
+    for degrees in np.arange(14, 16.01, 0.125):
+        found, expected = (plank(polar, degrees, "cosine", 24) for polar in (sudden, straight))
+        assert np.degrees(expected.span.angle).max() < 13.9
+        assert found.force[2] == approx(expected.force[2], rel=1e-8)
+
+
+@pytest.mark.medium
 def test_scatter_in_a_polar_averages_out():
     smooth = jv.Polar(np.radians(DEGREES), LIFTS["ragged"] - SCATTER, 0.01).extended()
     for degrees in (2, 4.4, 8):

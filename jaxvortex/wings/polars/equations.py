@@ -18,6 +18,8 @@ from jaxvortex.wings.polars.strips import Strips, Wind
 
 MOST_ITERATIONS = 2000
 """A smooth polar takes a few iterations, and a ragged one may take hundreds."""
+COLD_ERROR, COLD_ITERATIONS = 1e-3, 50
+"""A search that has no guess lets the strips stall once its error is this small, or after so many iterations."""
 OVERSHOOT = 1.05
 """The most by which the cubics between a polar's values exceed them."""
 FASTEST = 1.25
@@ -84,6 +86,8 @@ class _Search(NamedTuple):
     last_residual: Float[Array, " strips"]
     damping: Float[Array, " strips"]
     left: Int[Array, ""]
+    is_cold: Bool[Array, ""]
+    """Whether the strips still lose no lift, as if their neighbourhoods were at no angle."""
 
 
 class Equations(NamedTuple):
@@ -110,6 +114,7 @@ class Equations(NamedTuple):
         """The iterate with the least residual, by a damped Newton's method that ends with one undamped step.
 
         Far from the root a step is that of an attached flow, so that the search ends on the nearest stable branch.
+        Without a guess the search first solves for strips that cannot stall, so an attached root wins if there is one.
         `scale` is the circulation against which the residual of each ring is judged.
         """
         strips, ring = self.law.strips, self.law.strips.airfoils.ring
@@ -118,14 +123,16 @@ class Equations(NamedTuple):
         factors = lu_factor(attached)
 
         def iterate(search: _Search) -> _Search:
-            carried, transposed = jax.vjp(self.law.carried, self.winds(trial := search.trial))
+            def asked(winds: Array) -> Array:
+                return self.law.carried(jnp.where(search.is_cold, winds.at[2].set(1).at[3].set(0), winds))
+
+            carried, transposed = jax.vjp(asked, self.winds(trial := search.trial))
             (slopes,) = transposed(jnp.ones_like(carried))  # Each strip depends on its own winds alone.
             residual = self.wash(trial).at[ring].set(own := trial[ring] - carried)
             size = jnp.abs(lu_solve(factors, residual))
             found = Root(trial, slopes, (size / jnp.where(size > 0, scale, 1)).max())
-            best = jax.tree.map(
-                lambda new, old: jnp.where(found.error < search.best.error, new, old), found, search.best
-            )
+            is_better = (found.error < search.best.error) & ~search.is_cold
+            best = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), found, search.best)
             # In a ragged polar a narrow strip jumps to and fro across its root. So each strip has its own damping,
             # and takes a falling slope for a rising one, which leads it away from roots that are unstable.
             jumps = (own * search.last_residual < 0) & (jnp.abs(own) > jnp.abs(search.last_residual) / 2)
@@ -133,9 +140,11 @@ class Equations(NamedTuple):
             damped = slopes.at[1].set(thin * (jnp.abs(slopes[1] / thin) + damping))
             jacobian = self.jacobian(jnp.where(found.has_converged, slopes, damped))
             step = lu_solve(lu_factor(jacobian + 2 * found.error * attached), residual)
-            return _Search(best, trial - step, own, damping, jnp.where(search.best.has_converged, 0, search.left - 1))
+            left = jnp.where(search.best.has_converged, 0, search.left - 1)
+            is_cold = search.is_cold & (found.error > COLD_ERROR) & (left > MOST_ITERATIONS - COLD_ITERATIONS)
+            return _Search(best, trial - step, own, damping, left, is_cold)
 
         nothing = jnp.zeros_like(thin)
         none = Root(guess, jnp.stack([nothing] * 4), jnp.array(jnp.inf, guess.dtype))
-        start = _Search(none, guess, nothing, nothing, jnp.int32(MOST_ITERATIONS))
+        start = _Search(none, guess, nothing, nothing, jnp.int32(MOST_ITERATIONS), ~guess.any())
         return lax.while_loop(lambda search: search.left > 0, iterate, start).best

@@ -47,7 +47,7 @@ def read_tables(text: str, doubts: list[TextError]) -> list[Table]:
         if row.numbers and "number of airfoil tables" in " ".join(row.words):
             return _older_aerodyn(row, rows[k + 1 :], doubts)
     content = [row for row in rows if row.cells]
-    return _hawc2(content) if _is_hawc2(content) else _plain(loose.without_notes(rows, NAMES), doubts)
+    return _hawc2(content) if _is_hawc2(content) else _plain(_parted(loose.without_notes(rows, NAMES)), doubts)
 
 
 def _aerodyn(rows: list[Row], doubts: list[TextError]) -> list[Table]:
@@ -116,6 +116,17 @@ def _all_of(tables: list[Table], declared: float) -> list[Table]:
     if declared != len(tables) or not tables:
         raise TextError(None, f"declares {declared:g} tables, but has {len(tables)}. Give each its own rows, whole.")
     return tables
+
+
+def _parted(rows: list[Row]) -> list[Row]:
+    """The rows, in which a comment that states another Reynolds number begins another table."""
+    parted, stated, has_begun = [], None, False
+    for row in rows:
+        found = None if row.numbers else _reynolds([row])
+        is_heading = has_begun and not row.cells and found not in (None, stated)
+        parted.append(row._replace(cells=["heading"]) if is_heading else row)
+        stated, has_begun = found or stated, has_begun or len(row.numbers) >= 3
+    return parted
 
 
 def _plain(rows: list[Row], doubts: list[TextError]) -> list[Table]:

@@ -17,6 +17,8 @@ from jaxvortex.wings.polars.tables import SLACK, on_common_angles
 
 ROUNDED, REPEATED = 5e-4, 0.02
 """Rows at one angle are averaged if their coefficients agree this well: without a warning, and with one."""
+OTHER_SWEEP = 0.1
+"""The difference in lift by which rows that go over the same angles again seem to be another table."""
 NOTABLY_SHORT = np.radians(2.01)
 _IF_ONE_AIRFOIL = "If the tables are one airfoil at several Reynolds numbers, give those as reynolds=[...]."
 _ADVICE = Advice("export the polar as text, with the angle, cl and cd on each line", "Give one airfoil's polar.")
@@ -112,14 +114,32 @@ def _in_order(table: Table, unit: str | None, doubts: list[TextError]) -> np.nda
     if differences[k := differences.argmax()] > ROUNDED:
         problem = f"line {lines[first[group[k]]]} has this angle too, with values that differ by {differences[k]:.2g}."
         if differences[k] > REPEATED:
-            fix = "Keep one of the two. Where an extension was joined on, keep the row of the original table."
+            fix = "Where an extension was joined on, keep the row of the original table. Give each table a header."
             raise TextError(int(lines[k]), f"{problem} {fix}")
         doubts.append(TextError(int(lines[k]), f"{problem} Their mean is read. To silence this, keep one of the two."))
+    doubts += _of_second_sweep(lines, values)
     if len(first) < 2:
         raise TextError(None, "has only one angle of attack. Give two or more.")
     means = np.column_stack([np.bincount(group, column) for column in values.T]) / np.bincount(group)[:, None]
     is_open = table.values[:, 0].min() >= 0 > means[0, 0] and means[-1, 0] > np.pi - 0.01
     return np.vstack([means[-1] * [-1, 1, 1, 1], means]) if is_open else means
+
+
+def _of_second_sweep(lines: np.ndarray, values: np.ndarray) -> list[TextError]:
+    """A doubt if the angles turn back, and the rows then lie off the curve of the others, as another table's do."""
+    steps, start = np.sign(np.diff(values[:, 0])), 0
+    for end in range(2, len(values)):
+        if end > start + 1 and steps[end - 1] != steps[start]:
+            start = end
+        if start:
+            angle, lift = values[np.argsort(values[:start, 0]), :2].T
+            gap = np.abs(values[end, 1] - np.interp(values[end, 0], angle, lift, left=np.nan, right=np.nan))
+            if gap > OTHER_SWEEP:
+                problem = (
+                    f"the angles are gone over again, with a lift that differs by {gap:.2g}, but are read as one table."
+                )
+                return [TextError(int(lines[end]), f"{problem} Give each table a header, or sort the rows.")]
+    return []
 
 
 def _unit_of(table: Table, given: str | None) -> str:
