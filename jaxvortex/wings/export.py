@@ -10,6 +10,7 @@ from jaxvortex.state.meshes import Mesh, live_rows
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.wings.panels import PLACES, Panels, TrailingEdge
 from jaxvortex.wings.polars.airfoils import Airfoils
+from jaxvortex.wings.polars.tables import Tables
 from jaxvortex.wings.poses import Poses
 from jaxvortex.wings.rotors import Hubs
 from jaxvortex.wings.wake import VortexLattice, Wake
@@ -60,8 +61,8 @@ def excused_from_old_checkpoint(own: Any, saved: Any, settings: dict[str, str]) 
     excused = ["state.edge.core"] + ["rows"] * ("rows" not in settings)
     excused += ["state.core_radius"] * bool(np.ptp(np.asarray(own.edge.core if own.edge.core is not None else 1)))
     excused += [FIRST_OBSERVATION] * (own.airfoils is not None)
-    if own.airfoils is not None and own.airfoils.tables.covered is not None:
-        excused.append("state.airfoils.tables")
+    if own.airfoils is not None and saved.airfoils is not None:
+        excused += _excused_tables(own.airfoils.tables, saved.airfoils.tables)
     was, now = live_rows(saved.panels), live_rows(own.panels)
     moved = max(np.abs(was[name] - now[name]).max() for name in PLACES) / now["chord"].max()
     side = np.sign((was["normal"] * now["normal"]).sum(axis=1, keepdims=True))  # The normals faced either side.
@@ -77,6 +78,17 @@ def excused_from_old_checkpoint(own: Any, saved: Any, settings: dict[str, str]) 
     )
     shapes = "state.panels.", "state.wake.position", "state.core_radius", "state.airfoils.share"
     return *excused, *shapes, "the place of the wings", "their wind", FIRST_OBSERVATION
+
+
+def _excused_tables(own: Tables, saved: Tables) -> list[str]:
+    """Tables that were cut to the shortest have other angles than today's, at the same Reynolds numbers."""
+    is_recut = own.needs_reynolds and (own.covered is not None or not np.array_equal(own.angle, saved.angle))
+    if is_recut:
+        warn_caller(
+            "the checkpoint is from an older release, which cut the tables of a polar to the shortest. The run goes on "
+            "with the checkpoint's polars. If the polars have changed, give another checkpoint."
+        )
+    return [f"state.airfoils.tables.{name}" for name in ("angle", "coefficients", "covered")] * is_recut
 
 
 def lattice_mesh(lattice: VortexLattice, vortons: Vortons) -> Mesh:

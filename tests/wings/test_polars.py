@@ -6,6 +6,7 @@ import pytest
 from reference import approx, central_difference
 
 import jaxvortex as jv
+from jaxvortex.jax_tools import replaced
 
 ANGLE = np.radians([-12.0, -8, -3, 0, 2, 5, 9, 12, 14, 16])
 CURVED = jv.Polar(ANGLE, np.sin(5 * ANGLE), 0.01 + ANGLE**2, -0.1 * ANGLE)
@@ -117,6 +118,20 @@ def test_a_wing_is_held_to_the_rows_that_its_strips_use():
     assert jv.steady(wing, flow, viscosity=2e-5).span.angle.min() > ANGLE[6]
     with pytest.raises(jv.SimulationError, match="beyond its polar"):
         jv.steady(wing, flow, viscosity=2e-6)
+
+
+@pytest.mark.medium
+def test_an_older_checkpoint_whose_tables_were_cut_to_the_shortest_is_excused():
+    def launched(polar):
+        wing = jv.Wing([(0, 0, 0), (0, 8, 0)], 1.0, 0.05, panels=(1, 2), polar=polar)
+        return jv.launch(wing, jv.Flow(jv.cores.Gaussian(), freestream=(1, 0, 0)), rows=1, viscosity=1e-5)
+
+    polar = ragged()
+    cut = launched(jv.Polar(polar.angle[:-1], polar.lift[:, :-1], polar.drag[:, :-1], reynolds=polar.reynolds))
+    older = replaced(cut, edge=replaced(cut.edge, core=None))
+    with pytest.warns(jv.ResolutionWarning, match="cut the tables"):
+        assert "state.airfoils.tables.angle" in launched(polar.extended()).excused_settings(older, {"rows": "1"})
+    assert not launched(polar.extended()).excused_settings(cut, {"rows": "1"})
 
 
 @pytest.mark.medium
