@@ -31,7 +31,7 @@ def test_a_far_wing_changes_no_steady_load():
         assert_same(jv.steady([wing, tail, far_wing(seed)], FLOW).span, jv.steady([wing, tail], FLOW).span)
 
 
-@pytest.mark.medium
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Speed × dt / chord")
 def test_a_far_wing_changes_no_load_of_a_rotor_whose_wake_has_a_reach():
     blades = jv.rotor([0.2, 1], [0.12, 0.06], [0.7, 0.25], axis=(-1, 0, 0), panels=(1, 4), polar=STALLING)

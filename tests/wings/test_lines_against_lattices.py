@@ -79,12 +79,18 @@ def compared(own, other, flow):
 KINDS = [
     *(("ground",), ("sideslip",), ("dihedral",), ("gust",), ("tilt",)),
     *(("sideslip", "dihedral"), ("tilt", "sideslip", "gust"), ("ground", "sideslip", "dihedral")),
-    *(("tandem",), ("biplane",), ("tandem", "tilt", "sideslip"), ("tandem", "ground", "dihedral")),
 ]
+TWO_WINGS = [("tandem",), ("biplane",), ("tandem", "tilt", "sideslip"), ("tandem", "ground", "dihedral")]
 
 
-@pytest.mark.medium
-@pytest.mark.parametrize("kinds", KINDS, ids="-".join)
+@pytest.mark.parametrize(
+    "kinds",
+    [
+        pytest.param(kinds, marks=pytest.mark.medium if kinds in KINDS else pytest.mark.slow)
+        for kinds in KINDS + TWO_WINGS
+    ],
+    ids="-".join,
+)
 def test_a_slender_line_answers_its_surroundings_as_its_lattice_does(kinds):
     """The pitching moment is held to the lift times the chord, and the other two to the lift times the half span."""
     worst = np.zeros(7)

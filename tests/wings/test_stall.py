@@ -36,8 +36,9 @@ def plank(polar, degrees, spacing="uniform", strips=16, **options):
     return jv.steady(wing, flow_with("Gaussian", freestream=(1, 0, 0)), **options)
 
 
-@pytest.mark.medium
-@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize(
+    "precision", [pytest.param("float64", marks=pytest.mark.medium), pytest.param("float32", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(("spacing", "strips"), [("uniform", 16), ("cosine", 24)])
 def test_a_sweep_to_broadside_on_has_only_physical_roots(spacing, strips, precision, request):
     if precision == "float32":

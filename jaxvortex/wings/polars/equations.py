@@ -140,7 +140,7 @@ class Equations(NamedTuple):
             damped = slopes.at[1].set(thin * (jnp.abs(slopes[1] / thin) + damping))
             jacobian = self.jacobian(jnp.where(found.has_converged, slopes, damped))
             step = lu_solve(lu_factor(jacobian + 2 * found.error * attached), residual)
-            left = jnp.where(search.best.has_converged, 0, search.left - 1)
+            left = jnp.where(search.best.has_converged | jnp.isnan(found.error), 0, search.left - 1)
             is_cold = search.is_cold & (found.error > COLD_ERROR) & (left > MOST_ITERATIONS - COLD_ITERATIONS)
             return _Search(best, trial - step, own, damping, left, is_cold)
 
