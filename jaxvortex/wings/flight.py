@@ -154,7 +154,8 @@ class Flight(Compound):
                 "Give start=state.time, or launch them in flow.at(start)."
             )
         panels, stream = _in_the_stream(self, flow)
-        require_airborne(panels, stream, flow, _may_meet_any_wind(self))
+        has_blades_and_polars = self.hubs is not None and self.airfoils is not None
+        require_airborne(panels, stream, flow, has_blades_and_polars and _may_meet_any_wind(self))
         if is_too_near_wall(panels, flow):
             raise ValueError(f"the wings are {TOO_NEAR}. {MORE_PANELS}.")
 
@@ -311,10 +312,10 @@ def _in_the_stream(state: Flight, flow: Flow) -> tuple[Panels, Array]:
 
 
 @compiled
-def _may_meet_any_wind(state: Flight) -> Array | bool:
+def _may_meet_any_wind(state: Flight) -> Array:
     """The rings of blades with polars, unless they turn backwards. A parked rotor meets the air from any side."""
-    if state.hubs is None or state.airfoils is None:
-        return False
+    assert state.hubs is not None
+    assert state.airfoils is not None
     _, axis, spin = state.hubs.moved(state.poses)
     is_forward = (state.hubs.has & (state.hubs.sense * dot(spin, axis) >= 0)[:, None]).any(axis=0)
     return jnp.zeros(state.panels.capacity, bool).at[state.airfoils.ring].set(True) & is_forward[state.panels.wing]

@@ -32,7 +32,8 @@ from jaxvortex.wings.wake import VortexLattice
 GIVEN_RULE = ((3 - 5**0.5) / 4, (5 - 5**0.5) / 10), ((3 + 5**0.5) / 4, (5 + 5**0.5) / 10)
 """The places, in levers behind the quarter chord, and the weights of Gauss's rule for a given wind."""
 TAIL, TAIL_WEIGHT = 1.5, 2 / 3
-"""The same for the wind of another airfoil, whose vortex is spread along its chord too. The other place is 0."""
+"""The rear place and its weight for the wind of another airfoil, whose vortex is spread along its own chord.
+The front place is the quarter chord."""
 
 
 class Air(NamedTuple):

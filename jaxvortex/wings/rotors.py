@@ -80,7 +80,7 @@ def rotor(
             mirror image of the usual ones, and their motion is a negative rotation about `axis`.
         prebend: The offset of each section's quarter chord from the pitch axis, towards `axis`. The sections stay
             square to the bent blade, and the bend turns with `pitch`.
-        presweep: The same offset in the plane of the rotor, towards the trailing edge.
+        presweep: The offset of each section's quarter chord in the plane of the rotor, towards the trailing edge.
     """
     dtype, count = inputs.float_dtype(radius, chord, twist, prebend, presweep), inputs.whole_number("blades", blades, 1)
     radii, direction = inputs.numbers("radius", radius, dtype, "non-negative"), inputs.vector("axis", axis, dtype)

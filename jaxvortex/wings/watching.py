@@ -14,6 +14,7 @@ from jaxvortex.flow.velocity import with_given_flow
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import Measure
 from jaxvortex.wings.checks import LONGEST_PANEL, length_over_height
+from jaxvortex.wings.induction import Air
 from jaxvortex.wings.panels import Panels
 from jaxvortex.wings.poses import Poses
 from jaxvortex.wings.rotors import Hubs
@@ -58,7 +59,7 @@ def _travel_and_turn(panels: Panels, poses: Poses, flow: Flow) -> Float[Array, "
 def motion_measures(given: Panels, hubs: Hubs | None, samples: Poses, times: Array, flow: Flow) -> dict[str, Measure]:
     """From the panels in the wings' own frames, and the poses at the start, the middle and the end of a step."""
     places, velocities = jax.vmap(lambda poses: poses.of_points(given.point, given.wing))(samples)
-    air_speed = norm(with_given_flow(jnp.zeros_like(places[0]), flow, places[0], None)[None] - velocities).max(axis=0)
+    air_speed = norm(Air(flow).stream(places[0], given.wing)[None] - velocities).max(axis=0)
     missed = _missed_speed(places, velocities, times)
     share = ratio(missed, air_speed + missed).max()
     found = {
