@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Summed
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.base.raising import raise_if
 from jaxvortex.jax_tools import Module, compiled, replaced
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import Summation, Vector
+from jaxvortex.summation import Summation, Vector, whole_periods
 
 AnyElements = TypeVar("AnyElements", bound=Elements)
 
@@ -89,11 +90,17 @@ class Domain(Module):
 
     @property
     def period(self) -> Float[Array, "3"] | None:
+        """The sides of a periodic box, of which two may be infinite."""
         return None
 
     @property
     def proportions(self) -> tuple[float, ...] | None:
         """The rough ratios of the sides of a box whose every image acts, for the shape of a grid. Otherwise None."""
+        return None
+
+    @property
+    def row_axis(self) -> int | None:
+        """The only periodic axis, if every image along it acts."""
         return None
 
     def images(self, position: Vector, strength: Vector) -> tuple[tuple[Vector, Vector], ...]:
@@ -121,52 +128,6 @@ class Domain(Module):
 
 class FreeSpace(Domain):
     """Unbounded fluid."""
-
-
-class Periodic(Domain):
-    """A periodic box. Only `Remesh` wraps positions, so filaments stay in one piece.
-
-    Args:
-        size: The box's side, or its three sides.
-        images: With "all", the velocity is that of the periodic Biot–Savart law, with no mean flow. The flow then
-            sums by `ParticleMesh` or `Auto`. With "nearest", each element acts from its nearest image alone, as in
-            Chorin (1982). That suits `cores.Chorin(cutoff)` with a cut-off of at most half the box; any other core is
-            cut off abruptly where the nearest image changes.
-    """
-
-    size: Float[Array, "3"]
-    all_images: bool = eqx.field(static=True, metadata={"omitted_at": False})
-    _proportions: tuple[float, ...] | None = eqx.field(static=True, repr=False, metadata={"is_setting": False})
-
-    def __init__(self, size: Numbers, *, images: Literal["nearest", "all"] = "nearest") -> None:
-        sides = inputs.require_shape(
-            "size", inputs.numbers("size", size, None, "positive"), [(), (3,)], "one side, or three"
-        )
-        inputs.require_choice("images", images, ("nearest", "all"))
-        with jax.ensure_compile_time_eval():
-            self.size = jnp.broadcast_to(sides, (3,))
-        self.all_images = images == "all"
-        known = np.ones(3) if inputs.is_traced(size) else np.broadcast_to(np.asarray(size, float), 3)
-        self._proportions = tuple(float(f"{side:.4g}") for side in known / known.max()) if self.all_images else None
-
-    @property
-    def proportions(self) -> tuple[float, ...] | None:
-        return self._proportions
-
-    @property
-    def period(self) -> Float[Array, "3"]:
-        return self.size
-
-    def separation(self, target: Vector, source: Vector) -> Vector:
-        sides = jnp.unstack(self.size)
-        return Vector(*(d - side * jnp.round(d / side) for d, side in zip(target - source, sides, strict=True)))
-
-    def image_near(self, points: Float[Array, "*n 3"], reference: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
-        size = jnp.broadcast_to(self.size.astype(points.dtype), points.shape)
-        return points + size * jnp.round((reference - points) / size)
-
-    def rescaled(self, unit: Array) -> Self:
-        return replaced(self, size=self.size * (1 / unit))
 
 
 class Wall(Domain):
@@ -200,3 +161,110 @@ class Wall(Domain):
                     f"state has element {height.argmin()} at z = {height.min():.3g}, behind the wall. "
                     "The fluid is at z ≥ 0: move the elements up, as with center=(0, 0, height)."
                 )
+
+
+class Periodic(Domain):
+    """A box that is periodic along all three axes, or along one. No step wraps positions, so filaments stay whole.
+
+    Args:
+        size: The box's side, or its three sides. Two of them may be infinite, as in (length, inf, inf).
+        images: With "all", the velocity is that of the periodic Biot–Savart law. That is the default along one axis.
+            A box with three sides then has no mean flow, and sums by `ParticleMesh` or `Auto`. With "nearest", each
+            element acts from its nearest image alone, as in Chorin (1982). That suits `cores.Chorin(cutoff)` with a
+            cut-off of at most half the box; any other core is cut off abruptly where the nearest image changes. It is
+            the default for three sides, where a `Flow` warns of it unless its core has a cut-off.
+        within: `FreeSpace()`, or `Wall()` for a period along x or y alone.
+    """
+
+    size: Float[Array, "3"]
+    all_images: bool = eqx.field(static=True, metadata={"omitted_at": False})
+    within: Domain = eqx.field(metadata={"omitted_at": FreeSpace()})
+    axes: tuple[int, ...] = eqx.field(static=True, repr=False, metadata={"is_setting": False})
+    is_nearest_by_default: bool = eqx.field(static=True, repr=False, metadata={"is_setting": False})
+    _proportions: tuple[float, ...] | None = eqx.field(static=True, repr=False, metadata={"is_setting": False})
+
+    def __init__(
+        self, size: Numbers, *, images: Literal["nearest", "all"] | None = None, within: Domain = FreeSpace()
+    ) -> None:
+        sides = inputs.require_shape(
+            "size", inputs.numbers("size", size, None, "positive", infinite=True), [(), (3,)], "one side, or three"
+        )
+        if images is not None:
+            inputs.require_choice("images", images, ("nearest", "all"))
+        self.axes, self.within = _periodic_axes(size), within
+        _require_periodic_within(within, self.axes)
+        if inputs.is_traced(sides) and sides.ndim and not isinstance(size, list | tuple):
+            sides = raise_if(jnp.isinf(sides).sum() != 3 - len(self.axes), _hidden_axis, (), sides)
+        with jax.ensure_compile_time_eval():
+            self.size = jnp.broadcast_to(sides, (3,))
+        is_box = len(self.axes) == 3
+        self.is_nearest_by_default = is_box and images is None
+        self.all_images = images != "nearest" and not self.is_nearest_by_default
+        known = np.ones(3) if inputs.is_traced(size) else np.broadcast_to(np.asarray(size, float), 3)
+        has_grid = self.all_images and is_box
+        self._proportions = tuple(float(f"{side:.4g}") for side in known / known.max()) if has_grid else None
+
+    @property
+    def proportions(self) -> tuple[float, ...] | None:
+        return self._proportions
+
+    @property
+    def period(self) -> Float[Array, "3"]:
+        return self.size
+
+    @property
+    def row_axis(self) -> int | None:
+        return self.axes[0] if self.all_images and len(self.axes) == 1 else None
+
+    @property
+    def has_wall(self) -> bool:
+        return self.within.has_wall
+
+    def separation(self, target: Vector, source: Vector) -> Vector:
+        offsets = enumerate(zip(target - source, jnp.unstack(self.size), strict=True))
+        return Vector(*(d - side * jnp.round(d / side) if k in self.axes else d for k, (d, side) in offsets))
+
+    def image_near(self, points: Float[Array, "*n 3"], reference: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
+        return points + whole_periods(jnp.asarray(reference - points), self.size)
+
+    def images(self, position: Vector, strength: Vector) -> tuple[tuple[Vector, Vector], ...]:
+        return self.within.images(position, strength)
+
+    def confined(self, state: AnyElements) -> AnyElements:
+        return self.within.confined(state)
+
+    def require_in_fluid(self, state: Elements) -> None:
+        self.within.require_in_fluid(state)
+
+    def rescaled(self, unit: Array) -> Self:
+        return replaced(self, size=self.size * (1 / unit))
+
+
+def _periodic_axes(size: Any) -> tuple[int, ...]:
+    """The axes whose sides are not known to be infinite."""
+    known = [inputs.values_of(side, float) for side in (size if isinstance(size, list | tuple) else [size])]
+    sides = np.broadcast_to(np.hstack([1 if side is None else side for side in known]), 3)
+    if len(axes := np.flatnonzero(np.isfinite(sides)).tolist()) not in (1, 3) or not (sides > 0).all():
+        raise ValueError(
+            f"size is {sides.tolist()}, but images are summed along one axis or along all three. Give three finite "
+            "sides, or one as in (length, inf, inf). For no period, give jv.FreeSpace()."
+        )
+    return tuple(axes)
+
+
+def _hidden_axis(_: Any) -> Exception:
+    return ValueError("size is one traced array, which hides its infinite sides. Give a tuple: (length, inf, inf).")
+
+
+def _require_periodic_within(within: Any, axes: tuple[int, ...]) -> None:
+    inputs.require_instance("within", within, Domain, "jv.Wall()")
+    if not isinstance(within, FreeSpace | Wall):
+        raise ValueError(
+            f"within is a {type(within).__name__}, but a period can only lie in jv.FreeSpace() or above a jv.Wall(). "
+            "For a body in a Periodic box, use jv.NoSlip."
+        )
+    if within.has_wall and 2 in axes:
+        raise ValueError(
+            "within is a Wall, at z = 0, so the fluid cannot be periodic along z. Give the size as a tuple with one "
+            "finite side: (length, inf, inf) or (inf, length, inf)."
+        )

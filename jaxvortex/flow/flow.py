@@ -91,7 +91,7 @@ class Flow(Module):
         inputs.require_choice("stretching", stretching, get_args(Stretching))
         inputs.require_choice("formulation", formulation, get_args(Formulation))
         if isinstance(domain, Periodic):
-            summation = ParticleMesh() if domain.all_images and summation is _UNCHOSEN else summation
+            summation = ParticleMesh() if domain.proportions and summation is _UNCHOSEN else summation
             _require_summable_images(core, domain, summation)
         if isinstance(summation, Cells) and not inputs.is_traced(core.reach) and np.isinf(core.reach):
             raise ValueError(
@@ -187,7 +187,12 @@ def _require_fixable(elements: Elements, flow: Flow) -> None:
 
 
 def _require_summable_images(core: Core, box: Periodic, summation: Summation) -> None:
-    if box.all_images and not summation.sums_all_images:
+    if len(box.axes) == 1 and isinstance(summation, ParticleMesh):
+        raise ValueError(
+            "summation is ParticleMesh, which has no grid for a domain that is periodic along one axis. Leave it out, "
+            "as the direct sum takes all those images, or give jv.Tree()."
+        )
+    if box.proportions and not summation.sums_all_images:
         raise ValueError(
             f'the Periodic box has images="all", but {type(summation).__name__} knows only the nearest. '
             "Give summation=jv.ParticleMesh()."
@@ -197,7 +202,7 @@ def _require_summable_images(core: Core, box: Periodic, summation: Summation) ->
             "summation is ParticleMesh, which sums all images of a Periodic box, but this one has only the nearest. "
             'Give jv.Periodic(size, images="all"), or another summation.'
         )
-    if not box.all_images and isinstance(core, Chorin):
+    if not box.proportions and isinstance(core, Chorin):
         _require_one_image(core.cutoff, box.size)
 
 

@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import SumDemand, Summed
 from jaxvortex.flow.cores import Core, Singular
-from jaxvortex.flow.domains import Domain
+from jaxvortex.flow.domains import Domain, FreeSpace
 from jaxvortex.flow.laws import Law, Pair, velocity_law
+from jaxvortex.flow.rows import of_row
 from jaxvortex.flow.splitting import SplitLaw
 from jaxvortex.jax_tools import save_for_backward
 from jaxvortex.state.elements import Elements
@@ -104,7 +105,7 @@ def build_pair_sum(
     points, position, strength, radius = unit.scaled((points, position, strength, radius))
 
     def function(target: tuple[Vector, Any], source: tuple[Vector, tuple[Vector, Scalar]]) -> tuple[Any, ...]:
-        return law(Pair(core, domain.separation(target[0], source[0]), *source[1], target[1]))
+        return _with_row(law, Pair(core, domain.separation(target[0], source[0]), *source[1], target[1]), domain)
 
     splitting = SplitLaw(law, falloffs, core, domain, state.dtype) if isinstance(law, Law) else None
     reach = jnp.asarray(core.reach, state.dtype)
@@ -113,6 +114,12 @@ def build_pair_sum(
     if is_own and sources.count is state.count:
         points = sources.points  # The same array, so that a fast sum sorts it only once.
     return kernel, Side(points, carried, len(points) if count is None else count), sources, unit
+
+
+def _with_row(law: Any, pair: Pair, domain: Any) -> tuple[Any, ...]:
+    """The law for a source, and for its row of images if the domain has one."""
+    axis = domain.row_axis
+    return law(pair) if axis is None else of_row(law, pair, axis, jnp.unstack(domain.period)[axis])
 
 
 def with_images(domain: Domain, sources: Side) -> Side:
@@ -171,11 +178,11 @@ class LawAfar(FarField):
         return (errors <= tolerance / 8).all(axis=0) & ((near > most) | isinstance(self.core, Singular))
 
     def singular(self, unit: Scalar, dtype: np.dtype) -> Callable[[Vector, tuple[Vector, Vector]], Any]:
-        box = None if self.domain.period is None else inputs.cast_floats(self.domain.rescaled(unit), dtype)
+        box = FreeSpace() if self.domain.period is None else inputs.cast_floats(self.domain.rescaled(unit), dtype)
 
         def function(target: Vector, source: tuple[Vector, Vector]) -> Any:
-            separation = target - source[0] if box is None else box.separation(target, source[0])
-            return self.law(Pair(Singular(), separation, source[1], jnp.zeros((), dtype), None))
+            pair = Pair(Singular(), box.separation(target, source[0]), source[1], jnp.zeros((), dtype), None)
+            return _with_row(self.law, pair, box)
 
         return function
 

@@ -115,8 +115,18 @@ def closing_law(pair: Pair) -> tuple[Vector]:
     return (-(a * factor + r * (slope * a.dot(r))),)
 
 
-def vorton_law(stretching: Stretching, pair: Pair) -> tuple[Vector, Vector]:
-    """The velocity of a vorton of strength b, and the rate of change of b."""
+def vorton_law(stretching: Stretching) -> Law:
+    """The velocity of a vorton, and the rate of change of the strength b that it carries."""
+    return Law(partial(_on_vorton, stretching), partial(_on_vorton_by_potential, stretching))
+
+
+def _on_vorton_by_potential(stretching: Stretching, psi: Potential) -> tuple[Vector, Vector]:
+    b, (dx, dy, dz) = psi.carried, (_curl(psi, axis) for axis in range(3))
+    along, across = dx * b.x + dy * b.y + dz * b.z, Vector(dx.dot(b), dy.dot(b), dz.dot(b))
+    return _curl(psi), {"classical": along, "transposed": across, "mixed": (along + across) * 0.5}[stretching]
+
+
+def _on_vorton(stretching: Stretching, pair: Pair) -> tuple[Vector, Vector]:
     factor, slope = factor_and_slope(pair)
     a, b, r = pair.strength, pair.carried, pair.separation
     swirl = a.cross(r)

@@ -24,7 +24,7 @@ from jaxvortex.state.conversion import gauss_vortons
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import Kernel, Side, Vector, nearby_sum, rsqrt_or_zero, sqrt_or_zero
+from jaxvortex.summation import Kernel, Side, Vector, nearby_sum, reciprocal, rsqrt_or_zero, sqrt_or_zero
 
 GAUSS_POINTS = 4
 """The number of points that stand for a line in a fast sum. It is even, so none is at the middle, where users probe."""
@@ -73,7 +73,7 @@ def line_velocity(start: Vector, line: Line) -> Vector:
     # The factor is (first + second) · both / (1 + cos). Beside the segment 1 + cos cancels, and sin² takes its place.
     widening = 1 + jnp.where(is_beside, -along, along) * both
     above, below = jnp.where(is_beside, widening, both), jnp.where(is_beside, across * both, widening)
-    return swirl * (line.circulation * (first + second) * above * _reciprocal(jnp.where(is_on, jnp.inf, below)))
+    return swirl * (line.circulation * (first + second) * above * reciprocal(jnp.where(is_on, jnp.inf, below)))
 
 
 def elbow_velocity(start: Vector, elbow: tuple[Line, Line]) -> Vector:
@@ -89,10 +89,10 @@ def elbow_velocity(start: Vector, elbow: tuple[Line, Line]) -> Vector:
         for end, path, line in zip((before, after), paths, elbow, strict=True)
     ]
     if between.dtype == np.float64:  # One division serves both. In float32 its derivative would leave the range.
-        shared = _reciprocal(between * below[0] * below[1])
+        shared = reciprocal(between * below[0] * below[1])
         inverses = shared * below[1], shared * below[0]
     else:
-        inverses = _reciprocal(between * below[0]), _reciprocal(between * below[1])
+        inverses = reciprocal(between * below[0]), reciprocal(between * below[1])
     one, other = (
         line.side * (2 * line.circulation) * (p * i) for line, p, i in zip(elbow, paths, inverses, strict=True)
     )
@@ -107,17 +107,6 @@ def _as_elbows(lines: Lines, domain: Domain) -> Side:
         for k in (0, 1)
     )
     return first._replace(rest=(first.rest, second.rest))
-
-
-@jax.custom_jvp
-def _reciprocal(x: Array) -> Array:
-    return 1 / x
-
-
-@_reciprocal.defjvp
-def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = _reciprocal(*primals)  # In terms of the value, so that no derivative divides again.
-    return value, -(value * value) * tangents[0]
 
 
 Velocity = Callable[[Vector], Vector]

@@ -99,7 +99,7 @@ def _induced_rates(state: Vortons, flow: Flow, size: Scalar | None) -> Summed:
     flow = flow.for_sizes(state.capacity, state.capacity)
     summed = partial(induced, falloffs=(2, 3), state=state, induction=flow.induction, size=size)
     if not flow.summation.interpolates:
-        return summed(partial(vorton_law, flow.stretching), carried=state.strength)
+        return summed(vorton_law(flow.stretching), carried=state.strength)
     # A proxy has no strength of its own, so the whole gradient is interpolated and then applied.
     (speed, columns), demands = summed(velocity_law + gradient_law)
     return Summed((speed, stretched(flow.stretching, columns, state.masked(state.strength))), demands)

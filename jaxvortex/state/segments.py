@@ -10,12 +10,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxvortex.base import inputs
-from jaxvortex.base.buffer import INDEX, SCALAR, VECTOR
+from jaxvortex.base.buffer import INDEX, SCALAR, VECTOR, rows_at
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.base.raising import raise_if
 from jaxvortex.state.base import Coordinates, Measure, State
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.meshes import Mesh, live_rows, segment_mesh
+from jaxvortex.summation import whole_periods
 
 NO_LINK = -1
 
@@ -96,6 +98,31 @@ class Segments(Elements):
     def coordinates(self) -> SegmentCoordinates:
         return SegmentCoordinates(self.base, self.top)
 
+    @property
+    def nodes(self) -> Float[Array, "nodes 3"]:
+        """The points that can move, each once: the base of every slot, and then the top of each loose end.
+
+        Under `jit`, loose ends can be counted only if the links are not traced. Otherwise they raise an error.
+        """
+        ends, base = self._loose_ends(self.base)
+        return jnp.concatenate([base, self.top[ends]]) if len(ends) else base
+
+    def with_nodes(self, nodes: Numbers) -> Self:
+        """The segments with their `nodes` moved. Each linked top moves with the next base, and keeps any period."""
+        ends, nodes = self._loose_ends(inputs.vectors("nodes", nodes, self.dtype))
+        if len(nodes) != self.capacity + len(ends):
+            raise ValueError(
+                f"nodes has {len(nodes)} rows, but there are {self.capacity} slots and {len(ends)} loose ends. Give "
+                "one row for each, as segments.nodes has."
+            )
+        return _with_nodes(self, nodes, ends)
+
+    def _loose_ends(self, result: Array) -> tuple[np.ndarray, Array]:
+        require_state(self, "segments")
+        if (known := inputs.values_of((self.next, self.count))) is not None:
+            return np.flatnonzero(known[0][: known[1]] == NO_LINK), result
+        return np.zeros(0, int), raise_if((self.active & ~self.linked).any(), _uncounted_ends, (), result)
+
     def as_sources(self) -> tuple[Float[Array, "capacity 3"], Float[Array, "capacity 3"]]:
         return (self.base + self.top) / 2, self.circulation[..., None] * (self.top - self.base)
 
@@ -139,7 +166,7 @@ class Segments(Elements):
         """A step sets each linked top to the next base, which would silently close a gap between them."""
         if (known := self._known_gaps(flow.domain)) is None:
             return
-        gap = np.abs(_within_period(np, known[0], known[2])).max(axis=1, initial=0)
+        gap = np.abs(_within_period(known[0], known[2])).max(axis=1, initial=0)
         apart = gap > 64 * np.finfo(self.dtype).eps * np.abs(np.asarray(self.top)[: len(gap)]).max(initial=0)
         if apart.any():
             raise ValueError(
@@ -172,17 +199,28 @@ def require_segments(segments: Any, example: str = "jv.filament(...), as only se
     inputs.require_instance("segments", segments, Segments, example)
 
 
-def _within_period(xp: Any, gap: Any, period: Any) -> Any:
-    if period is None:
-        return gap
-    sides = period.astype(gap.dtype)[None]
-    return gap - sides * xp.round(gap / sides)
+def _within_period(gap: Any, period: Any) -> Any:
+    return gap if period is None else gap - whole_periods(gap, period)
 
 
 def _is_not_a_period(xp: Any, gap: Any, side: Any, period: Any) -> Any:
     """A gap far shorter than its segment is not meant as a period, but is what a nudge of one end leaves."""
-    width, rest, length = (xp.abs(x).max(axis=1) for x in (gap, _within_period(xp, gap, period), side))
+    width, rest, length = (xp.abs(x).max(axis=1) for x in (gap, _within_period(gap, period), side))
     return (width > 0.9 * length) & (rest > 0.01 * length + 1e-5 * width)
+
+
+def _uncounted_ends(_: Any) -> Exception:
+    return ValueError(
+        "the links are traced, so the loose ends cannot be counted. Let the function close over the state."
+    )
+
+
+@jax.jit
+def _with_nodes(segments: Segments, nodes: Array, ends: Array) -> Segments:
+    base, following = segments.masked(nodes[: segments.capacity], segments.base), jnp.maximum(segments.next, 0)
+    gap = segments.top - rows_at(segments.base, following)
+    top = jnp.where(segments.linked[:, None], rows_at(base, following) + gap, segments.top)
+    return segments.replace(base=base, top=top.at[ends].set(nodes[segments.capacity :]))
 
 
 @jax.jit

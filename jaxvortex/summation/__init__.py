@@ -1,6 +1,14 @@
 """Sums of a function over pairs of targets and sources. Nothing here knows about vortices."""
 
-from jaxvortex.summation.algebra import Vector, moderate, polynomial, rsqrt_or_zero, sqrt_or_zero
+from jaxvortex.summation.algebra import (
+    Vector,
+    moderate,
+    polynomial,
+    reciprocal,
+    rsqrt_or_zero,
+    sqrt_or_zero,
+    whole_periods,
+)
 from jaxvortex.summation.backend import FallbackWarning, describe_lowering
 from jaxvortex.summation.cells import Cells, nearby_sum
 from jaxvortex.summation.devices import spread_members
@@ -26,7 +34,9 @@ __all__ = [
     "nearby_sum",
     "pair_sum",
     "polynomial",
+    "reciprocal",
     "rsqrt_or_zero",
     "spread_members",
     "sqrt_or_zero",
+    "whole_periods",
 ]

@@ -1,11 +1,13 @@
 """The arithmetic that pair functions are written in."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike
@@ -72,6 +74,18 @@ def _rsqrt_or_zero_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     return value, (-0.5 * value**3) * tangents[0]
 
 
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1/x, with derivatives that do not divide again."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = reciprocal(*primals)
+    return value, -(value * value) * tangents[0]
+
+
 def moderate(x: Array) -> Array:
     """x, with the promise that its square is within the range of its precision, unless it is zero."""
     return checkpoint_name(x, MODERATE)
@@ -81,6 +95,16 @@ def sqrt_or_zero(x: Array) -> Array:
     """√x, with derivatives of zero at x = 0."""
     is_zero = x == 0
     return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, x)))
+
+
+def whole_periods(offset: Any, period: Any, rounding: Callable[[Any], Any] | None = None) -> Any:
+    """The multiples of a box's sides that are nearest to the offsets, and zero along an infinite side.
+
+    NumPy arrays stay in NumPy.
+    """
+    xp = np if isinstance(offset, np.ndarray) else jnp
+    sides = xp.broadcast_to(xp.asarray(period, offset.dtype), offset.shape)
+    return xp.where(xp.isinf(sides), 0, sides) * (rounding or xp.round)(offset / sides)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

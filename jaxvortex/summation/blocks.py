@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxvortex.summation.algebra import whole_periods
+
 
 class Blocks(NamedTuple):
     order: Int[Array, "leaves size"]
@@ -121,4 +123,4 @@ def _sorted_along_longest(points: Array, order: Array, count: Array, level: Arra
 
 def wrapped(points: Array, period: Array | None) -> Array:
     """The points moved into one periodic box, so that neighbours through its faces are sorted together."""
-    return points if period is None else points - period[None] * jnp.floor(lax.stop_gradient(points / period[None]))
+    return points if period is None else points - whole_periods(points, period, jnp.floor)

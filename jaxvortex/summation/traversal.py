@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxvortex.summation.algebra import whole_periods
 from jaxvortex.summation.blocks import Blocks
 
 CHUNK = 1024
@@ -60,7 +61,7 @@ def interactions(
         target, source = pairs.T
         offset = target_center[target] - source_center[source]
         if period is not None:
-            offset -= period[None] * jnp.round(offset / period[None])
+            offset -= whole_periods(offset, period)
         boxes = Boxes(jnp.abs(offset), target_half[target], source_half[source])
 
         target_size, source_size = boxes.target_half.max(axis=1), boxes.source_half.max(axis=1)

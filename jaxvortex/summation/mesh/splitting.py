@@ -42,6 +42,8 @@ class Potential(NamedTuple):
     """Gives the derivative along some axes, as in derivative(0, 2), or the value for no axes."""
     mean_source: Vector
     """The mean of −∇² of the potential, which a periodic one has to leave out."""
+    carried: Any = None
+    """What the target carries, if it is a single one."""
 
 
 class Splitting(eqx.Module):

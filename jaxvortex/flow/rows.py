@@ -1,0 +1,119 @@
+"""A source and all its images along one axis, as one function of a pair.
+
+The row's Green's function is that of the source, of three weighted images on each side, and of a uniform line beyond
+them, which has a closed form. A law follows from its form in terms of the vector potential.
+"""
+
+from collections.abc import Callable
+from functools import cache, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Scalar
+
+from jaxvortex.flow.cores import Core
+from jaxvortex.flow.laws import Law, Pair
+from jaxvortex.summation import Vector, polynomial, reciprocal, rsqrt_or_zero
+from jaxvortex.summation.mesh import Potential
+
+IMAGES = (
+    (0.999990859618181, 0.999921336826205),
+    (1.9958967252460489, 0.98187695758352),
+    (2.876225040482649, 0.682112166164106),
+)
+"""The place, in periods, and the weight of each image. With `LINE_START` they minimise the largest relative error of
+the velocity and its gradient, which is 3e-6. Whole places with Euler–Maclaurin terms would need four images for that."""
+LINE_START = 3.163946890527688
+MATCHED_AT = 4.0
+"""The distance, in periods, at which the line's Rosenhead–Moore core is made equal to the source's own."""
+MOST_MISMATCH = 1e-5
+
+
+def of_row(law: Law, pair: Pair, axis: int, period: Scalar) -> tuple[Any, ...]:
+    """The law summed over the row. The pair's separation must be that from the nearest image."""
+    offset = list(pair.separation)
+    across = [k for k in range(3) if k != axis]
+    place = offset[across[0]] ** 2 + offset[across[1]] ** 2, offset[axis]
+    row = _Row(pair.core, pair.radius, period)
+
+    @cache
+    def slopes(*of: int) -> tuple[Scalar, Scalar]:
+        """The factors, or their derivatives by the square of the distance from the axis (0) or along it (1)."""
+        if not of:
+            return row.factors(*place)
+        return _partial_derivative(row.factors, place, *of)
+
+    def green(*axes: int) -> Scalar:
+        match sorted(axes, key=lambda k: k == axis):
+            case []:
+                return row.green(*place)
+            case [i]:
+                return -slopes()[1] if i == axis else -offset[i] * slopes()[0]
+            case [i, j] if j == axis:
+                return -slopes(1)[1] if i == axis else -2 * offset[i] * slopes(0)[1]
+            case [i, j]:
+                return -2 * offset[i] * offset[j] * slopes(0)[0] - (slopes()[0] if i == j else 0)
+        raise NotImplementedError("a law has at most two derivatives of the potential")
+
+    nothing = Vector(*[jnp.zeros_like(period)] * 3)
+    return law.of_potential(Potential(lambda *axes: pair.strength * green(*axes), nothing, pair.carried))
+
+
+def _partial_derivative(function: Callable[..., Any], at: tuple[Scalar, ...], k: int) -> Any:
+    return jax.jvp(lambda x: function(*at[:k], x, *at[k + 1 :]), (at[k],), (jnp.ones_like(at[k]),))[1]
+
+
+class _Row:
+    """Functions of the square of the distance from the axis, and of the distance along it, of at most half a period."""
+
+    def __init__(self, core: Core, radius: Scalar, period: Scalar) -> None:
+        self.core, self.radius, self.period = core, radius, period
+        self.share = jnp.isinf(jnp.asarray(core.reach, period.dtype)).astype(period.dtype)  # A cut-off hides the rest.
+        far = MATCHED_AT * period
+        lack = 1 - core.velocity_factor(far**2, radius) * far**3
+        self.widening = far**2 * lack * polynomial((2 / 3, 5 / 9, 40 / 81, 110 / 243), lack)  # From q^(−2/3) − 1.
+
+    def _images(self, function: Callable[..., Scalar], square: Scalar, along: Scalar) -> tuple[Scalar, Scalar]:
+        """The weighted sum of a function of the core over the images, and its first moment along the axis."""
+        sums, moments = [], []
+        for place, weight in IMAGES:
+            shift = place * self.period
+            ahead, behind = (function(square + z * z, self.radius) for z in (along - shift, along + shift))
+            sums.append((weight * self.share) * (ahead + behind))
+            moments.append((weight * self.share * shift) * (ahead - behind))
+        return reduce(jnp.add, sums, function(square + along * along, self.radius)), reduce(jnp.add, moments)
+
+    def _ends(self, square: Scalar, along: Scalar) -> list[tuple[Scalar, Scalar]]:
+        """For each half of the line, the distance to its end along the axis, and the inverse of the whole distance."""
+        start = LINE_START * self.period
+        return [(z, rsqrt_or_zero(square + self.widening + z * z)) for z in (start - along, start + along)]
+
+    def green(self, square: Scalar, along: Scalar) -> Scalar:
+        """Without an infinite constant, which drops out if the strengths sum to zero."""
+        ahead, behind = ((z + reciprocal(inverse)) / self.period for z, inverse in self._ends(square, along))
+        return self._images(self.core.green, square, along)[0] - self.share / self.period * jnp.log(ahead * behind)
+
+    def factors(self, square: Scalar, along: Scalar) -> tuple[Scalar, Scalar]:
+        """Σ f and Σ f z, where f = q/r³. The row's Σ f r is the first times the offset across, and the second along."""
+        total, moment = self._images(self.core.velocity_factor, square, along)
+        (ahead, first), (behind, second) = self._ends(square, along)
+        # Each half gives 1/(r² (1 + cos)). Nothing cancels on the axis, and one division serves both.
+        one, other, density = 1 + ahead * first, 1 + behind * second, self.share / self.period
+        line = (first * first * other + second * second * one) * reciprocal(one * other)
+        return total + density * line, along * total - moment + density * (second - first)
+
+
+def is_too_wide(core: Core, radius: Float[Array, ""], period: Scalar) -> Bool[Array, ""]:
+    """Whether the row is wrong for this core: if it has a cut-off or a kink among the images, or is unlike the line."""
+    core, radius, period = lax.stop_gradient((core, radius, period))
+    row, reach = _Row(core, radius, period), jnp.asarray(core.reach, period.dtype)
+
+    def mismatch(distance: Scalar) -> Scalar:
+        """The sum along the axis vanishes midway between two images, by symmetry."""
+        outward, along = row.factors(distance**2, period / 2)
+        return jnp.abs(along) - MOST_MISMATCH * jnp.maximum(distance, period) * jnp.abs(outward)
+
+    distances = period * jnp.array([0, 0.5, 1, 2, 4], period.dtype)
+    return jnp.where(jnp.isinf(reach), (jax.vmap(mismatch)(distances) > 0).any(), reach > period / 2)
