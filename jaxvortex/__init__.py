@@ -53,6 +53,8 @@ from jaxvortex.io.readers.vortons import read_vortons
 from jaxvortex.io.snapshots import load_snapshots
 from jaxvortex.io.states import load, save
 from jaxvortex.io.vtk import write_vtk, write_vtk_grid, write_vtk_surface
+from jaxvortex.linearisation.equilibria import equilibrium
+from jaxvortex.linearisation.modes import stability
 from jaxvortex.operators.base import Operator, Step
 from jaxvortex.operators.diffusion import CoreSpreading, RandomWalk, StrengthExchange
 from jaxvortex.operators.divergence import Relax, RemoveDivergence
@@ -177,6 +179,7 @@ __all__ = [
     "energy_spectrum",
     "enstrophy",
     "entrainment_radius",
+    "equilibrium",
     "filament",
     "fit_vortons",
     "flat_plate",
@@ -225,6 +228,7 @@ __all__ = [
     "smoothed",
     "sphere",
     "spread_members",
+    "stability",
     "steady",
     "strength_spread",
     "stretch_moments",

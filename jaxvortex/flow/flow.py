@@ -131,6 +131,12 @@ class Flow(Module):
         given = {"background": self.background, "friction": self.friction, "fixed": self.fixed}
         return replaced(self, _clock=clock, **jax.tree.map(set_to_time, given, is_leaf=_is_clocked))
 
+    @property
+    def is_unsteady(self) -> bool:
+        """Whether any of the user's functions takes the time."""
+        nodes = jax.tree.leaves((self.background, self.friction, self.fixed), is_leaf=_is_clocked)
+        return any(_is_clocked(node) and node.clock is not None for node in nodes)
+
     def following(self, time: Scalar) -> AbstractContextManager:
         """While a run reads a user's function, this flow reads `time` even if the function closes over it."""
         return self._clock.running_at(time)

@@ -1,0 +1,188 @@
+"""`equilibrium`: the nearest state that moves rigidly, or the nearest periodic orbit.
+
+Such states come in families, as rings do of every radius, so Newton's matrix is singular. The search therefore
+minimises |mismatch|² + μ² |displacement|² by Gauss–Newton steps while μ falls to round-off, which leads to the nearest.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Scalar
+
+from jaxvortex.base import inputs
+from jaxvortex.base.geometry import ratio
+from jaxvortex.base.raising import raise_if
+from jaxvortex.base.status import SimulationError
+from jaxvortex.flow.flow import Flow
+from jaxvortex.jax_tools import Module, compiled, replaced, require_memory
+from jaxvortex.linearisation.arguments import checked_survey, survey_with
+from jaxvortex.linearisation.problems import Problem, derivatives, with_derivative
+from jaxvortex.linearisation.surveys import framed
+from jaxvortex.state.elements import Elements
+from jaxvortex.stepping.controls import StepControl
+
+STEADY = 1e-4
+"""The residual that counts as a root. Conservation is not exact on the nodes, so not every root is one to round-off."""
+NEARBY, LONGEST_STEP = 0.5, 0.1
+"""How far a node may move in all, and in one step, in the state's size. The period may change by the same shares."""
+MOST_ITERATIONS = 40
+LARGEST_FAMILY = 16
+"""A bound on the number of ways in which a root can move and stay one: rigidly, in time, and by what is conserved."""
+
+
+class Equilibrium(Module):
+    """A state that moves rigidly, or one on a periodic orbit, as `equilibrium` returns it.
+
+    Attributes:
+        state: The state, with the nodes, links and capacity of the one given.
+        period: The period of the orbit, or None.
+        velocity, angular_velocity, residual: The frame and the mismatch that is left, as in `stability`.
+    """
+
+    state: Any
+    period: Scalar | None
+    velocity: Float[Array, "3"]
+    angular_velocity: Float[Array, "3"]
+    residual: Scalar
+
+
+def equilibrium(
+    state: Elements, flow: Flow, *, period: ArrayLike | None = None, dt: ArrayLike | StepControl | None = None
+) -> Equilibrium:
+    """The nearest state that moves without changing its shape or, with a `period`, the nearest periodic orbit.
+
+    Newton's method moves each node in the plane that is normal to its filament, by at most half the state's size. If
+    it finds no root, it raises a `SimulationError`. The gradient is that of the root, and not of the iterations.
+
+    Args:
+        state, flow, dt: As for `stability`.
+        period: A guess of the period, to within about a fifth. In a flow that changes in time it is the flow's own
+            period, and stays as it is.
+    """
+    with jax.default_matmul_precision("highest"):
+        survey = checked_survey(state, flow, period, dt)
+        problem = survey.problem
+        size = 12 * problem.unknowns**2 * state.dtype.itemsize
+        require_memory(f"state has {problem.unknowns:,} unknowns", size, "Give fewer nodes")
+        search = _searched(lax.stop_gradient(problem))
+        root = raise_if(~search.has_root, _no_root, (search.residual, search.distance), search.root)
+        root = _with_implicit_derivative(problem, root, search.damping) if inputs.is_traced(problem) else root
+        found, found_period = _at_root(problem, root)
+        timing = problem.timing and replaced(problem.timing, period=found_period)
+        survey = survey_with(found, problem.flow, problem.chart.rows, timing)
+        velocity, angular_velocity = framed(survey)[1:]
+    return Equilibrium(found, found_period, velocity, angular_velocity, survey.residual)
+
+
+def _no_root(evidence: tuple[float, float]) -> SimulationError:
+    residual, distance = evidence
+    return SimulationError(
+        f"equilibrium found no steady state or orbit nearby. It came to a residual of {residual:.2g}, where "
+        f"{STEADY:g} is needed, and had moved by {distance:.2g} of the state's size or period. Give a closer guess or "
+        "more nodes. For a state that changes its shape and comes back, give a period."
+    )
+
+
+class Search(NamedTuple):
+    root: Float[Array, " unknowns_and_13"]
+    """The displacement, and then the weights of the frame's freedoms and the change of the period."""
+    damping: Scalar
+    pull: Scalar
+    """The share of the way to the nearest root of a flat family that a step goes."""
+    step: Float[Array, " unknowns_and_13"]
+    residual: Scalar
+    distance: Scalar
+    has_root: Array
+    iterations: Array
+
+
+def _directions(problem: Problem) -> Float[Array, "unknowns_and_7 unknowns_and_13"]:
+    """How the unknowns of the search change those of the problem."""
+    has_period = problem.timing is not None and not problem.timing.is_forced
+    blocks = jnp.eye(problem.unknowns), problem.freedoms, jnp.full((1, 1), has_period)
+    return jax.scipy.linalg.block_diag(*(block.astype(problem.speed.dtype) for block in blocks))
+
+
+def _linearised(problem: Problem, point: Array) -> tuple[Array, Array]:
+    directions = _directions(problem)
+    mismatch, rows = derivatives(problem, problem.start + directions @ point, directions.T)
+    return mismatch, rows.T
+
+
+@compiled
+def _searched(problem: Problem) -> Search:
+    dtype, n = problem.speed.dtype, problem.unknowns
+    eps = float(jnp.finfo(dtype).eps)
+    # The frame and the period are hardly damped, and are not drawn back to their start.
+    weights, is_drawn_back = jnp.pad(jnp.ones(n, dtype), (0, 13), constant_values=1e-2), jnp.arange(n + 13) < n
+
+    def reach(point: Array) -> Scalar:
+        return jnp.maximum(problem.largest(point[:n]), jnp.abs(point[-1]))
+
+    def iterate(last: Search) -> Search:
+        mismatch, jacobian = _linearised(problem, last.root)
+        residual, round_off = problem.residual(mismatch), 4 * eps * jnp.abs(jacobian).sum(axis=1).max()
+        is_root = residual < jnp.maximum(STEADY, round_off)
+        # Near the root μ stays far above the mismatch, or the error of the nodes would drive the state along its family.
+        wanted = jnp.where(is_root, 100 * residual, jnp.maximum(last.damping / 5, residual))
+        damping = jnp.maximum(jnp.minimum(last.damping, wanted), eps ** (1 / 3))
+        targets = jnp.concatenate([mismatch, last.pull * damping * jnp.where(is_drawn_back, last.root, 0)])
+        step = -_least_squares(jnp.concatenate([jacobian, jnp.diag(damping * weights)]), targets)
+        length = reach(step)
+        is_done = is_root & ((length < eps**0.5 / 10) | (last.iterations + 1 == MOST_ITERATIONS))
+        root = last.root + step * jnp.minimum(LONGEST_STEP / jnp.maximum(length, eps), 1)
+        # Along a curved family the steps overshoot, and swing back and forth.
+        swing = -ratio(step[:n] @ last.step[:n], last.step[:n] @ last.step[:n])
+        pull = jnp.minimum(last.pull / (1 + jnp.clip(swing, -0.75, 2)), 1)
+        return Search(root, damping, pull, step, residual, reach(root), is_done, last.iterations + 1)
+
+    def goes_on(last: Search) -> Array:
+        return ~last.has_root & (last.distance < NEARBY) & (last.iterations < MOST_ITERATIONS)
+
+    zeros, zero, one = jnp.zeros(n + 13, dtype), jnp.zeros((), dtype), jnp.ones((), dtype)
+    return lax.while_loop(goes_on, iterate, Search(zeros, one, one, zeros, zero, zero, jnp.array(False), jnp.int32(0)))
+
+
+@compiled
+def _at_root(problem: Problem, root: Array) -> tuple[Elements, Scalar | None]:
+    unknowns = problem.start + _directions(problem) @ root
+    return problem.state(unknowns), problem.period(unknowns)
+
+
+@compiled
+def _with_implicit_derivative(problem: Problem, root: Array, damping: Scalar) -> Array:
+    """The root, with the derivative that keeps it the nearest: by Lagrange's conditions for the least displacement.
+
+    Those hold second derivatives, which count only along the family. There they are central differences of the first,
+    since two reverse passes through a run would take many minutes to compile.
+    """
+    n, plain, dtype = problem.unknowns, lax.stop_gradient(problem), root.dtype
+    jacobian, nearness = _linearised(plain, root)[1], jnp.pad(jnp.ones(n, dtype), (0, 13))
+    is_idle = (jnp.abs(jacobian).max(axis=0) <= damping) & (nearness == 0)
+    anchors, identity = jnp.diag(jnp.where(is_idle, 1, nearness)), jnp.eye(n, dtype=dtype)
+    multipliers = _least_squares(jnp.concatenate([jacobian.T, damping * identity]), -jnp.pad(nearness * root, (0, n)))
+    is_absent = is_idle | jnp.pad(~problem.chart.is_live, (0, 13))
+    flattest = jnp.concatenate([jacobian, jnp.diag(is_absent.astype(dtype))])
+    along = jnp.linalg.svd(flattest, full_matrices=False)[2][-LARGEST_FAMILY:]
+    nudge = float(jnp.finfo(dtype).eps) ** (1 / 3)
+    points = root[None] + nudge * jnp.concatenate([0 * along[:1], along, -along])
+
+    def mismatches(problem: Problem, points: Array) -> Array:
+        return jax.vmap(problem.mismatch)(problem.start[None] + points @ _directions(problem).T)
+
+    def differences(rows: Array) -> Array:
+        return along.T @ jnp.subtract(*jnp.split(rows[1:], 2)) / (2 * nudge)
+
+    curvature = differences(jax.grad(lambda points: (mismatches(plain, points) @ multipliers).sum())(points))
+    matrix = jnp.block([[anchors + curvature, jacobian.T], [jacobian, -(damping**2) * identity]])
+    found = mismatches(problem, points)
+    conditions = jnp.concatenate([differences(found @ multipliers), found[0]])
+    return with_derivative(root, -jnp.linalg.solve(matrix, conditions)[: len(root)])
+
+
+def _least_squares(matrix: Array, targets: Array) -> Array:
+    """By QR, as the normal equations would square a condition that the shortest waves make large."""
+    orthogonal, triangle = jnp.linalg.qr(matrix)
+    return jax.scipy.linalg.solve_triangular(triangle, orthogonal.T @ targets)
