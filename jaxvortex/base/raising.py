@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxvortex.base.inputs import is_traced
 from jaxvortex.jax_tools import any_member, compiled
+from jaxvortex.jax_tools.functions import provided
 from jaxvortex.summation import backend, simd
 
 T = TypeVar("T")
@@ -38,6 +39,13 @@ def raise_if(
     # Every output depends on the branch, so that it is not dropped as dead code.
     passed = _passed(error, jnp.asarray(failed), evidence)
     return jax.tree.map(lambda x: _depending_on(passed, x) if eqx.is_array(x) else x, result)
+
+
+def raise_outside_runs_if(
+    failed: Bool[ArrayLike, "*batch"], error: Callable[[Any], Exception], evidence: PyTree[Array], result: T
+) -> T:
+    """`raise_if`, but not in `observe` and the like: a run checks its own state, and its loop never raises."""
+    return result if is_traced(failed) and provided() is not None else raise_if(failed, error, evidence, result)
 
 
 def _explained(error: Callable[[Any], Exception], failed: Any, evidence: PyTree[Any]) -> Exception:

@@ -93,10 +93,11 @@ class NoSlip(Operator):
             )
 
     def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
-        if not isinstance(flow.domain, FreeSpace | Periodic):
+        if flow.domain.has_wall or not isinstance(flow.domain, FreeSpace | Periodic):
             raise ValueError(
-                f"flow.domain is a {type(flow.domain).__name__}, but NoSlip keeps the flow out by itself, and knows of "
-                "no other boundary. Leave the domain out. For the ground, join the body to its mirror image."
+                f"flow.domain is a {type(flow.domain).__name__} with a boundary, but NoSlip keeps the flow out by "
+                "itself, and knows of no other boundary. Leave the domain out. For the ground, join the body to its "
+                "mirror image."
             )
         require_finite_vorticity("NoSlip", state, flow)
         self.remesh.require_suitable(state, flow, dt)

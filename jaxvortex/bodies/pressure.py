@@ -11,7 +11,7 @@ from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import dot, norm, unit
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.diagnostics.pressure import check_background, lamb_vectors, outer_head
-from jaxvortex.flow.flow import Flow, flow_for, require_state_and_flow
+from jaxvortex.flow.flow import Flow, flow_for, measurable, measurable_elements
 from jaxvortex.flow.velocity import reaction_to
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import Loads, State
@@ -35,7 +35,7 @@ def surface_pressure(state: Elements, flow: Flow) -> Float[Array, " faces"]:
             "surface_pressure is that of a flow that slips, and knows nothing of the tiles of a boundary layer. For "
             "the pressure on a body without slip there is no function; jv.NoSlip gives its force and moment."
         )
-    require_state_and_flow(state, flow)
+    state = measurable_elements(state, flow)
     if not hasattr(flow.domain, "surface"):
         raise ValueError(
             f"flow.domain is {type(flow.domain).__name__}, which has no body. Give domain=jv.Body(surface)."
@@ -50,7 +50,7 @@ def loads(state: State, flow: Flow, *, about: Numbers = (0, 0, 0)) -> Loads:
     For a state from `launch` they act on all its wings, and include the unsteady part. `.span` then has each strip's.
     """
     flow = flow_for(state, flow)
-    return state.loads(flow, about)
+    return measurable(state, flow).loads(flow, about)
 
 
 def pressure_loads(state: Elements, flow: Flow, about: Numbers) -> Loads:

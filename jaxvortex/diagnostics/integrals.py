@@ -5,6 +5,7 @@ With `cores.Thin` they are integrals along the smooth curve.
 
 from collections.abc import Callable
 from itertools import combinations
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +14,20 @@ from jaxtyping import Array, Float, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import dot, ratio, unit
+from jaxvortex.base.raising import raise_outside_runs_if
+from jaxvortex.diagnostics.gathering import in_one_piece
 from jaxvortex.flow.cores import RosenheadMoore
-from jaxvortex.flow.flow import Flow, flow_for, require_finite_vorticity, require_state_and_flow
+from jaxvortex.flow.domains import Domain
+from jaxvortex.flow.flow import Flow, flow_for, measurable, measurable_elements, require_finite_vorticity, require_flow
 from jaxvortex.flow.laws import Law, blob_law, potential_law, velocity_law
 from jaxvortex.flow.motion import summed_rates
 from jaxvortex.flow.velocity import field_at, reaction_to, velocity_at
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
-from jaxvortex.state.elements import Elements, elements_of, require_state
+from jaxvortex.state.elements import Elements, elements_of
 from jaxvortex.state.lattice import relative_sizes
+from jaxvortex.state.segments import Segments
+from jaxvortex.summation import Vector
 
 
 def energy(state: State, flow: Flow) -> Scalar:
@@ -29,12 +35,18 @@ def energy(state: State, flow: Flow) -> Scalar:
 
     The terms i = j are included, except for singular elements, where they are infinite. The free stream is not.
     Beside a `Wall`, j runs over the images too, which gives the energy of the fluid above it. With all images of
-    a `Periodic` box, it is the energy in one box. Around a `Body`, it is that of the fluid outside.
+    a `Periodic` domain, it is the energy in one period. Along one axis that is infinite, and an error, if there is a
+    net circulation and no wall. Around a `Body`, it is the energy of the fluid outside.
 
     The lattice of wings counts with the core radius that moves their wake, as it would otherwise have an infinite
     energy. The tiles of a `BoundaryLayer` add the energy of their velocity, integrated over the layer.
     """
-    return summed_energy(state, flow_for(state, flow)).checked()
+    flow = flow_for(state, flow)
+    total = summed_energy(state := measurable(state, flow), flow).checked()
+    if flow.domain.row_axis is None:
+        return total
+    is_infinite = _has_net_strength(state.elements, flow)
+    return raise_outside_runs_if(is_infinite, _infinite_energy, (), jnp.where(is_infinite, jnp.inf, total))
 
 
 def enstrophy(state: Elements, flow: Flow) -> Scalar:
@@ -42,7 +54,7 @@ def enstrophy(state: Elements, flow: Flow) -> Scalar:
 
     The core enters once, as in `energy`, which therefore falls at ν × enstrophy as the strengths diffuse.
     """
-    require_state_and_flow(state, flow)
+    state = measurable_elements(state, flow)
     require_finite_vorticity("enstrophy", state, flow)
     return _over_all_pairs(blob_law, state, flow).checked()
 
@@ -52,8 +64,7 @@ def helicity(state: Elements, flow: Flow) -> Scalar:
 
     Two thin loops add 2Γ₁Γ₂ times their linking number, and each its own Γ² times its writhe.
     """
-    require_state_and_flow(state, flow)
-    return _over_all_pairs(velocity_law, state, flow).checked()
+    return _over_all_pairs(velocity_law, measurable_elements(state, flow), flow).checked()
 
 
 def impulse(state: State, flow: Flow | None = None) -> Float[Array, "3"]:
@@ -62,16 +73,20 @@ def impulse(state: State, flow: Flow | None = None) -> Float[Array, "3"]:
     Segments count as their polygon or, given a flow with `cores.Thin`, as their smooth curve. Wings count with their
     lattice and their wake, and a `BoundaryLayer` with its tiles. If vortex lines are left open, the strengths do not
     sum to zero, and the impulse depends on the origin.
+
+    For lines that close through a period, it is the impulse of one period, wherever they are cut: Γ b L for a pair.
     """
-    if flow is None:
-        require_state(elements_of(state))
-    return _impulse(state, Flow(RosenheadMoore()) if flow is None else flow_for(state, flow))
+    given = Flow(RosenheadMoore()) if flow is None else flow_for(state, flow)
+    elements = in_one_piece(elements_of(state), flow)
+    return _impulse(state if elements is state.elements else state.with_elements(elements), given)
 
 
-def centroid(state: Elements) -> Float[Array, "3"]:
-    """The mean position, weighted by |a|. The origin for a state without strength."""
-    require_state(state)
-    return _centroid(state)
+def centroid(state: Elements, flow: Flow | None = None) -> Float[Array, "3"]:
+    """The mean position, weighted by |a|. The origin for a state without strength.
+
+    Given a periodic flow, vortons on both sides of the box's faces count as one piece. Segments follow their links.
+    """
+    return mean_position(in_one_piece(state, flow))
 
 
 def ring_speed(state: Elements, flow: Flow) -> Scalar:
@@ -79,18 +94,57 @@ def ring_speed(state: Elements, flow: Flow) -> Scalar:
 
     The axis is the direction of the impulse about the centroid. Without such an impulse the speed is zero.
     """
-    require_state_and_flow(state, flow)
-    return _ring_speed(state, flow).checked()
+    require_flow(flow)
+    return _ring_speed(in_one_piece(state, flow), flow).checked()
+
+
+@compiled
+def _has_net_strength(state: Elements, flow: Flow) -> Array:
+    """Whether the row's velocity falls off as 1/distance. Vortons get a margin, as their sum drifts in a run."""
+    strength = Vector(*live_sources(state)[1].T)
+    net = sum(jnp.stack([*image]).sum(axis=1) for _, image in flow.domain.images(strength, strength))
+    margin = 256 * float(jnp.finfo(state.dtype).eps) if isinstance(state, Segments) else 3e-3
+    return (jnp.abs(net).max() > margin * jnp.abs(jnp.stack([*strength])).sum()) & jnp.isinf(flow.core.reach)
+
+
+def _infinite_energy(_: Any) -> Exception:
+    return ValueError(
+        "the energy of a period is infinite, because the strengths do not sum to zero, as for lines with a net "
+        "circulation. Add a line of the opposite circulation, or give jv.Periodic(size, within=jv.Wall())."
+    )
 
 
 @compiled
 def _impulse(state: State, flow: Flow) -> Array:
     parts = [part for part in (*state.sources(flow), state.thin_layer()) if part is not None]
-    return jnp.stack([jnp.cross(*live_sources(part.as_points())).sum(axis=0) for part in parts]).sum(axis=0) / 2
+    moments = (_twice_impulse(*live_sources(part.as_points()), flow.domain) for part in parts)
+    return sum(moments, _of_cuts(state.elements, jnp.zeros(3, state.elements.dtype), flow.domain)) / 2
+
+
+def _twice_impulse(position: Array, strength: Array, domain: Domain | None) -> Array:
+    """Σ x × a. Along a single periodic axis, its part that holds the place on that axis is integrated by parts."""
+    if not _has_one_period(domain):
+        return jnp.cross(position, strength).sum(axis=0)
+    is_along = jnp.isfinite(domain.period)[None]  # type: ignore[union-attr, arg-type]
+    return jnp.cross(jnp.where(is_along, 0, position), jnp.where(is_along, 2, 1).astype(strength.dtype) * strength).sum(
+        axis=0
+    )
+
+
+def _of_cuts(state: Elements, origin: Array, domain: Domain | None) -> Array:
+    """What the links through a box add to Σ x × a, so that it does not depend on where a line is cut."""
+    if not isinstance(state, Segments) or _has_one_period(domain):
+        return jnp.zeros_like(origin)
+    periods = state.gaps.vector * state.masked(state.circulation)[:, None]
+    return jnp.cross(state.masked(state.top - origin[None]), periods).sum(axis=0)
+
+
+def _has_one_period(domain: Domain | None) -> bool:
+    return domain is not None and domain.period is not None and not domain.is_box
 
 
 @compiled
-def _centroid(state: Elements) -> Array:
+def mean_position(state: Elements) -> Array:
     return weighted_mean(state, live_sources(state)[0])
 
 
@@ -105,10 +159,10 @@ def weighted_mean(state: Elements, rows: Array) -> Array:
     return ratio((weight[:, None] * rows).sum(axis=0), weight.sum())
 
 
-def ring_axis(state: Elements) -> Array:
+def ring_axis(state: Elements, domain: Domain | None) -> Array:
     """The direction of the impulse about the centroid. About the origin it would depend on where a cut ring lies."""
-    position, strength = live_sources(state)
-    return unit(jnp.cross(position - _centroid(state)[None], strength).sum(axis=0))
+    (position, strength), center = live_sources(state), mean_position(state)
+    return unit(_twice_impulse(position - center[None], strength, domain) + _of_cuts(state, center, domain))
 
 
 @compiled
@@ -145,5 +199,5 @@ def summed_energy(state: State, flow: Flow) -> Summed:
 
 @compiled
 def _ring_speed(state: Elements, flow: Flow) -> Summed:
-    drift, demands = rate_of(centroid, state, flow)
-    return Summed(dot(drift, ring_axis(state)), demands)
+    drift, demands = rate_of(mean_position, state, flow)
+    return Summed(dot(drift, ring_axis(state, flow.domain)), demands)

@@ -43,8 +43,9 @@ def pressure(state: State, flow: Flow, points: Numbers) -> Float[Array, "*points
     """The pressure at `points`, of shape (..., 3), per unit density and above that far away.
 
     The pressure is that of the unsteady flow of `Vortons` or `Segments`: in free space, beside a `Wall` or a `Body`,
-    or in a `Periodic` box with all images, where its mean is zero. On a body it is `surface_pressure`, and inside a
-    body or behind a wall it is NaN. A background must have no vorticity, and leaves the constant undetermined.
+    or in a `Periodic` domain with all images. In a box of three sides its mean is zero. On a body it is
+    `surface_pressure`, and inside a body or behind a wall it is NaN. A background must have no vorticity, and leaves
+    the constant undetermined.
 
     Inside a core that one row of elements stands for, the result is exact on the axis and approximate around it. The
     suction of a `Thin` or `Singular` core is not resolved, so keep the points a segment's length away from one.
@@ -59,7 +60,7 @@ def pressure(state: State, flow: Flow, points: Numbers) -> Float[Array, "*points
             "exert a force on the fluid that it does not know of. For the force on wings, use jv.loads."
         )
     require_state_and_flow(elements, flow)
-    if flow.domain.period is not None and flow.domain.proportions is None:
+    if flow.domain.period is not None and flow.domain.proportions is None and flow.domain.row_axis is None:
         raise ValueError(
             "flow.domain is a Periodic box with the nearest images alone, whose velocity belongs to no pressure. Give "
             'jv.Periodic(size, images="all").'
@@ -98,10 +99,10 @@ def _pressure(state: Elements, flow: Flow, points: Array) -> Summed:
         return Summed(value - suction, for_head + for_speed + for_suction + reaction.demands)
 
     value, demands = flow.domain.pressure(in_fluid, state, flow, points)
-    if (box := flow.domain.period) is None:
+    if not flow.domain.is_box:
         return Summed(value, for_rates + demands)
     energy, for_energy = _whole_energy(state, flow)
-    return Summed(value + energy / box.prod(), for_rates + demands + for_energy)
+    return Summed(value + energy / flow.domain.period.prod(), for_rates + demands + for_energy)
 
 
 def _with_fixed(state: Elements, flow: Flow) -> list[Elements]:
@@ -169,7 +170,9 @@ def outer_head(lamb: Vortons, flow: Flow, points: Float[Array, "n 3"], origin: F
     """The head above that of the free stream, before any body's reaction. A background's is zero at the origin."""
     # A Lamb vector is not mirrored as vorticity is. So its image's share is taken as its own at the mirrored point.
     places = [jnp.stack([*place], axis=1) for place, _ in flow.domain.images(Vector(*points.T), Vector(*points.T))]
-    unmirrored = flow if flow.domain.period is not None else replaced(flow, domain=FreeSpace())
+    unmirrored = replaced(
+        flow, domain=FreeSpace() if flow.domain.period is None else replaced(flow.domain, within=FreeSpace())
+    )
     (heads,), demands = induced(_head_law, (2,), lamb, unmirrored.induction, jnp.concatenate(places))
     head = heads[:, 0].reshape(len(places), -1).sum(axis=0)
     is_unsteady = flow.background is not None and flow.background.clock is not None

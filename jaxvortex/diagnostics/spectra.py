@@ -18,11 +18,12 @@ from jaxvortex.base.inputs import Numbers
 from jaxvortex.diagnostics.integrals import live_sources, rate_of
 from jaxvortex.flow.cores import Singular
 from jaxvortex.flow.domains import Domain, FreeSpace, Wall
-from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.flow.flow import Flow, measurable_elements
 from jaxvortex.flow.induction import induced
 from jaxvortex.flow.laws import Pair
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
+from jaxvortex.state.tears import untorn
 from jaxvortex.summation import Side, Vector, pair_sum, polynomial, rsqrt_or_zero
 from jaxvortex.summation.mesh.grids import RESOLVED, fourier_modes
 from jaxvortex.summation.mesh.planning import fast_length, require_grid_fits
@@ -39,15 +40,15 @@ def interaction_energy(vortons: Elements, flow: Flow | None = None) -> Scalar:
     `flow` counts, by default free space; beside a `Wall` the result is half that of the elements and their images.
     """
     require_state(vortons, "vortons")
+    vortons = untorn(vortons) if flow is None else measurable_elements(vortons, flow)
     if flow is not None:
-        require_state_and_flow(vortons, flow)
         _require_unbounded(flow, "interaction_energy")
     return _interaction_energy(FreeSpace() if flow is None else flow.domain, vortons)
 
 
 def inviscid_dissipation(vortons: Elements, flow: Flow) -> Scalar:
     """The time derivative of `interaction_energy`, negative while stretching turns it into self-energy."""
-    require_state_and_flow(vortons, flow)
+    vortons = measurable_elements(vortons, flow)
     _require_unbounded(flow, "inviscid_dissipation")
     return rate_of(eqx.Partial(_interaction_energy, flow.domain), vortons, flow).checked()
 
@@ -62,7 +63,7 @@ def energy_spectrum(state: Elements, flow: Flow, k: Numbers) -> Float[Array, "*k
     With all images of a `Periodic` box, it is one box's energy in the shell from k − Δ/2 to k + Δ/2, over Δ, where Δ is
     2π over the longest side. If `k` or the box is traced, it is NaN for waves too short for the capacity.
     """
-    require_state_and_flow(state, flow)
+    state = measurable_elements(state, flow)
     has_all_images = flow.domain.proportions is not None
     if not has_all_images:
         _require_unbounded(flow, "energy_spectrum")

@@ -17,6 +17,7 @@ from jaxvortex.diagnostics.sampling import Moments, moments
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import Elements, require_state
 from jaxvortex.state.segments import Segments, require_segments
+from jaxvortex.state.tears import of_untorn, untorn
 from jaxvortex.summation import sqrt_or_zero
 
 WITH_STRETCH = "jv.filament(...), since vortons record no stretch"
@@ -27,7 +28,7 @@ class VorticityNorms(NamedTuple):
     l2: Scalar
 
 
-@compiled
+@of_untorn
 def vorticity_norms(segments: Segments) -> VorticityNorms:
     """∫|ω| dV = Σ |Γ| l, and (∫|ω|² dV)^½ = (Σ Γ² s l)^½."""
     require_segments(segments, WITH_STRETCH)
@@ -35,14 +36,14 @@ def vorticity_norms(segments: Segments) -> VorticityNorms:
     return VorticityNorms(l1, sqrt_or_zero(_squared_vorticity(segments).sum()))
 
 
-@compiled
+@of_untorn
 def material_volume(segments: Segments) -> Scalar:
     """Σ l/s, the volume that the vorticity fills. Stretching and splitting leave it unchanged."""
     require_segments(segments, WITH_STRETCH)
     return ratio(segments.length, segments.stretch).sum()
 
 
-@compiled
+@of_untorn
 def stretch_moments(segments: Segments) -> Moments:
     """The moments of ln s, with each segment counted once."""
     require_segments(segments, WITH_STRETCH)
@@ -50,7 +51,7 @@ def stretch_moments(segments: Segments) -> Moments:
     return moments(jnp.log(jnp.where(counted, segments.stretch, 1)), where=counted)
 
 
-@compiled
+@of_untorn
 def entrainment_radius(state: Elements) -> Scalar:
     """The mean distance of the bases, or of the vortons, from the vertical line through their mean position."""
     require_state(state)
@@ -69,7 +70,7 @@ def hausdorff_sums(segments: Segments, dimensions: Numbers, epsilon: ArrayLike =
     left_out = inputs.scalar("epsilon", epsilon, "non-negative", segments.dtype)
     if not inputs.is_traced(epsilon) and np.asarray(epsilon) >= 1:
         raise ValueError(f"epsilon is {epsilon}, which leaves no support. Give a share below 1, such as 0.1.")
-    return _hausdorff_sums(segments, tried, left_out)
+    return _hausdorff_sums(untorn(segments), tried, left_out)
 
 
 @compiled

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import dot, norm, ratio, unit
+from jaxvortex.base.raising import raise_outside_runs_if
+from jaxvortex.diagnostics.gathering import in_one_piece
 from jaxvortex.diagnostics.shape import loop_labels
 from jaxvortex.filaments.curve import REACH, curve_through
 from jaxvortex.flow.cores import Singular
@@ -19,6 +21,7 @@ from jaxvortex.flow.flow import Flow, require_flow
 from jaxvortex.jax_tools import compiled, require_memory
 from jaxvortex.state.links import filaments, previous, returns_to_start
 from jaxvortex.state.segments import NO_LINK, Segments, require_segments
+from jaxvortex.state.tears import untorn
 from jaxvortex.summation import Vector, pair_sum, rsqrt_or_zero
 from jaxvortex.surfaces.proximity import signed_distance
 
@@ -30,7 +33,8 @@ def length(segments: Segments, flow: Flow | None = None) -> Scalar:
     require_segments(segments)
     if flow is not None:
         require_flow(flow)
-    return _length(segments, None if flow is None else flow.discretisation)
+        return _length(untorn(segments, flow.domain), flow.discretisation)
+    return _length(untorn(segments), None)
 
 
 def curvature(segments: Segments) -> Float[Array, " capacity"]:
@@ -39,7 +43,7 @@ def curvature(segments: Segments) -> Float[Array, " capacity"]:
     Within three nodes of a loose end, the circle through the nearest three nodes stands for the curve.
     """
     require_segments(segments)
-    return _curvature(segments)
+    return _curvature(untorn(segments))
 
 
 def writhe(segments: Segments) -> Scalar:
@@ -47,7 +51,7 @@ def writhe(segments: Segments) -> Scalar:
 
     For one of them, pass `segments.select(loop_labels(segments) == k)`.
     """
-    _require_true_loops(segments, "writhe")
+    segments = _true_loops(segments)
     return _writhe(segments, loop_labels(segments))
 
 
@@ -60,22 +64,26 @@ def linking_numbers(segments: Segments, loops: int | None = None) -> Int[Array, 
         loops: The size of the table, by default the number of loops. Under `jit`, and so in `observe`, it must be
             given. Further loops are then left out, and spare rows are zero.
     """
-    _require_true_loops(segments, "linking_numbers")
-    labels = loop_labels(segments)
+    loop_state, labels = _true_loops(segments), loop_labels(segments)
     if loops is None and inputs.is_traced(labels):
         raise TypeError("the number of loops is not known while tracing. Give linking_numbers(state, loops=2) or so.")
     size = int(np.asarray(labels).max()) + 1 if loops is None else inputs.whole_number("loops", loops, 0)
     require_memory(f"loops is {size:,}", 16 * size**2, "Give the number of loops that you expect")
-    return _linking_numbers(segments, labels, size)
+    return _linking_numbers(loop_state, labels, size)
 
 
-def _require_true_loops(segments: Segments, name: str) -> None:
+def _true_loops(segments: Segments) -> Segments:
     require_segments(segments)
-    if not inputs.is_traced(segments) and (passes := np.asarray(_passes_through_a_box(segments))).any():
-        raise ValueError(
-            f"{name} holds for loops, but segment {passes.argmax()} is on a line that closes through a periodic box. "
-            "Leave such lines out by segments.select, or use jv.helicity."
-        )
+    whole = in_one_piece(segments, None)
+    passes = _passes_through_a_box(lax.stop_gradient(segments) if inputs.is_traced(segments) else segments)
+    return whole.with_coordinates(raise_outside_runs_if(passes.any(), _not_a_loop, passes, whole.coordinates))
+
+
+def _not_a_loop(passes: np.ndarray) -> Exception:
+    return ValueError(
+        f"writhe and linking_numbers hold for loops, but segment {passes.argmax()} is on a line that closes through a "
+        "periodic box. Leave such lines out by segments.select, or use jv.helicity."
+    )
 
 
 @compiled
@@ -111,7 +119,8 @@ def _writhe(segments: Segments, labels: Array) -> Scalar:
     sources = (curve := curve_through(shape)).as_vortons(4)
     sides = (shape.base, curve.slope, label), (sources.position, sources.strength, jnp.repeat(label, 4))
     along = pair_sum(of_pair, *sides, target_count=shape.count, source_count=sources.count)
-    return jnp.where(labels < 0, 0, curve.integrals(along)).sum() / (4 * np.pi)
+    total = jnp.where(labels < 0, 0, curve.integrals(along)).sum() / (4 * np.pi)
+    return jnp.where(_passes_through_a_box(segments).any(), jnp.nan, total)  # Within a run, nothing raises.
 
 
 @compiled
@@ -165,7 +174,7 @@ def closest_approach(segments: Segments, flow: Flow | None = None) -> Approach:
     flow = Flow(Singular()) if flow is None else flow
     require_flow(flow)
     segments.require_suitable(flow)
-    return _closest_approach(segments, flow.domain)
+    return _closest_approach(untorn(segments, flow.domain), flow.domain)
 
 
 @compiled
@@ -221,11 +230,7 @@ def length_over_gap(state: Segments, flow: Flow) -> float:
 
     The Gauss points of a thin filament stand for it only from afar.
     """
-    from scipy.spatial import KDTree  # Slow to import.
-
-    box = None if flow.domain.period is None else np.asarray(flow.domain.period, float)
-    nodes, worst = state.live(state.base, float), 0.0
-    tree = KDTree(nodes if box is None else nodes % box % box, boxsize=box)  # Round-off can leave one at the far face.
+    tree, worst = flow.domain.search_tree(state.live(state.base, float)), 0.0
     for is_fixed, strands in enumerate((state, flow.fixed_elements(state.dtype))):
         if not isinstance(strands, Segments):
             continue

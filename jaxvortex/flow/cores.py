@@ -57,33 +57,33 @@ class Core(UserCode):
 
     @property
     def _is_unread(self) -> bool:
-        return not _is_built_in(self)
+        return not is_built_in(self)
 
     def _read(self, dtype: np.dtype) -> "Core":
         return read_core(self, dtype)
 
 
-def _is_built_in(core: Core) -> bool:
+def is_built_in(core: Core) -> bool:
     """A subclass may have added a length that `rescaled` knows nothing of."""
     return type(core).__module__.startswith("jaxvortex.")
 
 
 def _inverse_cube(core: Core, square: Scalar) -> Scalar:
     """The sums of a built-in core are done in a unit of length that suits them."""
-    return rsqrt_or_zero(moderate(square) if _is_built_in(core) else square) ** 3
+    return rsqrt_or_zero(moderate(square) if is_built_in(core) else square) ** 3
 
 
 class _ScaleFree(Core):
     """A smooth core with no length in it but the radius."""
 
     def can_interpolate(self, near: Array, far: Array, least: Array, most: Array, tolerance: float) -> Array:
-        if not _is_built_in(self):
+        if not is_built_in(self):
             return super().can_interpolate(near, far, least, most, tolerance)
         thinnest, fattest = (jax.vmap(self.velocity_factor)(near**2, radius) for radius in (least, most))
         return jnp.abs(thinnest - fattest) <= tolerance * fattest
 
     def rescaled(self, unit: Array) -> Self | None:
-        return self if _is_built_in(self) else None
+        return self if is_built_in(self) else None
 
 
 class Singular(_ScaleFree):
@@ -140,13 +140,13 @@ class Chorin(Core):
         return self.cutoff
 
     def can_interpolate(self, near: Array, far: Array, least: Array, most: Array, tolerance: float) -> Array:
-        if not _is_built_in(self):
+        if not is_built_in(self):
             return super().can_interpolate(near, far, least, most, tolerance)
         is_inside = (far < least) & (most - least <= tolerance / 2 * least)
         return ((near > most) | is_inside) & (far < self.cutoff)
 
     def rescaled(self, unit: Array) -> Self | None:
-        return replaced(self, cutoff=self.cutoff * (1 / unit)) if _is_built_in(self) else None
+        return replaced(self, cutoff=self.cutoff * (1 / unit)) if is_built_in(self) else None
 
 
 class RosenheadMoore(_ScaleFree):

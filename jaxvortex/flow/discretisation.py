@@ -20,6 +20,8 @@ class Discretisation(Module):
     default_gauss_points: ClassVar[int] = 1
     needs_closed_loops: ClassVar[bool] = False
     """If so, no operator may leave a loose end, or a loop too short to carry a curve."""
+    acts_as_lines: ClassVar[bool] = False
+    """Whether a segment acts by the exact law of a straight line."""
 
     def require_suitable(self, state: Elements) -> None:
         """Raise if the elements are known not to suit the model."""

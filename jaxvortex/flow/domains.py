@@ -99,6 +99,11 @@ class Domain(Module):
         return None
 
     @property
+    def is_box(self) -> bool:
+        """Whether all three axes are periodic."""
+        return False
+
+    @property
     def row_axis(self) -> int | None:
         """The only periodic axis, if every image along it acts."""
         return None
@@ -120,6 +125,17 @@ class Domain(Module):
         """Whether each point is in the fluid or, within round-off, on its boundary."""
         round_off = 64 * float(jnp.finfo(points.dtype).eps) * jnp.abs(points).max()
         return ~(jnp.abs(self.reflected(points) - points).max(axis=1) > round_off)
+
+    def search_tree(self, points: Float[np.ndarray, "n 3"]) -> Any:
+        """SciPy's tree of the points, whose distances are those to the nearest image."""
+        from scipy.spatial import KDTree  # Slow to import.
+
+        if self.period is None:
+            return KDTree(points)
+        box = np.nan_to_num(np.asarray(self.period, float), posinf=0)  # To SciPy, a side of zero has no period.
+        for _ in range(2):  # Round-off can leave a point at the far face.
+            points = np.mod(points, box, out=np.array(points), where=box > 0)
+        return KDTree(points, boxsize=box)
 
     def rescaled(self, unit: Array) -> Self:
         """This domain for lengths measured in multiples of `unit`."""
@@ -197,11 +213,10 @@ class Periodic(Domain):
             sides = raise_if(jnp.isinf(sides).sum() != 3 - len(self.axes), _hidden_axis, (), sides)
         with jax.ensure_compile_time_eval():
             self.size = jnp.broadcast_to(sides, (3,))
-        is_box = len(self.axes) == 3
-        self.is_nearest_by_default = is_box and images is None
+        self.is_nearest_by_default = self.is_box and images is None
         self.all_images = images != "nearest" and not self.is_nearest_by_default
         known = np.ones(3) if inputs.is_traced(size) else np.broadcast_to(np.asarray(size, float), 3)
-        has_grid = self.all_images and is_box
+        has_grid = self.all_images and self.is_box
         self._proportions = tuple(float(f"{side:.4g}") for side in known / known.max()) if has_grid else None
 
     @property
@@ -213,8 +228,12 @@ class Periodic(Domain):
         return self.size
 
     @property
+    def is_box(self) -> bool:
+        return len(self.axes) == 3
+
+    @property
     def row_axis(self) -> int | None:
-        return self.axes[0] if self.all_images and len(self.axes) == 1 else None
+        return self.axes[0] if self.all_images and not self.is_box else None
 
     @property
     def has_wall(self) -> bool:

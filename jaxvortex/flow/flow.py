@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -13,23 +13,28 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Condition
 from jaxvortex.base.inputs import Numbers
+from jaxvortex.base.raising import raise_outside_runs_if
+from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.background import Background, ClockedFunction, Fixed, FixedInTime, Unsteady, checked_fixed
 from jaxvortex.flow.clock import Clock
-from jaxvortex.flow.cores import Chorin, Core, Singular
+from jaxvortex.flow.cores import Chorin, Core, Singular, is_built_in
 from jaxvortex.flow.discretisation import Discretisation
 from jaxvortex.flow.domains import Domain, FreeSpace, Periodic
 from jaxvortex.flow.induction import Induction
 from jaxvortex.flow.laws import Stretching
+from jaxvortex.flow.rows import TOO_WIDE, is_too_wide
 from jaxvortex.flow.splitting import require_within_images
 from jaxvortex.jax_tools import Module, replaced
 from jaxvortex.state.base import State
 from jaxvortex.state.conversion import checked_gauss_points
 from jaxvortex.state.elements import Elements, elements_of, require_state
 from jaxvortex.state.segments import Segments
+from jaxvortex.state.tears import untorn
 from jaxvortex.state.vortons import Vortons
 from jaxvortex.summation import Cells, Direct, ParticleMesh, Summation
 
 Formulation = Literal["classical", "reformulated"]
+AnyState = TypeVar("AnyState", bound=State)
 _UNCHOSEN = Direct()
 """The default summation, which a `Periodic` box with all its images replaces by one that can sum them."""
 _CHORDS = Discretisation()
@@ -52,7 +57,8 @@ class Flow(Module):
         gauss_points: At how many points a segment acts. One is the papers' midpoint rule. `cores.Thin` needs more,
             and takes three in its place.
         summation: How sums over pairs are done: `Direct()`, `Tree(tolerance)`, `ParticleMesh(tolerance)`, `Cells()`,
-            or `Auto(tolerance)`, which picks one. In a `Periodic` box with all images the default is `ParticleMesh()`.
+            or `Auto(tolerance)`, which picks one. In a `Periodic` box of three sides with all images, the default
+            is `ParticleMesh()`.
         friction: For `cores.Thin`, the `Friction` with a normal fluid.
         fixed: `Vortons` or `Segments` that induce velocity through the same core, but neither move nor stretch, such
             as the rings of a nozzle. For strengths that change, give a JAX function from the time to such elements.
@@ -93,6 +99,7 @@ class Flow(Module):
         if isinstance(domain, Periodic):
             summation = ParticleMesh() if domain.proportions and summation is _UNCHOSEN else summation
             _require_summable_images(core, domain, summation)
+            domain = _warned_of_nearest(core, domain)
         if isinstance(summation, Cells) and not inputs.is_traced(core.reach) and np.isinf(core.reach):
             raise ValueError(
                 "summation is Cells, but the core has no cut-off. Give cores.Chorin(cutoff), or jv.Tree()."
@@ -141,13 +148,14 @@ class Flow(Module):
             return self.fixed(dtype)
         return inputs.cast_floats(self.fixed, dtype)
 
-    def conditions(self, dtype: np.dtype) -> tuple[Condition, ...]:
-        """What must hold at the flow's time, and could not be checked for all times when the flow was made."""
+    def conditions(self, state: Elements) -> tuple[Condition, ...]:
+        """What must hold at the flow's time, and could not be checked for all times when the run began."""
+        found = () if (is_wide := _is_wide_for_row(state, self)) is None else (Condition.fails_if(is_wide, *TOO_WIDE),)
         if not isinstance(self.fixed, FixedInTime):
-            return ()
-        elements, domain = lax.stop_gradient((self.fixed(dtype), self.domain))
+            return found
+        elements, domain = lax.stop_gradient((self.fixed(state.dtype), self.domain))
         problem = "fixed has put elements behind a wall or inside a body"
-        return (Condition.fails_if(elements.has_strays(domain), problem, "Keep them in the fluid"),)
+        return (*found, Condition.fails_if(elements.has_strays(domain), problem, "Keep them in the fluid"))
 
     @property
     def discretisation(self) -> Discretisation:
@@ -187,7 +195,7 @@ def _require_fixable(elements: Elements, flow: Flow) -> None:
 
 
 def _require_summable_images(core: Core, box: Periodic, summation: Summation) -> None:
-    if len(box.axes) == 1 and isinstance(summation, ParticleMesh):
+    if not box.is_box and isinstance(summation, ParticleMesh):
         raise ValueError(
             "summation is ParticleMesh, which has no grid for a domain that is periodic along one axis. Leave it out, "
             "as the direct sum takes all those images, or give jv.Tree()."
@@ -204,6 +212,31 @@ def _require_summable_images(core: Core, box: Periodic, summation: Summation) ->
         )
     if not box.proportions and isinstance(core, Chorin):
         _require_one_image(core.cutoff, box.size)
+
+
+def _warned_of_nearest(core: Core, box: Periodic) -> Periodic:
+    """The box, marked so that flows that are made from this one do not warn again."""
+    if not box.is_nearest_by_default or inputs.is_traced(core.reach) or np.isfinite(core.reach):
+        return box
+    warn_caller(
+        "Periodic(size) lets each element act from its nearest image alone, but the core has no cut-off, so the "
+        'velocity is not that of a periodic flow. Give images="all", or (length, inf, inf) for a period along one '
+        'axis. To keep the nearest image, give images="nearest".',
+        UserWarning,
+    )
+    return replaced(box, is_nearest_by_default=False)
+
+
+def _is_wide_for_row(state: Elements, flow: Flow) -> Array | None:
+    """Whether the images along one axis would be summed wrongly for these elements, or None if they cannot be."""
+    if (axis := flow.domain.row_axis) is None or (isinstance(flow.core, Singular) and is_built_in(flow.core)):
+        return None
+    parts = [part for part in (state, flow.fixed_elements(state.dtype)) if part is not None]
+    return is_too_wide(parts, flow.core, flow.domain.period, axis, flow.discretisation.acts_as_lines)
+
+
+def _wide_error(_: Any) -> Exception:
+    return ValueError("{}. {}.".format(*TOO_WIDE))
 
 
 def _require_one_image(cutoff: Array, size: Array) -> None:
@@ -252,6 +285,22 @@ def require_state_and_flow(state: Elements, flow: Any) -> None:
     flow.domain.require_in_fluid(state)
     if flow.domain.proportions is not None and (tolerance := getattr(flow.summation, "tolerance", None)):
         require_within_images(flow.core, flow.domain, state.known_radii(), tolerance)
+    if inputs.is_outside_traces() and _is_wide_for_row(state, flow):
+        raise _wide_error(())
+
+
+def measurable(state: AnyState, flow: Any) -> AnyState:
+    """The state for a measurement to use, after the checks above. It raises for what they leave to a run to find."""
+    state = untorn(state, flow.domain)
+    if inputs.is_outside_traces() or (is_wide := _is_wide_for_row(elements := state.elements, flow)) is None:
+        return state
+    coordinates = raise_outside_runs_if(is_wide, _wide_error, (), elements.coordinates)
+    return state.with_elements(elements.with_coordinates(coordinates))
+
+
+def measurable_elements(state: AnyState, flow: Any) -> AnyState:
+    require_state_and_flow(state, flow)  # type: ignore[arg-type]
+    return measurable(state, flow)
 
 
 def require_finite_vorticity(name: str, state: Elements, flow: Flow) -> None:

@@ -103,12 +103,12 @@ def build_pair_sum(
     points, radius = position if points is None else points, state.core_radius
     (core, domain, _), unit = rescaled(inputs.cast_floats(induction, state.dtype), position, radius, state.count, size)
     points, position, strength, radius = unit.scaled((points, position, strength, radius))
+    reach = jnp.asarray(core.reach, state.dtype)
 
     def function(target: tuple[Vector, Any], source: tuple[Vector, tuple[Vector, Scalar]]) -> tuple[Any, ...]:
-        return _with_row(law, Pair(core, domain.separation(target[0], source[0]), *source[1], target[1]), domain)
+        return _with_row(law, Pair(core, domain.separation(target[0], source[0]), *source[1], target[1]), domain, reach)
 
     splitting = SplitLaw(law, falloffs, core, domain, state.dtype) if isinstance(law, Law) else None
-    reach = jnp.asarray(core.reach, state.dtype)
     kernel = Kernel(function, reach, domain.period, LawAfar(law, falloffs, lax.stop_gradient(core), domain), splitting)
     sources = with_images(domain, Side(position, (strength, radius), state.count))
     if is_own and sources.count is state.count:
@@ -116,10 +116,10 @@ def build_pair_sum(
     return kernel, Side(points, carried, len(points) if count is None else count), sources, unit
 
 
-def _with_row(law: Any, pair: Pair, domain: Any) -> tuple[Any, ...]:
+def _with_row(law: Any, pair: Pair, domain: Any, reach: ArrayLike) -> tuple[Any, ...]:
     """The law for a source, and for its row of images if the domain has one."""
     axis = domain.row_axis
-    return law(pair) if axis is None else of_row(law, pair, axis, jnp.unstack(domain.period)[axis])
+    return law(pair) if axis is None else of_row(law, pair, axis, jnp.unstack(domain.period)[axis], reach)
 
 
 def with_images(domain: Domain, sources: Side) -> Side:
@@ -179,10 +179,11 @@ class LawAfar(FarField):
 
     def singular(self, unit: Scalar, dtype: np.dtype) -> Callable[[Vector, tuple[Vector, Vector]], Any]:
         box = FreeSpace() if self.domain.period is None else inputs.cast_floats(self.domain.rescaled(unit), dtype)
+        reach = jnp.asarray(self.core.reach, dtype)
 
         def function(target: Vector, source: tuple[Vector, Vector]) -> Any:
             pair = Pair(Singular(), box.separation(target, source[0]), source[1], jnp.zeros((), dtype), None)
-            return _with_row(self.law, pair, box)
+            return _with_row(self.law, pair, box, reach)
 
         return function
 

@@ -1,8 +1,8 @@
 """Straight lines as a source, for wings and `cores.Straight`: the exact law of one line, and its sum over many."""
 
 from collections.abc import Callable
-from functools import reduce
-from typing import Any, NamedTuple
+from functools import partial, reduce
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -153,16 +153,27 @@ def induced_by_lines(
     lines, targets = Lines(base, top, lines.circulation, radius, lines.count), targets._replace(points=points)
 
     def function(target: tuple[Vector, Any], source: tuple[Vector, Line]) -> tuple[Any, ...]:
-        start = domain.separation(target[0], source[0])
-        values = summand(lambda at: law(at, source[1]), start, target[1])
-        if limit is None:
-            return values
-        return jax.tree.map(lambda value: jnp.where(start.dot(start) > limit**2, 0, value), values)
+        def from_image(start: Vector) -> tuple[Any, ...]:
+            values = summand(lambda at: law(at, source[1]), start, target[1])
+            if limit is None:
+                return values
+            return jax.tree.map(lambda value: jnp.where(start.dot(start) <= limit**2, value, 0), values)
+
+        return reduce(partial(jax.tree.map, jnp.add), map(from_image, _near_images(domain, target[0], *source)))
 
     kernel = Kernel(function, jnp.array(jnp.inf) if limit is None else limit, domain.period)
     sources = _as_elbows(lines, domain) if law is elbow_velocity else lines.with_images(domain).as_sources()
     sums = nearby_sum(summation.exact() if limit is None else summation, kernel, targets, sources)
     return unit.totals(sums, falloffs)
+
+
+def _near_images(domain: Any, target: Vector, base: Vector, line: Line) -> list[Vector]:
+    """The vectors to a target from a line's nearest image and, in a row, from the two beside it."""
+    if (axis := domain.row_axis) is None:
+        return [domain.separation(target, base)]
+    start = domain.separation(target, base + line.side * 0.5) + line.side * 0.5
+    period = Vector(*(side if k == axis else jnp.zeros_like(side) for k, side in enumerate(jnp.unstack(domain.period))))
+    return [start, start - period, start + period]
 
 
 class StraightLines(Source):
@@ -183,12 +194,12 @@ class StraightLines(Source):
         induction = induction.for_sizes(len(points), len(lines.base))
         targets = Side(points, None, len(points) if count is None else count)
         summed = SUMMANDS[law], (FALLOFF[law],), lines, induction, targets
-        if not induction.summation.interpolates:
+        if not induction.summation.interpolates and induction.domain.row_axis is None:
             return Summed(induced_by_lines(*summed, law=exact)[0], ())
 
-        # A fast sum knows only points. Near a line, the exact law takes their place.
+        # A fast sum and a row of images know only points. Near a line, the exact law takes their place.
         far, demands = Points(gauss_vortons(*lines, GAUSS_POINTS)).field(law, induction, points, count)
-        lengths = 1 + induction.summation.tolerance ** (-1 / (2 * GAUSS_POINTS)) / 2  # type: ignore[attr-defined]
+        lengths = 1 + getattr(induction.summation, "tolerance", 1e-6) ** (-1 / (2 * GAUSS_POINTS)) / 2
         of_point = potential_law if law is potential_law else velocity_law
         near = induced_by_lines(*summed, law=_beyond_points(exact, of_point), reach=lengths * _longest(lines))
         return Summed(jax.tree.map(jnp.add, far, near[0]), demands)
@@ -200,6 +211,8 @@ class Straight(RosenheadMoore, Discretisation):
     `velocity`, its derivatives and the motion are then those of the polygon, however near. Without a radius, a segment
     does not act on a point that lies on it. Integrals such as `energy` still go by the flow's `gauss_points`.
     """
+
+    acts_as_lines: ClassVar[bool] = True
 
     def sources(self, state: Elements, gauss_points: int) -> tuple[Source, ...]:
         points = Points(self.quadrature_sources(state, gauss_points))

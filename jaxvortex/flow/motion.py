@@ -9,7 +9,7 @@ from jaxtyping import Array, Scalar
 from jaxvortex.base.buffer import rows_at
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import dot, ratio, unit
-from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.flow.flow import Flow, measurable_elements
 from jaxvortex.flow.induction import induced, unit_size
 from jaxvortex.flow.laws import Stretching, gradient_law, velocity_law, vorton_law
 from jaxvortex.flow.velocity import fixed_field, reaction_to, velocity_at
@@ -34,8 +34,7 @@ def rates(state: Elements, flow: Flow) -> Coordinates:
 
     The result has `.position`, `.strength` and `.core_radius` for vortons, and `.base` and `.top` for segments.
     """
-    require_state_and_flow(state, flow)
-    return summed_rates(state, flow).checked()
+    return summed_rates(measurable_elements(state, flow), flow).checked()
 
 
 @compiled

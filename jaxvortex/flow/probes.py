@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
-from jaxvortex.flow.flow import Flow
+from jaxvortex.flow.flow import Flow, measurable
 from jaxvortex.jax_tools import read, replicated
 from jaxvortex.jax_tools.functions import providing
 from jaxvortex.state.base import State
@@ -21,6 +21,7 @@ Field = Callable[[Any, Flow, Array], Summed]
 
 def at_probes(field: Field, state: State, flow: Flow, points: Any) -> Array:
     """The field, which takes points of shape (m, 3), with the leading shape and the sharding of `points`."""
+    state = measurable(state, flow)
     dtype, sharding = state.elements.dtype, _sharding(points)
     if sharding is None or flow.summation.devices is not None:
         return _shaped(field, state, flow, inputs.points("points", points, dtype))

@@ -11,10 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
+from jaxvortex.base import inputs
 from jaxvortex.flow.cores import Core
 from jaxvortex.flow.laws import Law, Pair
+from jaxvortex.jax_tools import compiled
+from jaxvortex.state.elements import Elements
+from jaxvortex.state.segments import Segments
 from jaxvortex.summation import Vector, polynomial, reciprocal, rsqrt_or_zero
 from jaxvortex.summation.mesh import Potential
 
@@ -24,19 +28,23 @@ IMAGES = (
     (2.876225040482649, 0.682112166164106),
 )
 """The place, in periods, and the weight of each image. With `LINE_START` they minimise the largest relative error of
-the velocity and its gradient, which is 3e-6. Whole places with Euler–Maclaurin terms would need four images for that."""
+the velocity and its gradient, which is 3e-6. Whole places with Euler–Maclaurin terms would need four for that."""
 LINE_START = 3.163946890527688
 MATCHED_AT = 4.0
 """The distance, in periods, at which the line's Rosenhead–Moore core is made equal to the source's own."""
 MOST_MISMATCH = 1e-5
+TOO_WIDE = (
+    "a core or its cut-off is too wide for the period, or a Straight segment too long, for its images to be summed",
+    "Give a domain of several periods, and fill it with copies of the elements",
+)
 
 
-def of_row(law: Law, pair: Pair, axis: int, period: Scalar) -> tuple[Any, ...]:
-    """The law summed over the row. The pair's separation must be that from the nearest image."""
+def of_row(law: Law, pair: Pair, axis: int, period: Scalar, reach: ArrayLike) -> tuple[Any, ...]:
+    """The law summed over the row, for the separation from the nearest image. A finite `reach` hides the others."""
     offset = list(pair.separation)
     across = [k for k in range(3) if k != axis]
     place = offset[across[0]] ** 2 + offset[across[1]] ** 2, offset[axis]
-    row = _Row(pair.core, pair.radius, period)
+    row = _Row(pair.core, pair.radius, period, reach)
 
     @cache
     def slopes(*of: int) -> tuple[Scalar, Scalar]:
@@ -68,9 +76,9 @@ def _partial_derivative(function: Callable[..., Any], at: tuple[Scalar, ...], k:
 class _Row:
     """Functions of the square of the distance from the axis, and of the distance along it, of at most half a period."""
 
-    def __init__(self, core: Core, radius: Scalar, period: Scalar) -> None:
+    def __init__(self, core: Core, radius: Scalar, period: Scalar, reach: ArrayLike) -> None:
         self.core, self.radius, self.period = core, radius, period
-        self.share = jnp.isinf(jnp.asarray(core.reach, period.dtype)).astype(period.dtype)  # A cut-off hides the rest.
+        self.share = jnp.isinf(jnp.asarray(reach, period.dtype)).astype(period.dtype)
         far = MATCHED_AT * period
         lack = 1 - core.velocity_factor(far**2, radius) * far**3
         self.widening = far**2 * lack * polynomial((2 / 3, 5 / 9, 40 / 81, 110 / 243), lack)  # From q^(−2/3) − 1.
@@ -105,15 +113,23 @@ class _Row:
         return total + density * line, along * total - moment + density * (second - first)
 
 
-def is_too_wide(core: Core, radius: Float[Array, ""], period: Scalar) -> Bool[Array, ""]:
-    """Whether the row is wrong for this core: if it has a cut-off or a kink among the images, or is unlike the line."""
-    core, radius, period = lax.stop_gradient((core, radius, period))
-    row, reach = _Row(core, radius, period), jnp.asarray(core.reach, period.dtype)
+@compiled
+def is_too_wide(
+    parts: list[Elements], core: Core, box: Float[Array, "3"], axis: int, as_lines: bool
+) -> Bool[Array, ""]:
+    """Whether the rows are wrong for these elements: for a core that reaches the images, or is unlike the line's."""
+    parts, core, period = lax.stop_gradient(inputs.cast_floats((parts, core, box[axis]), parts[0].dtype))
+    radius = jnp.stack([part.masked(part.core_radius).max() for part in parts]).max()
+    row, reach = _Row(core, radius, period, core.reach), jnp.asarray(core.reach, period.dtype)
 
-    def mismatch(distance: Scalar) -> Scalar:
-        """The sum along the axis vanishes midway between two images, by symmetry."""
+    def is_uneven(distance: Scalar) -> Array:
+        """Midway between two images, the sum along the axis must vanish."""
         outward, along = row.factors(distance**2, period / 2)
-        return jnp.abs(along) - MOST_MISMATCH * jnp.maximum(distance, period) * jnp.abs(outward)
+        return jnp.abs(along) > MOST_MISMATCH * jnp.maximum(distance, period) * jnp.abs(outward)
 
     distances = period * jnp.array([0, 0.5, 1, 2, 4], period.dtype)
-    return jnp.where(jnp.isinf(reach), (jax.vmap(mismatch)(distances) > 0).any(), reach > period / 2)
+    is_wide = jnp.where(
+        jnp.isinf(reach), jax.vmap(is_uneven)(distances).any() | (radius > period / 2), reach > period / 2
+    )
+    spans = [part.masked(part.top - part.base)[:, axis] for part in parts if as_lines and isinstance(part, Segments)]
+    return reduce(jnp.logical_or, (jnp.abs(span).max() > 1.01 * period for span in spans), is_wide)

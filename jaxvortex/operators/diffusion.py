@@ -22,7 +22,7 @@ from jaxvortex.state.elements import Elements
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.vortons import Vortons
-from jaxvortex.summation import Kernel, Side, Vector, nearby_sum, rsqrt_or_zero, sqrt_or_zero
+from jaxvortex.summation import Kernel, Side, Vector, nearby_sum, rsqrt_or_zero, sqrt_or_zero, whole_periods
 
 Particle = tuple[Vector, tuple[Vector, Scalar]]
 
@@ -233,7 +233,7 @@ def _densities(state: Vortons, exchange: Exchange, period: Array | None) -> np.n
     def around(row: int) -> tuple[np.floating, np.floating]:
         apart = position - position[row]
         if period is not None:
-            apart -= np.asarray(period) * np.rint(apart / np.asarray(period))
+            apart -= whole_periods(apart, period)
         near = np.exp(-((apart / widths[row]) ** 2).sum(axis=1) / 2)
         return near.sum() / (np.sqrt(2 * np.pi) * widths[row]) ** 3, np.linalg.norm(near @ apart)
 

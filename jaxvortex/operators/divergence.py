@@ -89,8 +89,9 @@ class RemoveDivergence(Scheduled):
     In a `Periodic` box Fourier transforms remove all of it, and also the waves that are two nodes long. The lattice may
     have any offset. Vortons that have moved off it are interpolated, with the error of one remeshing.
 
-    In any other domain a ← a + h³ ∇(∇·ψ), where ψ is the vector potential, which costs one sum. The core smooths ψ, so
-    the fraction `core.transform(k, σ)` of each wave is removed. No correction is made where there are no vortons.
+    In any other domain, or with one periodic axis, a ← a + h³ ∇(∇·ψ), where ψ is the vector potential, which costs one
+    sum. The core smooths ψ, so the fraction `core.transform(k, σ)` of each wave is removed. No correction is made
+    where there are no vortons.
 
     Args:
         spacing: h, such that each vorton stands for the volume h³.
@@ -111,8 +112,8 @@ class RemoveDivergence(Scheduled):
             require_grid_fits(self.shape, 4, name="shape", fix="Give a larger spacing, and so fewer cells")
 
     def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
-        if (period := flow.domain.period) is not None:
-            return self._require_shape_of(period)
+        if flow.domain.is_box:
+            return self._require_shape_of(flow.domain.period)
         if self.shape is not None:
             raise ValueError("shape counts the cells of a Periodic box, but the flow has no such box. Leave it out.")
         require_finite_vorticity("RemoveDivergence", state, flow)

@@ -14,10 +14,11 @@ from jaxvortex.base.buffer import INDEX, SCALAR, VECTOR, rows_at
 from jaxvortex.base.geometry import norm, ratio
 from jaxvortex.base.inputs import Numbers
 from jaxvortex.base.raising import raise_if
+from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import Coordinates, Measure, State
 from jaxvortex.state.elements import Elements, require_state
+from jaxvortex.state.gaps import TORN, Gaps, is_another_period, sides_of, torn_error
 from jaxvortex.state.meshes import Mesh, live_rows, segment_mesh
-from jaxvortex.summation import whole_periods
 
 NO_LINK = -1
 
@@ -129,13 +130,22 @@ class Segments(Elements):
     def mapped(self, move: Callable[[Array], Array], turn: Callable[[Array, Array], Array] | None = None) -> Self:
         return self.replace(base=move(self.base), top=move(self.top))
 
+    @property
+    def gaps(self) -> Gaps:
+        return Gaps.of(jnp, self.base, self.top, self.next, self.count)
+
+    def known_gaps(self) -> Gaps | None:
+        """The gaps in NumPy, unless the values are not known."""
+        known = inputs.values_of((self.base, self.top, self.next, self.count))
+        return None if known is None else Gaps.of(np, *known)
+
     def periods(self, next_base: Array, domain: Any) -> Array:
         """The vector from each following base to the segment's top: a period for a link through a periodic box.
 
-        The vector is NaN where the domain has no such period. Traced values cannot be refused, so the run then fails.
+        The vector is NaN where the domain has no such period, so a run fails if an operator leaves such a link.
         """
         gap = self.top - next_base
-        is_wrong = _is_not_a_period(jnp, *lax.stop_gradient((gap, self.top - self.base, domain.period)))
+        is_wrong = is_another_period(jnp, *lax.stop_gradient((gap, self.top - self.base, sides_of(domain))))
         return jnp.where((self.linked & is_wrong)[:, None], jnp.nan, gap)
 
     def with_tops(self, top: Array, links: Array) -> Self:
@@ -154,34 +164,32 @@ class Segments(Elements):
 
     def require_suitable(self, flow: Any) -> None:
         """A filament that closes through a periodic box needs a box of that period."""
-        if (known := self._known_gaps(flow.domain)) is not None and (wrong := _is_not_a_period(np, *known)).any():
-            period = ", ".join(f"{x:.4g}" for x in known[0][wrong.argmax()] + 0)
-            box = "is not periodic" if known[2] is None else f"has the sides {np.round(known[2], 4).tolist()}"
+        if inputs.is_traced((self.coordinates, box := sides_of(flow.domain))) or (gaps := self.known_gaps()) is None:
+            return
+        if gaps.vector.any() and (wrong := is_another_period(np, gaps.vector, gaps.side, np.asarray(box))).any():
+            period = ", ".join(f"{x:.4g}" for x in gaps.vector[wrong.argmax()] + 0)
+            kind = (
+                "is not periodic"
+                if flow.domain.period is None
+                else f"has the sides {np.round(np.asarray(box), 4).tolist()}"
+            )
             raise ValueError(
                 f"state has segment {wrong.argmax()} linked to one that starts ({period}) from its top, but "
-                f"flow.domain {box}. A filament with a period needs a flow in a jv.Periodic box of that size."
+                f"flow.domain {kind}. {TORN}."
             )
 
     def require_runnable(self, flow: Any, key: PRNGKeyArray | None) -> None:
         """A step sets each linked top to the next base, which would silently close a gap between them."""
-        if (known := self._known_gaps(flow.domain)) is None:
-            return
-        gap = np.abs(_within_period(known[0], known[2])).max(axis=1, initial=0)
-        apart = gap > 64 * np.finfo(self.dtype).eps * np.abs(np.asarray(self.top)[: len(gap)]).max(initial=0)
-        if apart.any():
-            raise ValueError(
-                f"state has segment {apart.argmax()} linked to one that starts {gap[apart.argmax()]:.3g} from its top. "
-                "A filament with a period needs a flow in a jv.Periodic box of that size; otherwise move both ends "
-                "alike."
-            )
+        self.require_whole(sides_of(flow.domain))
 
-    def _known_gaps(self, domain: Any) -> tuple[np.ndarray, np.ndarray, Any] | None:
-        """The live segments' gaps to the next base, their sides, and the domain's period, if any gap is known."""
-        if inputs.is_traced((self.base, self.top, self.next, self.count, period := domain.period)):
-            return None
-        base, top, links, count = map(np.asarray, (self.base, self.top, self.next, self.count))
-        gap = np.where(links[:count, None] < 0, 0, top[:count] - base[links[:count]])
-        return (gap, (top - base)[:count], None if period is None else np.asarray(period)) if gap.any() else None
+    def require_whole(self, box: Any) -> bool:
+        """Raise if a filament is torn, in a box with these sides or in any. The result says if that could be told."""
+        gaps, sides = self.known_gaps(), inputs.values_of(box)
+        if gaps is None or (box is not None and sides is None and gaps.vector.any()):
+            return False
+        if gaps.vector.any() and (tears := gaps.tears(np, sides)).any():
+            raise torn_error(tears)
+        return True
 
     def resolution(self, flow: Any, dt: float) -> dict[str, Measure]:
         return flow.discretisation.further_resolution(self, flow)
@@ -199,27 +207,17 @@ def require_segments(segments: Any, example: str = "jv.filament(...), as only se
     inputs.require_instance("segments", segments, Segments, example)
 
 
-def _within_period(gap: Any, period: Any) -> Any:
-    return gap if period is None else gap - whole_periods(gap, period)
-
-
-def _is_not_a_period(xp: Any, gap: Any, side: Any, period: Any) -> Any:
-    """A gap far shorter than its segment is not meant as a period, but is what a nudge of one end leaves."""
-    width, rest, length = (xp.abs(x).max(axis=1) for x in (gap, _within_period(gap, period), side))
-    return (width > 0.9 * length) & (rest > 0.01 * length + 1e-5 * width)
-
-
 def _uncounted_ends(_: Any) -> Exception:
     return ValueError(
         "the links are traced, so the loose ends cannot be counted. Let the function close over the state."
     )
 
 
-@jax.jit
+@compiled
 def _with_nodes(segments: Segments, nodes: Array, ends: Array) -> Segments:
-    base, following = segments.masked(nodes[: segments.capacity], segments.base), jnp.maximum(segments.next, 0)
-    gap = segments.top - rows_at(segments.base, following)
-    top = jnp.where(segments.linked[:, None], rows_at(base, following) + gap, segments.top)
+    base = segments.masked(nodes[: segments.capacity], segments.base)
+    follower = rows_at(base, jnp.maximum(segments.next, 0)) + segments.gaps.vector
+    top = jnp.where(segments.linked[:, None], follower, segments.top)
     return segments.replace(base=base, top=top.at[ends].set(nodes[segments.capacity :]))
 
 

@@ -19,6 +19,9 @@ from jaxvortex.operators.emit import Emit
 from jaxvortex.operators.scheduled import Scheduled
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements
+from jaxvortex.state.gaps import TORN, sides_of
+from jaxvortex.state.segments import Segments
+from jaxvortex.state.tears import tears
 from jaxvortex.stepping.adaptive import Adaptive
 from jaxvortex.stepping.controls import FixedStep, StepControl
 from jaxvortex.stepping.integrators import Integrator
@@ -110,14 +113,16 @@ def warn_of_unfinished_cycles(scheme: Scheme, steps: int) -> None:
         )
 
 
-def left_unchecked(state: State, scheme: Scheme) -> tuple[bool, bool]:
-    """Whether `checked_scheme` had to pass over the times, and over the places, because they are traced."""
+def left_unchecked(state: State, scheme: Scheme) -> tuple[bool, ...]:
+    """Whether `checked_scheme` had to pass over the times, the places and the links, because they are traced."""
     is_timed = inputs.is_traced((scheme.start_time, scheme.stops))
-    has_walls = not isinstance(scheme.flow.domain, FreeSpace | Periodic)
-    return is_timed, has_walls and inputs.is_traced((state, scheme.flow.domain))
+    domain, elements = scheme.flow.domain, state.elements
+    has_walls = domain.has_wall or not isinstance(domain, FreeSpace | Periodic)
+    may_be_torn = isinstance(elements, Segments) and not elements.require_whole(sides_of(domain))
+    return is_timed, has_walls and inputs.is_traced((state, domain)), may_be_torn
 
 
-def conditions_at_start(state: State, scheme: Scheme, unchecked: tuple[bool, bool]) -> tuple[Condition, ...]:
+def conditions_at_start(state: State, scheme: Scheme, unchecked: tuple[bool, ...]) -> tuple[Condition, ...]:
     """The checks that were left, as part of the compiled run. A run that breaks one takes no step."""
     arrays, others = eqx.partition((state, scheme), eqx.is_array)
     state, scheme = eqx.combine(lax.stop_gradient(arrays), others)
@@ -131,6 +136,9 @@ def conditions_at_start(state: State, scheme: Scheme, unchecked: tuple[bool, boo
     if unchecked[1]:
         problem = "the state starts behind a wall or inside a body"
         found.append(Condition.fails_if(state.has_strays(scheme.flow.domain), problem, "Move it into the fluid"))
+    if unchecked[2]:
+        is_torn = tears(state.elements, sides_of(scheme.flow.domain)).max() > 0
+        found.append(Condition.fails_if(is_torn, "a segment is linked to one that does not start at its top", TORN))
     return tuple(found)
 
 

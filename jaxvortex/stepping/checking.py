@@ -12,7 +12,7 @@ from jaxtyping import Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
 from jaxvortex.flow.cores import Singular
-from jaxvortex.flow.flow import Flow, flow_for
+from jaxvortex.flow.flow import Flow, flow_for, measurable
 from jaxvortex.flow.motion import motion_of
 from jaxvortex.flow.velocity import inviscid_gradient
 from jaxvortex.jax_tools import compiled, on_any_mesh
@@ -102,6 +102,7 @@ def check_resolution(state: State, flow: Flow, dt: Any, *, integrator: Integrato
     """
     flow, active = flow_for(state, flow), state.active_part()
     inputs.require_untraced("check_resolution", (state, flow, dt))
+    measurable(state, flow)
     require_integrator(integrator, control := checked_control(dt, state, flow))
     integrator = integrator if integrator.estimate else _AgainstRK4(integrator)
     step, error = _trial_step(state, flow, control, integrator)
@@ -174,8 +175,6 @@ def _measures_from_gradient(state: State, flow: Flow, step: float) -> dict[str, 
 
 
 def _widest_gap(state: Elements, flow: Flow) -> float | None:
-    from scipy.spatial import KDTree  # Slow to import.
-
     radius = state.live(state.core_radius, float)
     position, strength = (state.live(array, float) for array in state.as_sources())
     if isinstance(flow.core, Singular) or not radius.any():
@@ -184,8 +183,6 @@ def _widest_gap(state: Elements, flow: Flow) -> float | None:
         return float((state.live(state.length, float)[radius > 0] / radius[radius > 0]).max())
     if len(radius) < 2:
         return None
-    box = None if flow.domain.period is None else np.asarray(flow.domain.period, float)
-    position = position if box is None else position % box % box  # Round-off can leave the first at the far face.
-    gap, size = KDTree(position, boxsize=box).query(position, 2)[0][:, 1], np.linalg.norm(strength, axis=1)
+    gap, size = flow.domain.search_tree(position).query(position, 2)[0][:, 1], np.linalg.norm(strength, axis=1)
     counts = (size >= WEAK * size.max()) & (radius > 0)
     return float((gap[counts] / radius[counts]).max(initial=0))

@@ -45,8 +45,7 @@ def read_run(state: State, scheme: Scheme, observe: Observe | None) -> Reading:
     elements, flow, time, structures = state.elements, scheme.flow, scheme.start_time, []
 
     def leaves(state: State, time: Scalar) -> list[Array]:
-        with flow.following(time):
-            seen, structure = jax.tree.flatten(observation(observe, state, flow, time))
+        seen, structure = jax.tree.flatten(observation(observe, state, flow, time))
         structures.append(structure)
         return seen
 
@@ -67,12 +66,13 @@ def observation(observe: Observe | Observer | None, state: State, flow: Flow, ti
         return observe.leaves(state, time)
     parameters = _parameters(observe)
     positional = (p for p in parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
-    if sum(p.default is p.empty for p in positional) == 2:
-        seen = observe(state, flow.at(time))
-    elif has_optional_flow(observe):
-        seen = observe(state, flow=flow.at(time))
-    else:
-        seen = observe(state)
+    with flow.following(time):
+        if sum(p.default is p.empty for p in positional) == 2:
+            seen = observe(state, flow.at(time))
+        elif has_optional_flow(observe):
+            seen = observe(state, flow=flow.at(time))
+        else:
+            seen = observe(state)
     return jax.tree.map(jnp.asarray, seen)
 
 

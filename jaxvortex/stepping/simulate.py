@@ -14,6 +14,8 @@ from jaxvortex.jax_tools import compiled, on_any_mesh, replaced
 from jaxvortex.jax_tools.functions import reattached
 from jaxvortex.operators.base import Operator
 from jaxvortex.state.base import State
+from jaxvortex.state.gaps import sides_of
+from jaxvortex.state.tears import tied
 from jaxvortex.stepping.arguments import (
     Times,
     checked_observing,
@@ -81,7 +83,7 @@ def simulate(
     steps, save_every = checked_observing(observe, steps, save_every, times)
     warn_of_unfinished_cycles(scheme, steps)
     if not inputs.is_outside_traces():
-        unchecked = left_unchecked(state, scheme)
+        unchecked, state = left_unchecked(state, scheme), tied(state, sides_of(flow.domain))
         return finish(_traced(state, scheme, observe, throw, steps, save_every, times, unchecked), throw=throw)
     stepper = Stepper(state, scheme, observe, save_every)
     require_room(steps, save_every, times, stepper.row_bytes)
@@ -105,7 +107,7 @@ def _whole_run(
     steps: int,
     save_every: int,
     times: Times | None,
-    unchecked: tuple[bool, bool],
+    unchecked: tuple[bool, ...],
 ) -> Result:
     state, scheme, observe = agreed(scheme.flow.summation.devices, (state, scheme, observe))
     start, conditions = scheme.start(state), conditions_at_start(state, scheme, unchecked)

@@ -147,7 +147,7 @@ def _attempt(scheme: Scheme, before: Progress) -> Progress:
     state, start, number, memory = before.state, before.time, before.steps + 1, before.memory
     moved, interval, demands, (errors, lost), proposal, tallies = integrated(scheme, before)
     by_the_clock = interval._replace(end=scheme.clock(interval.end))
-    demands += scheme.flow.at(by_the_clock.end).conditions(start.dtype)
+    demands += scheme.flow.at(by_the_clock.end).conditions(moved.elements)
     after = Outcome(moved.at_time(by_the_clock.end), demands)
 
     elapsed, cycles = memory.cycles, {}

@@ -20,15 +20,13 @@ class Box(NamedTuple):
 
 def grid_size(lattice: Lattice, capacity: int) -> int:
     """The number of nodes in the grid. Each costs time, used or not. Vortons fill most of a periodic box's nodes."""
-    return 8 * capacity if lattice.period is None else capacity + capacity // 4 + 2**13
+    return capacity + capacity // 4 + 2**13 if lattice.is_box else 8 * capacity
 
 
 def box_around(lattice: Lattice, incoming: Contributions) -> Box:
-    if lattice.period is None:
-        cells = jnp.where(incoming.is_kept[:, None], incoming.cells, incoming.cells[jnp.argmax(incoming.is_kept)][None])
-        low, high = cells.min(axis=0) - 1, cells.max(axis=0) + 2
-    else:
-        low, high = jnp.full(3, -1, jnp.int32), lattice.period + 1
+    low, high = incoming.reach()
+    if (period := lattice.period) is not None:
+        low, high = jnp.where(period > 0, -1, low), jnp.where(period > 0, period + 1, high)
     nodes = (high.astype(jnp.float32) - low.astype(jnp.float32) + 1).prod()
     is_closed = (low[2] >= -2) | (not lattice.has_wall)  # The box then holds each image behind the wall.
     return Box(low, high - low + 1, (nodes <= 0.999 * grid_size(lattice, len(incoming.cells)) - SLACK) & is_closed)
@@ -72,7 +70,7 @@ def dense_deposit(box: Box, lattice: Lattice, incoming: Contributions) -> Deposi
 
     def find(wanted: Array) -> Array:
         rows = row_at.at[slot_of(wanted)].get(mode="clip", wrap_negative_indices=False)
-        if lattice.period is not None:
+        if lattice.is_box:
             return rows
         x, y, z = jnp.unstack((wanted >= box.low[None]) & (wanted < (box.low + box.shape)[None]), axis=1)
         return jnp.where(x & y & z, rows, -1)

@@ -22,16 +22,20 @@ STABLE = 2 / 3
 
 class Lattice(eqx.Module):
     period: Int[Array, "3"] | None
+    """The nodes in a period, and zero along an axis that has none."""
     has_wall: bool = eqx.field(static=True)
     """With a wall, node k < 0 along z is the image of node −1 − k."""
+    is_box: bool = eqx.field(static=True)
 
     def wrapped(self, indices: Int[Array, "n 3"]) -> Int[Array, "n 3"]:
-        return indices if self.period is None else indices % self.period[None]
+        if self.period is None:
+            return indices
+        return jnp.where(self.period[None] > 0, indices % jnp.maximum(self.period, 1)[None], indices)
 
     def folded(self, indices: Int[Array, "n 3"]) -> Int[Array, "n 3"]:
         """The nodes in the fluid that the given nodes are images of. Those lie at most two nodes outside it."""
         if self.has_wall:
-            return jnp.where(jnp.array([[False, False, True]]) & (indices < 0), -1 - indices, indices)
+            indices = jnp.where(jnp.array([[False, False, True]]) & (indices < 0), -1 - indices, indices)
         if (period := self.period) is not None:
             for _ in range(2):  # Many times faster than a division.
                 indices += jnp.where(indices < 0, period[None], jnp.where(indices < period[None], 0, -period[None]))
@@ -53,6 +57,11 @@ class Contributions(NamedTuple):
     strength: Float[Array, "capacity 3"]
     radii: Float[Array, "capacity 2"]
     """The numerator and the denominator of a mean core radius."""
+
+    def reach(self) -> tuple[Int[Array, "3"], Int[Array, "3"]]:
+        """The lowest and the highest node that the kept vortons reach, before any wrapping."""
+        cells = jnp.where(self.is_kept[:, None], self.cells, self.cells[jnp.argmax(self.is_kept)][None])
+        return cells.min(axis=0) + STENCIL[0], cells.max(axis=0) + STENCIL[-1]
 
 
 class Deposit(NamedTuple):

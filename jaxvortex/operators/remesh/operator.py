@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Outcome
@@ -29,6 +29,8 @@ FARTHEST = 2**30
 """The greatest distance from the origin that 32-bit indices allow, in spacings."""
 FEW = 4096
 """Smaller buffers always take the sparse method, since compiling the dense one would cost more than it saves."""
+CONCENTRATED = 0.3
+"""The least |mean of exp(2πi x/L)|, weighted by strength, for vorticity to have a centre along an axis."""
 
 
 class Remesh(Scheduled, Viscous):
@@ -36,8 +38,9 @@ class Remesh(Scheduled, Viscous):
 
     Each vorton shares its strength between the 64 nodes around it, which keeps its moments up to the second, and so
     the total strength and the impulse. The nodes lie at (i + ½, j + ½, k + ½) × spacing. A node takes the mean core
-    radius of the vortons that reach it. What falls behind a wall returns as its image, a body reflects what falls
-    inside it, and a periodic box wraps.
+    radius of the vortons that reach it. What falls behind a wall returns as its image, and a body reflects what falls
+    inside it. Along a periodic axis a vortex stays in one piece where it is, and vorticity that fills the period is
+    wrapped to the range from 0 to the period.
 
     Args:
         spacing: The distance between the nodes, at most about the core radius.
@@ -79,11 +82,12 @@ class Remesh(Scheduled, Viscous):
                     "origin. Give a spacing near the core radius, or move the state nearer to the origin."
                 )
         if (period := flow.domain.period) is not None and not inputs.is_traced((period, self.spacing)):
-            cells = np.asarray(period) / np.asarray(self.spacing)
+            sides = np.asarray(period)[np.isfinite(np.asarray(period))]
+            cells = sides / np.asarray(self.spacing)
             if not np.allclose(cells, np.rint(cells), rtol=1e-5, atol=0):
                 raise ValueError(
                     f"spacing is {float(self.spacing):g}, which does not divide the sides of the Periodic box. "
-                    f"Give a whole fraction of each, such as {np.asarray(period)[0] / np.ceil(cells[0]):.7g}."
+                    f"Give a whole fraction of each, such as {sides[0] / np.ceil(cells[0]):.7g}."
                 )
         if dt is not None and self.viscosity is not None and not inputs.is_traced((dt, self.viscosity, self.spacing)):
             most = STABLE * float(self.spacing) ** 2 / self.every
@@ -112,14 +116,18 @@ class Remesh(Scheduled, Viscous):
         strength, share, is_kept = _without_weak(place, state.masked(state.strength), state.active, self.threshold)
         corner = jnp.floor(lax.stop_gradient(place))
         cells = jnp.clip(corner, -FARTHEST, FARTHEST).astype(jnp.int32)
-        period = None if domain.period is None else jnp.rint(domain.period / self.spacing).astype(jnp.int32)
+        period = None if domain.period is None else _nodes_in(domain.period, self.spacing)
         radii = jnp.stack([share * state.masked(state.core_radius), share], axis=1)
         diffuse = None
         if (viscosity := self._others_viscosity if self.viscosity is None else self.viscosity) is not None:
             number = viscosity * step._time_since_due(self.every) / self.spacing / self.spacing
             diffuse = partial(self._diffused_with_front, place, state, share, number)
         incoming = Contributions(cells, place - corner, is_kept, strength, radii)
-        indices, needed, strength, radius = _on_lattice(Lattice(period, domain.has_wall), incoming, diffuse)
+        lattice = Lattice(period, domain.has_wall, domain.is_box)
+        indices, needed, strength, radius = _on_lattice(lattice, incoming, diffuse)
+        if period is not None:
+            first = _first_nodes(period, incoming, share)[None]
+            indices = first + lattice.wrapped(indices - first)
 
         # A state that has blown up, if only beyond the indices' range, must not come back as if it had not.
         is_finite = (jnp.abs(corner) <= FARTHEST).all() & jnp.isfinite(state.masked(state.strength)).all()
@@ -149,6 +157,22 @@ class Remesh(Scheduled, Viscous):
         change = front - _taken_over(deposit.indices.astype(state.dtype), share, front)
         deposit = deposit._replace(sums=deposit.sums.at[:, :3].add(change))
         return deposit.sums[:, :3] if self.viscosity is None else diffused(lattice, deposit, number)
+
+
+def _nodes_in(sides: Float[Array, "3"], spacing: Scalar) -> Int[Array, "3"]:
+    return jnp.rint(jnp.where(jnp.isinf(sides), 0, sides) / spacing).astype(jnp.int32)
+
+
+def _first_nodes(period: Int[Array, "3"], incoming: Contributions, share: Float[Array, " n"]) -> Int[Array, "3"]:
+    """Where the period that holds the new vortons starts: at zero, unless that would cut a vortex in two."""
+    (low, high), share = incoming.reach(), lax.stop_gradient(share)[:, None]
+    length, place = jnp.maximum(period, 1).astype(share.dtype), incoming.cells.astype(share.dtype)
+    # A vortex whose tail fills the period still has a centre, which the mean around the period finds.
+    mean = (share * place).sum(axis=0)
+    angle = 2 * np.pi * (place - mean[None]) / length[None]
+    sine, cosine = ((share * wave(angle)).sum(axis=0) for wave in (jnp.sin, jnp.cos))
+    centered = jnp.rint(mean + 1 + length * (jnp.arctan2(sine, cosine) / (2 * np.pi) - 0.5)).astype(jnp.int32)
+    return jnp.where(high - low < period, low, jnp.where(jnp.hypot(sine, cosine) > CONCENTRATED, centered, 0))
 
 
 def _on_lattice(lattice: Lattice, incoming: Contributions, diffuse: Callable[..., Array] | None) -> tuple[Array, ...]:
