@@ -21,7 +21,7 @@ operators = [jv.Reconnect(SPACING), jv.Refine(SPACING), jv.RemoveSmallLoops(5 * 
 def flow_at(speed: float) -> jv.Flow:
     box, summation = jv.Periodic(BOX, images="all"), jv.ParticleMesh(1e-2)
     if study.quick:  # The nearest image alone compiles far sooner.
-        box, summation = jv.Periodic(BOX), jv.Direct()
+        box, summation = jv.Periodic(BOX, images="nearest"), jv.Direct()
     friction = jv.Friction(ALPHA, ALPHA_PRIME, (0, 0, speed))
     return jv.Flow(jv.cores.Thin(0.5), domain=box, friction=friction, gauss_points=2, summation=summation)
 

@@ -193,6 +193,12 @@ def in_a_box() -> list[Any]:
     return [velocity(Vortons(*EVEN), box, PROBES)]
 
 
+def above_the_ground() -> list[Any]:
+    """A straight line moves with the velocity of its mirror image."""
+    line = filament(np.arange(8)[:, None] * [[1 / 8, 0, 0]] + [[0, 0, 0.7]], 1.0, 1e-3, period=(1, 0, 0))
+    return [rates(line, flow("Thin", domain=Periodic((1, np.inf, np.inf), within=Wall()))).base]
+
+
 def past_a_sphere() -> list[Any]:
     stream = flow(domain=Body(sphere()), freestream=STREAM)
     return [velocity(Vortons([], [], capacity=4), stream, PROBES) - STREAM[None]]
@@ -248,7 +254,7 @@ CASES = [
     changed(partial(StrengthExchange, 0.01, 1 / 5), LATTICE, partial(theory.exchange, viscosity=0.01)),
     changed(partial(Relax, 1.0), FEW, theory.relaxation),
     changed(partial(Subfilter, 1.0, clip=False), EVEN, theory.subfilter),
-    changed(partial(RemoveDivergence, 1 / 5, 5), LATTICE, theory.projection, partial(Periodic, 1)),
+    changed(partial(RemoveDivergence, 1 / 5, 5), LATTICE, theory.projection, partial(Periodic, 1, images="nearest")),
     Case(
         "Remesh",
         lambda: theory.moments(Remesh(0.25, threshold=0)(Vortons(*FEW, capacity=512))),
@@ -269,6 +275,7 @@ FURTHER_CASES = [
     direct("Mixed stretching", FEW, form="mixed"),
     fast("Auto, many vortons", LONG, Auto, 1e-2),
     Case("ParticleMesh, periodic", in_a_box, lambda: theory.periodic(EVEN, PROBES), 1e-3, varies=True),
+    Case("Periodic along one axis", above_the_ground, lambda: [np.tile([0, 1 / (4 * np.pi * 0.7), 0], 8)], 1e-5),
     carried("Adaptive steps", 1e-4, lambda: {"dt": Adaptive(1e-5), "until": TIME, "integrator": Dopri5()}),
     run_gradient("Gradient of a long run", 120),
     sum_gradient("Gradient by the Tree", Tree),

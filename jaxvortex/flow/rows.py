@@ -22,20 +22,19 @@ from jaxvortex.state.segments import Segments
 from jaxvortex.summation import Vector, polynomial, reciprocal, rsqrt_or_zero
 from jaxvortex.summation.mesh import Potential
 
-IMAGES = (
-    (0.999990859618181, 0.999921336826205),
-    (1.9958967252460489, 0.98187695758352),
-    (2.876225040482649, 0.682112166164106),
-)
+IMAGES = (0.9999969754, 0.9999770172), (1.9974913474, 0.9874581203), (2.8929617946, 0.7047058383)
 """The place, in periods, and the weight of each image. With `LINE_START` they minimise the largest relative error of
-the velocity and its gradient, which is 3e-6. Whole places with Euler–Maclaurin terms would need four for that."""
-LINE_START = 3.163946890527688
+the velocity and its gradient, to 5e-6, for singular and Gaussian cores up to `WIDEST`. Whole places with
+Euler–Maclaurin terms would need four images for that."""
+LINE_START = 3.1922025788
+WIDEST = 1 / 3
+"""The greatest core radius, in periods."""
 MATCHED_AT = 4.0
 """The distance, in periods, at which the line's Rosenhead–Moore core is made equal to the source's own."""
 MOST_MISMATCH = 1e-5
 TOO_WIDE = (
-    "a core or its cut-off is too wide for the period, or a Straight segment too long, for its images to be summed",
-    "Give a domain of several periods, and fill it with copies of the elements",
+    "the period is too short for the images to be summed, as a core, its tail or a Straight segment reaches them",
+    "Give a period of three core radii, two cut-offs and one such segment at least, by repeating the elements",
 )
 
 
@@ -129,7 +128,7 @@ def is_too_wide(
 
     distances = period * jnp.array([0, 0.5, 1, 2, 4], period.dtype)
     is_wide = jnp.where(
-        jnp.isinf(reach), jax.vmap(is_uneven)(distances).any() | (radius > period / 2), reach > period / 2
+        jnp.isinf(reach), jax.vmap(is_uneven)(distances).any() | (radius > WIDEST * period), reach > period / 2
     )
     spans = [part.masked(part.top - part.base)[:, axis] for part in parts if as_lines and isinstance(part, Segments)]
     return reduce(jnp.logical_or, (jnp.abs(span).max() > 1.01 * period for span in spans), is_wide)

@@ -133,7 +133,7 @@ def test_flows_without_a_known_pressure_are_refused():
         jv.pressure(ring(), sheared, POINTS)
     assert np.isnan(jax.jit(lambda points: jv.pressure(ring(), sheared, points))(POINTS)).all()
     with pytest.raises(ValueError, match='images="all"'):
-        jv.pressure(ring(), flow_with("Gaussian", domain=jv.Periodic(8)), POINTS)
+        jv.pressure(ring(), flow_with("Gaussian", domain=jv.Periodic(8, images="nearest")), POINTS)
     with pytest.raises(ValueError, match="changes in time"):
         jv.pressure(ring(), flow_with("Gaussian", fixed=lambda t: ring(3.0, t)), POINTS)
     with pytest.raises(TypeError, match=r"use jv\.loads"):

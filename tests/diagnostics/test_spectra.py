@@ -98,4 +98,4 @@ def test_bad_input_is_named():
     with pytest.raises(ValueError, match=r"k\[1\] is -1"):
         jv.energy_spectrum(state, flow_with("Singular"), [1, -1])
     with pytest.raises(ValueError, match="holds in free space or beside a wall"):
-        jv.energy_spectrum(state, flow_with("Singular", domain=jv.Periodic(1)), 1)
+        jv.energy_spectrum(state, flow_with("Singular", domain=jv.Periodic(1, images="nearest")), 1)

@@ -38,7 +38,7 @@ def test_a_filament_has_a_gap_to_itself_but_none_to_its_own_neighbours():
 
 def test_the_gap_may_cross_the_side_of_a_periodic_box():
     pair = jv.join(ring((3, 3, 0.1)), ring((3, 3, 5.8)), capacity=80)
-    assert jv.closest_approach(pair, flow_with("Gaussian", domain=jv.Periodic(6))).gap == approx(0.3)
+    assert jv.closest_approach(pair, flow_with("Gaussian", domain=jv.Periodic(6, images="nearest"))).gap == approx(0.3)
 
 
 def test_vortons_are_refused():

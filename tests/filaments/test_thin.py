@@ -223,7 +223,7 @@ def test_at_the_limit_of_the_gap_two_rings_move_each_other_within_about_one_perc
     [
         (dict, 2 * np.sin(3 * np.pi / 32)),
         (lambda: {"domain": jv.Wall()}, 0.02),
-        pytest.param(lambda: {"domain": jv.Periodic((2.03, 5, 5))}, 0.03, marks=pytest.mark.medium),
+        pytest.param(lambda: {"domain": jv.Periodic((2.03, 5, 5), images="nearest")}, 0.03, marks=pytest.mark.medium),
         pytest.param(lambda: {"fixed": staggered_ring(0.05)}, 0.04, marks=pytest.mark.medium),
         pytest.param(lambda: {"domain": jv.Body(jv.sphere(0.5, 1, (1, 0, 0.53)))}, 0.04, marks=pytest.mark.slow),
     ],

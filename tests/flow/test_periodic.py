@@ -29,7 +29,7 @@ def test_velocity_equals_the_cut_off_sum_over_all_images(backend, dtype, toleran
 
 def test_the_box_size_has_a_gradient():
     def speed(size):
-        flow = jv.Flow(jv.cores.Singular(), domain=jv.Periodic(size))
+        flow = jv.Flow(jv.cores.Singular(), domain=jv.Periodic(size, images="nearest"))
         return jv.velocity(jv.Vortons([[0.9, 0, 0]], [[0, 0, 4 * np.pi]]), flow, [[0, 0, 0]])[0, 1]
 
     assert jax.grad(speed)(1.0) == approx(-2 / 0.1**3)  # The speed is 1/(size − 0.9)².

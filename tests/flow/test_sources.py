@@ -82,16 +82,20 @@ def test_a_tile_on_a_body_has_its_jump_as_vorticity_and_no_pressure_is_written_f
         jv.write_vtk_surface(tmp_path / "body.vtkhdf", layer, flow)
 
 
-def test_a_line_with_a_period_is_refused_in_any_other_space_and_fails_there_when_traced():
+def test_a_line_with_a_period_is_refused_in_any_other_space_also_when_traced():
     z = np.arange(8) / 8
     line = jv.filament(np.c_[0.02 * np.cos(2 * np.pi * z), 0 * z, z], 1.0, 1e-3, period=(0, 0, 1))
-    for domain, message in ((jv.Periodic(1.3), "has the sides"), (jv.FreeSpace(), "is not periodic")):
+    for domain, message in ((jv.Periodic(1.3, images="nearest"), "has the sides"), (jv.FreeSpace(), "is not periodic")):
         for core in (jv.cores.Thin(), jv.cores.RosenheadMoore()):
             for measure in (jv.rates, jv.energy, lambda state, flow: jv.velocity(state, flow, (0, 1, 0))):
                 with pytest.raises(ValueError, match=message):
                     measure(line, jv.Flow(core, domain=domain))
-    traced = jax.jit(lambda side: jv.rates(line, jv.Flow(jv.cores.RosenheadMoore(), domain=jv.Periodic(side))).base)
-    assert [bool(np.isfinite(traced(side)).all()) for side in (1.0, 0.5, 1.3)] == [True, True, False]
+    traced = jax.jit(
+        lambda side: jv.rates(line, jv.Flow(jv.cores.RosenheadMoore(), domain=jv.Periodic(side, images="nearest"))).base
+    )
+    assert all(np.isfinite(traced(side)).all() for side in (1.0, 0.5))
+    with pytest.raises(Exception, match="segment 7 linked to one that starts 0.3 from its top"):
+        jax.block_until_ready(traced(1.3))
     assert jv.Split(0.1)(line.resize(16)).count == 16  # Without a flow there is no box to hold the period against.
 
 

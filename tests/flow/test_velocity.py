@@ -7,6 +7,7 @@ import reference
 from reference import CORES, assert_close, flow_with, live
 
 import jaxvortex as jv
+from jaxvortex.flow.motion import summed_rates
 
 SOURCES = POSITION, STRENGTH, RADIUS = reference.cloud(21)
 PROBES = reference.cloud(7, seed=5)[0]
@@ -56,7 +57,7 @@ def test_both_ends_of_linked_and_free_segments_move_with_the_flow():
 def test_a_shared_node_is_evaluated_once():
     ring = jv.segment_ring(1, 1, 8, core_radius=0.1)
     # A linked top is not looked at as a target: moved away, it still gets the velocity of the next base.
-    rates = jv.rates(ring.replace(top=ring.top + 0.1), flow_with("Chorin"))
+    rates = summed_rates(ring.replace(top=ring.top + 0.1), flow_with("Chorin")).value
     np.testing.assert_array_equal(rates.top, np.roll(rates.base, -1, axis=0))
 
 

@@ -51,6 +51,12 @@ def _in_all_images(change, center):
     return gusty_flow(change, domain=box, background=None, summation=mesh)
 
 
+def _along_one_axis(change, center):
+    """The axis turns with the problem."""
+    period = np.abs(np.array(change.matrix, float)[:, 2]) * change.exactly(LENGTH, BOX)
+    return gusty_flow(change, domain=jv.Periodic(np.where(period > period.max() / 2, period, np.inf)), background=None)
+
+
 def with_core(core, state):
     return (of_elements(f"a state with {core}", state, flow=partial(gusty_flow, core=core), slow=True),)
 
@@ -101,6 +107,9 @@ PERIODIC = (
 )
 ALL_IMAGES = (
     of_elements("a line through all images", lambda: states.line_through_a_box(BOX), flow=_in_all_images, slow=True),
+)
+ONE_AXIS = (
+    of_elements("a line along one axis", lambda: states.line_through_a_box(BOX), flow=_along_one_axis, slow=True),
 )
 BY_TREE, BY_MESH = _summed_by(jv.Tree(FAST_SUM_TOLERANCE)), _summed_by(jv.ParticleMesh(FAST_SUM_TOLERANCE))
 MANY_SEGMENTS = (of_elements("many segments", states.many_segments, "Segments", probes=_many_probes(2, 64, 1)),)

@@ -14,6 +14,7 @@ from laws.element_scenes import (
     BY_TREE,
     MANY_SEGMENTS,
     MANY_VORTONS,
+    ONE_AXIS,
     PERIODIC,
     ROUGH_VORTONS,
     SEGMENTS,
@@ -246,6 +247,9 @@ STATES = {
         **UPRIGHT,
     ),
     "Periodic": Run(PERIODIC, fast_sum=SAME_SUM, **CUBIC),
+    "Periodic along one axis": Measurement(
+        readings.velocity, q.VELOCITY, ONE_AXIS, fast_sum=SAME_SUM, **CUBIC, **NO_MEMORY
+    ),
     "Periodic with all images": Measurement(
         readings.velocity,
         q.VELOCITY,

@@ -37,7 +37,7 @@ def test_a_rigid_walk_moves_each_filament_as_a_whole():
 
 def test_a_walk_keeps_a_periodic_filament_closed_and_is_reflected_by_a_wall():
     line = jv.filament([[0, 0, 0.01], [1, 0, 0.01], [2, 0, 0.01]], 1.0, 0.1, period=(3, 0, 0))
-    walked = jv.RandomWalk(1.0)(line, flow_with("Chorin", domain=jv.Periodic(3)), dt=0.1, key=KEY)
+    walked = jv.RandomWalk(1.0)(line, flow_with("Chorin", domain=jv.Periodic(3, images="nearest")), dt=0.1, key=KEY)
     assert_close(walked.top[2] - walked.base[0], [3, 0, 0], 1e-14)
     assert (walked.base[:, 2] < 0).any()
     loose = jv.filament([[0, 0, 0.01], [1, 0, 0.01], [2, 0, 0.01], [3, 0, 0.01]], 1.0, 0.1, closed=False)
@@ -125,7 +125,7 @@ def test_mistakes_are_named():
     with pytest.raises(ValueError, match=r"too small to overlap.*at least 0\.2"):
         exchange(ring, flow_with("WinckelmansLeonard"), dt=0.01)
     with pytest.raises(ValueError, match=r"more than the nearest image.*at least 1\.04"):
-        exchange(ring, flow_with("Gaussian", domain=jv.Periodic((9, 9, 0.4))), dt=0.01)
+        exchange(ring, flow_with("Gaussian", domain=jv.Periodic((9, 9, 0.4), images="nearest")), dt=0.01)
     with pytest.raises(TypeError, match="key is 0"):
         jv.RandomWalk(0.1)(ring, dt=0.1, key=0)
     with pytest.raises(ValueError, match="dt is missing"):
@@ -172,7 +172,7 @@ def test_exchange_accepts_the_spacing_of_a_thick_ring_and_of_a_distorted_lattice
     check_run(state.replace(position=strained), [jv.StrengthExchange(0.01, 0.1)])
     # The flow has carried each vorton to another image of the box.
     scattered = np.asarray(state.position) + 1.6 * np.random.default_rng(0).integers(-2, 3, state.position.shape)
-    box = flow_with("Gaussian", domain=jv.Periodic(1.6))
+    box = flow_with("Gaussian", domain=jv.Periodic(1.6, images="nearest"))
     check_run(state.replace(position=scattered), [jv.StrengthExchange(0.01, 0.1)], box)
 
 

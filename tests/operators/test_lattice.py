@@ -9,7 +9,7 @@ from reference import assert_close, cloud, flow_with, live
 import jaxvortex as jv
 from jaxvortex.operators.remesh.operator import FEW
 
-BOX = flow_with("Gaussian", domain=jv.Periodic(2 * np.pi))
+BOX = flow_with("Gaussian", domain=jv.Periodic(2 * np.pi, images="nearest"))
 
 
 def centres(shape, spacing):
@@ -30,7 +30,7 @@ def test_a_function_and_an_array_give_a_vorton_of_the_cells_vorticity_at_each_ce
 
 
 @pytest.mark.medium
-@pytest.mark.parametrize("domain", [jv.FreeSpace(), jv.Wall(), jv.Periodic(1.0)])
+@pytest.mark.parametrize("domain", [jv.FreeSpace(), jv.Wall(), jv.Periodic(1.0, images="nearest")])
 def test_a_large_buffer_remeshes_and_diffuses_as_a_small_one_does_whether_or_not_its_box_fits(domain):
     position, strength, radius = cloud(12)
     remesh, flow = jv.Remesh(0.125, viscosity=0.01), flow_with("Gaussian", domain=domain)
@@ -81,7 +81,7 @@ def test_in_a_box_the_projection_takes_out_a_gradient_of_any_length_and_leaves_a
     gradient = sum(np.outer(np.cos(points @ k), k) for k in (long, short))
     order = np.random.default_rng(0).permutation(len(points))
     state = jv.Vortons((points - box)[order], (gradient + curl)[order], spacing, capacity=700)
-    found = jv.RemoveDivergence(spacing, shape)(state, flow_with("Gaussian", domain=jv.Periodic(box)))
+    found = jv.RemoveDivergence(spacing, shape)(state, flow_with("Gaussian", domain=jv.Periodic(box, images="nearest")))
     assert_close(live(found, "strength"), curl[order], 1e-13)
 
 

@@ -42,7 +42,7 @@ def remeshed(position, strength, spacing):
     return nodes
 
 
-@pytest.mark.parametrize("domain", [jv.FreeSpace(), jv.Wall(), jv.Periodic(1.0)])
+@pytest.mark.parametrize("domain", [jv.FreeSpace(), jv.Wall(), jv.Periodic(1.0, images="nearest")])
 def test_remeshing_equals_the_m4_prime_sum_over_vortons_and_their_images(domain):
     position, strength, _ = cloud(30)
     if isinstance(domain, jv.Wall):
@@ -168,4 +168,4 @@ def test_mistakes_are_named():
     with pytest.raises(ValueError, match="every is 0"):
         jv.Remesh(0.1, every=0)
     with pytest.raises(ValueError, match=r"spacing is 0\.3, which does not divide .* such as 0\.25"):
-        jv.Remesh(0.3)(jv.vorton_ring(1, 1, 8), flow_with("Gaussian", domain=jv.Periodic(1)))
+        jv.Remesh(0.3)(jv.vorton_ring(1, 1, 8), flow_with("Gaussian", domain=jv.Periodic(1, images="nearest")))

@@ -8,7 +8,7 @@ from reference import approx, assert_close, assert_links_hold, central_differenc
 import jaxvortex as jv
 
 CAPACITY = 1024
-BOX = jv.Flow(jv.cores.Chorin(), domain=jv.Periodic(4.0))
+BOX = jv.Flow(jv.cores.Chorin(), domain=jv.Periodic(4.0, images="nearest"))
 
 
 def two_rings(n=64, gap=0.04, circulations=(1, 1), second_normal=1, scale=1.0, shift=0):
@@ -112,7 +112,7 @@ def test_long_segments_touch_where_they_pass_though_their_centres_are_far_apart(
 def test_rings_join_across_a_periodic_boundary():
     rings = two_rings(shift=8)
     assert jv.loop_count(jv.Reconnect(0.05)(rings)) == 2
-    wide = jv.Flow(jv.cores.Chorin(), domain=jv.Periodic(8.0))
+    wide = jv.Flow(jv.cores.Chorin(), domain=jv.Periodic(8.0, images="nearest"))
     joined, expected = jv.Reconnect(0.05)(rings, wide), jv.Reconnect(0.05)(two_rings())
     assert jv.loop_count(joined) == 1
     assert joined.length.sum() == approx(float(expected.length.sum()), rel=1e-12)
@@ -122,7 +122,7 @@ def test_rings_join_across_a_periodic_boundary():
 
 def test_a_ring_that_touches_its_own_image_becomes_two_lines_through_the_box():
     ring = jv.segment_ring(1.98, 1.0, 128, core_radius=0.1, capacity=CAPACITY)
-    box = jv.Flow(jv.cores.Chorin(), domain=jv.Periodic((4.0, 8.0, 8.0)))
+    box = jv.Flow(jv.cores.Chorin(), domain=jv.Periodic((4.0, 8.0, 8.0), images="nearest"))
     lines = jv.RemoveSmallLoops(100)(jv.Reconnect(0.05)(ring, box), box)
     side, labels = np.asarray(lines.top - lines.base), jv.loop_labels(lines)
     assert_close(sorted(side[labels == k].sum(axis=0).tolist() for k in (0, 1)), [[-4, 0, 0], [4, 0, 0]], 1e-14)

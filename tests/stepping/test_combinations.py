@@ -6,6 +6,7 @@ Tracing a step takes a second or more, so the quick test traces a few cells, and
 
 import functools
 import itertools
+import math
 
 import equinox as eqx
 import jax
@@ -30,8 +31,10 @@ CORES["Chorin"] = lambda: jv.cores.Chorin(2.0)
 DOMAINS = {
     "free": jv.FreeSpace,
     "wall": jv.Wall,
-    "nearest images": lambda: jv.Periodic(8.0),
+    "nearest images": lambda: jv.Periodic(8.0, images="nearest"),
     "all images": lambda: jv.Periodic(8.0, images="all"),
+    "one axis": lambda: jv.Periodic((math.inf, math.inf, 8.0)),
+    "one axis above a wall": lambda: jv.Periodic((8.0, math.inf, math.inf), within=jv.Wall()),
     "body": lambda: jv.Body(BALL),
     "body above a wall": lambda: jv.Body(BALL, within=jv.Wall()),
 }
@@ -68,12 +71,13 @@ def reasons(state, core, domain, summation, operator):
     rules = {
         "knows only the nearest": domain == "all images" and summation not in ("ParticleMesh", "Auto"),
         "has only the nearest": domain == "nearest images" and summation == "ParticleMesh",
+        "has no grid": domain.startswith("one axis") and summation == "ParticleMesh",
         "has no cut-off": summation == "Cells" and core != "Chorin",
         "flow.domain is": state in HOMES and domain not in HOMES[state],
         "Thin": core == "Thin" and (state != "segments" or operator == "RemoveHairpins"),
         "acts on": operator in (FOR_SEGMENTS if has_vortons else FOR_VORTONS),
         "which is infinite": needs_vorticity and core in ("Singular", "Chorin"),
-        "NoSlip keeps the flow out": operator == "NoSlip" and domain in ("wall", "body", "body above a wall"),
+        "NoSlip keeps the flow out": operator == "NoSlip" and ("wall" in domain or "body" in domain),
         "jv.RandomWalk": operator in ("CoreSpreading", "StrengthExchange") and core != "Gaussian",
         "shape": operator == ("RemoveDivergence" if is_box else "RemoveDivergence in a box"),
     }

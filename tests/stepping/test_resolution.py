@@ -45,7 +45,9 @@ def test_segments_are_judged_by_their_length_and_a_control_by_the_step_that_it_w
 
 def test_neighbours_are_found_through_a_periodic_box():
     pair = jv.Vortons([[0.1, 0, 0], [-4.2, 0, 0]], np.ones((2, 3)), 0.1)
-    assert jv.check_resolution(pair, jv.Flow(GAUSSIAN.core, domain=jv.Periodic(4)), 1e-3).overlap == approx(3)
+    assert jv.check_resolution(
+        pair, jv.Flow(GAUSSIAN.core, domain=jv.Periodic(4, images="nearest")), 1e-3
+    ).overlap == approx(3)
 
 
 @pytest.mark.parametrize(("strain", "rotation", "direction"), [(2, 0, (0, 0, 1)), (0, 3, (1, 0, 0))])

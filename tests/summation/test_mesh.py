@@ -176,7 +176,10 @@ def test_both_lowerings_read_a_polynomial_exactly_and_spread_by_the_transpose(ba
         (lambda: jv.ParticleMesh(shape=4096), "GB.*smaller shape"),
         (lambda: jv.Periodic(1, images="some"), "Choose one of"),
         (lambda: flow_with("Gaussian", domain=jv.Periodic(1, images="all"), summation=jv.Direct()), "jv.ParticleMesh"),
-        (lambda: flow_with("Gaussian", domain=jv.Periodic(1), summation=jv.ParticleMesh()), 'images="all"'),
+        (
+            lambda: flow_with("Gaussian", domain=jv.Periodic(1, images="nearest"), summation=jv.ParticleMesh()),
+            'images="all"',
+        ),
     ],
 )
 def test_a_mistake_is_refused_with_its_remedy(build, message):

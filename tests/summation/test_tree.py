@@ -95,7 +95,7 @@ def test_segments_with_free_ends_beside_a_wall_and_probes_on_both_sides_of_it():
 
 @pytest.mark.medium
 def test_a_periodic_box_with_a_cut_off_or_without():
-    state, box = vortons("thin_rings"), jv.Periodic((1.5, 2.5, 3.0))
+    state, box = vortons("thin_rings"), jv.Periodic((1.5, 2.5, 3.0), images="nearest")
     for cutoff in (0.7, np.inf):
         flows = (jv.Flow(jv.cores.Chorin(cutoff), domain=box, summation=s) for s in (jv.Tree(1e-3), jv.Direct()))
         assert 1e-12 < error(*(own_velocity(state, flow) for flow in flows)) < 1e-3

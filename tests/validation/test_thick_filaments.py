@@ -45,7 +45,7 @@ def test_leapfrogging_filaments_keep_energy_and_impulse_as_in_vortexpasta():
 def test_a_kelvin_wave_turns_at_the_frequency_of_theory_as_in_vortexpasta():
     """The box is eight waves long, as it acts by the nearest image alone."""
     length, sigma = 16 * np.pi, 0.05
-    flow = flow_with("WinckelmansLeonard", domain=jv.Periodic(length))
+    flow = flow_with("WinckelmansLeonard", domain=jv.Periodic(length, images="nearest"))
     theory = (np.log(2 / sigma) - np.euler_gamma + 0.5 - 0.5) / (4 * np.pi)  # This core has β = ½.
 
     def error(n):

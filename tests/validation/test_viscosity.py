@@ -32,7 +32,9 @@ def tube(circulation=0.1):
     position = position[np.hypot(*position.T[:2]) < 0.91]
     weight = np.exp(-(position[:, :2] ** 2).sum(axis=1) / (2 * WIDTH**2))
     state = jv.Vortons(position, circulation * 12 * H * weight[:, None] / weight.sum() * [0, 0, 1], H)
-    return state, flow_with("Gaussian", domain=jv.Periodic((100, 100, 12 * H)), stretching="transposed")
+    return state, flow_with(
+        "Gaussian", domain=jv.Periodic((100, 100, 12 * H), images="nearest"), stretching="transposed"
+    )
 
 
 def variance(state):

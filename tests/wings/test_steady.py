@@ -110,7 +110,7 @@ def test_float32_gives_the_same_in_any_unit(size):
         (lambda: jv.rotor([1, 0.2], 0.1, 0.1), "sections cross"),
         (lambda: jv.steady(jv.Wing(EDGE, 1, mirror=True), stream(np.pi)), "from behind"),
         (lambda: jv.steady(jv.Wing(EDGE, 1), jv.Flow(CORE)), "freestream is zero"),
-        (lambda: jv.steady(jv.Wing(EDGE, 1), stream(0.0, domain=jv.Periodic(9))), "FreeSpace"),
+        (lambda: jv.steady(jv.Wing(EDGE, 1), stream(0.0, domain=jv.Periodic(9, images="nearest"))), "FreeSpace"),
         (lambda: jv.steady(cosine_wing(np.arange(2.0), 1.0), stream(0.0, domain=jv.Wall())), "Raise them"),
     ],
 )
