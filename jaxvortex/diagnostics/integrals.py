@@ -25,6 +25,7 @@ from jaxvortex.flow.velocity import field_at, reaction_to, velocity_at
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import State
 from jaxvortex.state.elements import Elements, elements_of
+from jaxvortex.state.gaps import sides_of
 from jaxvortex.state.lattice import relative_sizes
 from jaxvortex.state.segments import Segments
 from jaxvortex.summation import Vector
@@ -117,7 +118,8 @@ def _infinite_energy(_: Any) -> Exception:
 @compiled
 def _impulse(state: State, flow: Flow) -> Array:
     parts = [part for part in (*state.sources(flow), state.thin_layer()) if part is not None]
-    moments = (_twice_impulse(*live_sources(part.as_points()), flow.domain) for part in parts)
+    sources = (live_sources(part.as_points()) for part in parts)
+    moments = (_twice_impulse(position, strength, flow.domain) for position, strength in sources)
     return sum(moments, _of_cuts(state.elements, jnp.zeros(3, state.elements.dtype), flow.domain)) / 2
 
 
@@ -125,10 +127,8 @@ def _twice_impulse(position: Array, strength: Array, domain: Domain | None) -> A
     """Σ x × a. Along a single periodic axis, its part that holds the place on that axis is integrated by parts."""
     if not _has_one_period(domain):
         return jnp.cross(position, strength).sum(axis=0)
-    is_along = jnp.isfinite(domain.period)[None]  # type: ignore[union-attr, arg-type]
-    return jnp.cross(jnp.where(is_along, 0, position), jnp.where(is_along, 2, 1).astype(strength.dtype) * strength).sum(
-        axis=0
-    )
+    is_along = jnp.isfinite(sides_of(domain))[None]
+    return jnp.cross(jnp.where(is_along, 0, position), jnp.where(is_along, 2 * strength, strength)).sum(axis=0)
 
 
 def _of_cuts(state: Elements, origin: Array, domain: Domain | None) -> Array:

@@ -99,10 +99,10 @@ def _pressure(state: Elements, flow: Flow, points: Array) -> Summed:
         return Summed(value - suction, for_head + for_speed + for_suction + reaction.demands)
 
     value, demands = flow.domain.pressure(in_fluid, state, flow, points)
-    if not flow.domain.is_box:
+    if (box := flow.domain.period) is None or not flow.domain.is_box:
         return Summed(value, for_rates + demands)
     energy, for_energy = _whole_energy(state, flow)
-    return Summed(value + energy / flow.domain.period.prod(), for_rates + demands + for_energy)
+    return Summed(value + energy / box.prod(), for_rates + demands + for_energy)
 
 
 def _with_fixed(state: Elements, flow: Flow) -> list[Elements]:

@@ -28,6 +28,7 @@ from jaxvortex.jax_tools import Module, replaced
 from jaxvortex.state.base import State
 from jaxvortex.state.conversion import checked_gauss_points
 from jaxvortex.state.elements import Elements, elements_of, require_state
+from jaxvortex.state.gaps import sides_of
 from jaxvortex.state.segments import Segments
 from jaxvortex.state.tears import untorn
 from jaxvortex.state.vortons import Vortons
@@ -232,7 +233,7 @@ def _is_wide_for_row(state: Elements, flow: Flow) -> Array | None:
     if (axis := flow.domain.row_axis) is None or (isinstance(flow.core, Singular) and is_built_in(flow.core)):
         return None
     parts = [part for part in (state, flow.fixed_elements(state.dtype)) if part is not None]
-    return is_too_wide(parts, flow.core, flow.domain.period, axis, flow.discretisation.acts_as_lines)
+    return is_too_wide(parts, flow.core, sides_of(flow.domain), axis, flow.discretisation.acts_as_lines)
 
 
 def _wide_error(_: Any) -> Exception:
@@ -299,6 +300,7 @@ def measurable(state: AnyState, flow: Any) -> AnyState:
 
 
 def measurable_elements(state: AnyState, flow: Any) -> AnyState:
+    """`measurable`, with the checks, for a function that takes only `Vortons` or `Segments`."""
     require_state_and_flow(state, flow)  # type: ignore[arg-type]
     return measurable(state, flow)
 

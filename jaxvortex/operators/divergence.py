@@ -112,8 +112,8 @@ class RemoveDivergence(Scheduled):
             require_grid_fits(self.shape, 4, name="shape", fix="Give a larger spacing, and so fewer cells")
 
     def require_suitable(self, state: Elements, flow: Flow, dt: Scalar | None) -> None:
-        if flow.domain.is_box:
-            return self._require_shape_of(flow.domain.period)
+        if (period := flow.domain.period) is not None and flow.domain.is_box:
+            return self._require_shape_of(period)
         if self.shape is not None:
             raise ValueError("shape counts the cells of a Periodic box, but the flow has no such box. Leave it out.")
         require_finite_vorticity("RemoveDivergence", state, flow)

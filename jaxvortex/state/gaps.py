@@ -43,7 +43,7 @@ class Gaps(NamedTuple):
         return ~self.is_joint | ((own > 1.001 * xp.maximum(before, after)) & ~is_everywhere)
 
 
-def torn_error(tears: np.ndarray) -> Exception:
+def torn_error(tears: Float[Array | np.ndarray, " capacity"]) -> Exception:
     first = (tears > 0).argmax()
     return ValueError(f"state has segment {first} linked to one that starts {tears[first]:.3g} from its top. {TORN}.")
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxvortex.base import inputs
 from jaxvortex.base.buffer import INDEX, SCALAR, VECTOR, rows_at
@@ -214,10 +214,9 @@ def _uncounted_ends(_: Any) -> Exception:
 
 
 @compiled
-def _with_nodes(segments: Segments, nodes: Array, ends: Array) -> Segments:
-    base = segments.masked(nodes[: segments.capacity], segments.base)
-    follower = rows_at(base, jnp.maximum(segments.next, 0)) + segments.gaps.vector
-    top = jnp.where(segments.linked[:, None], follower, segments.top)
+def _with_nodes(segments: Any, nodes: Array, ends: ArrayLike) -> Any:
+    base, gaps = segments.masked(nodes[: segments.capacity], segments.base), segments.gaps
+    top = jnp.where(segments.linked[:, None], rows_at(base, gaps.next) + gaps.vector, segments.top)
     return segments.replace(base=base, top=top.at[ends].set(nodes[segments.capacity :]))
 
 

@@ -94,7 +94,7 @@ def test_a_line_with_a_period_is_refused_in_any_other_space_also_when_traced():
         lambda side: jv.rates(line, jv.Flow(jv.cores.RosenheadMoore(), domain=jv.Periodic(side, images="nearest"))).base
     )
     assert all(np.isfinite(traced(side)).all() for side in (1.0, 0.5))
-    with pytest.raises(Exception, match="segment 7 linked to one that starts 0.3 from its top"):
+    with pytest.raises(Exception, match=r"segment 7 linked to one that starts 0\.3 from its top"):
         jax.block_until_ready(traced(1.3))
     assert jv.Split(0.1)(line.resize(16)).count == 16  # Without a flow there is no box to hold the period against.
 

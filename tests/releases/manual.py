@@ -12,7 +12,7 @@ MEMBERS = {
     "jv.Operator": "__call__ acts_on apply require_suitable",
     "jv.Polar": "__call__ extended",
     "jv.Result": "check final observed ok resolution status steps tallies time times",
-    "jv.Segments": f"{ELEMENTS} base circulation length linked next stretch top",
+    "jv.Segments": f"{ELEMENTS} base circulation length linked next nodes stretch top with_nodes",
     "jv.SimulationError": "result",
     "jv.Status": "FULL INVALID NON_FINITE OK STEP_LIMIT",
     "jv.Step": "dt flow key number time",

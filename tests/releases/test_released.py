@@ -27,7 +27,9 @@ def released(commit):
     record = json.loads((HERE / commit / "interface.json").read_text(encoding="utf-8"))
     # None stands for the first release's True wherever the file itself does not say, as no format that it read does.
     reading = [p.replace("closed KEYWORD_ONLY True", "closed KEYWORD_ONLY None") for p in record["jv.read_filaments"]]
-    return record | {"jv.read_filaments": reading}
+    # And None is "nearest", with a warning, for every size of a box that those releases took.
+    box = [p.replace("images KEYWORD_ONLY 'nearest'", "images KEYWORD_ONLY None") for p in record["jv.Periodic"]]
+    return record | {"jv.read_filaments": reading, "jv.Periodic": box}
 
 
 def is_compatible(old, new):
