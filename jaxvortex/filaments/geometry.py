@@ -33,8 +33,8 @@ def length(segments: Segments, flow: Flow | None = None) -> Scalar:
     require_segments(segments)
     if flow is not None:
         require_flow(flow)
-        return _length(untorn(segments, flow.domain), flow.discretisation)
-    return _length(untorn(segments), None)
+    box = None if flow is None or flow.domain.period is None else flow.domain  # A line has its length in any space.
+    return _length(untorn(segments, box), None if flow is None else flow.discretisation)
 
 
 def curvature(segments: Segments) -> Float[Array, " capacity"]:
