@@ -18,7 +18,6 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxvortex.base.inputs import is_traced
 from jaxvortex.jax_tools import any_member, compiled
-from jaxvortex.jax_tools.functions import provided
 from jaxvortex.summation import backend, simd
 
 T = TypeVar("T")
@@ -37,15 +36,8 @@ def raise_if(
     if not is_traced((failed, evidence)):
         raise _explained(error, failed, evidence)
     # Every output depends on the branch, so that it is not dropped as dead code.
-    passed = _passed(error, jnp.asarray(failed), evidence)
+    passed = has_passed(error, jnp.asarray(failed), evidence)
     return jax.tree.map(lambda x: _depending_on(passed, x) if eqx.is_array(x) else x, result)
-
-
-def raise_outside_runs_if(
-    failed: Bool[ArrayLike, "*batch"], error: Callable[[Any], Exception], evidence: PyTree[Array], result: T
-) -> T:
-    """`raise_if`, but not in `observe` and the like: a run checks its own state, and its loop never raises."""
-    return result if is_traced(failed) and provided() is not None else raise_if(failed, error, evidence, result)
 
 
 def _explained(error: Callable[[Any], Exception], failed: Any, evidence: PyTree[Any]) -> Exception:
@@ -57,7 +49,7 @@ def _explained(error: Callable[[Any], Exception], failed: Any, evidence: PyTree[
 
 
 @compiled
-def _passed(error: Callable[[Any], Exception], failed: Array, evidence: PyTree[Array]) -> Array:
+def has_passed(error: Callable[[Any], Exception], failed: Array, evidence: PyTree[Array]) -> Array:
     failing = partial(fail, partial(_explained, error), error.__qualname__, failed, evidence)
     return lax.cond(any_member(jnp.any(failed)), failing, lambda: jnp.array(True))
 

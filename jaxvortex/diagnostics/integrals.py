@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Scalar
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Summed
 from jaxvortex.base.geometry import dot, ratio, unit
-from jaxvortex.base.raising import raise_outside_runs_if
+from jaxvortex.base.guards import guarded
 from jaxvortex.diagnostics.gathering import in_one_piece
 from jaxvortex.flow.cores import RosenheadMoore
 from jaxvortex.flow.domains import Domain
@@ -47,7 +47,7 @@ def energy(state: State, flow: Flow) -> Scalar:
     if flow.domain.row_axis is None:
         return total
     is_infinite = _has_net_strength(state.elements, flow)
-    return raise_outside_runs_if(is_infinite, _infinite_energy, (), jnp.where(is_infinite, jnp.inf, total))
+    return guarded(is_infinite, _infinite_energy, jnp.where(is_infinite, jnp.inf, total))
 
 
 def enstrophy(state: Elements, flow: Flow) -> Scalar:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.geometry import dot, norm, ratio, unit
-from jaxvortex.base.raising import raise_outside_runs_if
+from jaxvortex.base.guards import guarded
 from jaxvortex.diagnostics.gathering import in_one_piece
 from jaxvortex.diagnostics.shape import loop_labels
 from jaxvortex.filaments.curve import REACH, curve_through
@@ -76,7 +76,7 @@ def _true_loops(segments: Segments) -> Segments:
     require_segments(segments)
     whole = in_one_piece(segments, None)
     passes = _passes_through_a_box(lax.stop_gradient(segments) if inputs.is_traced(segments) else segments)
-    return whole.with_coordinates(raise_outside_runs_if(passes.any(), _not_a_loop, passes, whole.coordinates))
+    return whole.with_coordinates(guarded(passes.any(), _not_a_loop, whole.coordinates, passes))
 
 
 def _not_a_loop(passes: np.ndarray) -> Exception:

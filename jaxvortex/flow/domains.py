@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Demand, Summed
+from jaxvortex.base.guards import guarded
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.base.raising import raise_if
 from jaxvortex.jax_tools import Module, compiled, replaced
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.vortons import Vortons
@@ -210,7 +210,7 @@ class Periodic(Domain):
         self.axes, self.within = _periodic_axes(size), within
         _require_periodic_within(within, self.axes)
         if inputs.is_traced(sides) and sides.ndim and not isinstance(size, list | tuple):
-            sides = raise_if(jnp.isinf(sides).sum() != 3 - len(self.axes), _hidden_axis, (), sides)
+            sides = guarded(jnp.isinf(sides).sum() != 3 - len(self.axes), _hidden_axis, sides)
         with jax.ensure_compile_time_eval():
             self.size = jnp.broadcast_to(sides, (3,))
         self.is_nearest_by_default = self.is_box and images is None

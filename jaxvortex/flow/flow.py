@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxvortex.base import inputs
 from jaxvortex.base.demands import Condition
+from jaxvortex.base.guards import guarded
 from jaxvortex.base.inputs import Numbers
-from jaxvortex.base.raising import raise_outside_runs_if
 from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.background import Background, ClockedFunction, Fixed, FixedInTime, Unsteady, checked_fixed
 from jaxvortex.flow.clock import Clock
@@ -295,7 +295,7 @@ def measurable(state: AnyState, flow: Any) -> AnyState:
     state = untorn(state, flow.domain)
     if inputs.is_outside_traces() or (is_wide := _is_wide_for_row(elements := state.elements, flow)) is None:
         return state
-    coordinates = raise_outside_runs_if(is_wide, _wide_error, (), elements.coordinates)
+    coordinates = guarded(is_wide, _wide_error, elements.coordinates)
     return state.with_elements(elements.with_coordinates(coordinates))
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxvortex.base import inputs
 from jaxvortex.base.buffer import rows_at
-from jaxvortex.base.raising import raise_outside_runs_if
+from jaxvortex.base.guards import guarded
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.elements import elements_of
 from jaxvortex.state.gaps import sides_of, torn_error
@@ -57,7 +57,7 @@ def tears(segments: Segments, box: Any) -> Float[Array, " capacity"]:
 
 def _refusing_tears(segments: Segments, box: Any) -> Segments:
     widths = tears(segments, box)
-    return segments.with_coordinates(raise_outside_runs_if(widths.max() > 0, torn_error, widths, segments.coordinates))
+    return segments.with_coordinates(guarded(widths.max() > 0, torn_error, segments.coordinates, widths))
 
 
 @compiled

@@ -72,6 +72,7 @@ def test_a_transformation_raises_the_same_error(state):
         lambda: jax.vmap(speed, (None, 0))(1.0, pair),
         lambda: eqx.filter_grad(lambda state: speed(1.0, state))(state),
         lambda: jax.jit(jv.impulse)(state, FLOW),
+        lambda: jax.jit(jax.grad(lambda x: jv.impulse(state.replace(base=x), FLOW)[2]))(state.base),
     ):
         with pytest.raises(Exception, match="from its top"):
             jax.block_until_ready(call())
@@ -88,6 +89,13 @@ def test_a_tangent_of_the_bases_alone_does_not_tear(measure):
     expected = (whole(nodes + 1e-4 * NOISE[::-1]) - whole(nodes - 1e-4 * NOISE[::-1])) / 2e-4
     assert_close(jax.jvp(bases_alone, (nodes,), (NOISE[::-1],))[1], expected, 1e-6)
     assert_close((jax.jit(jax.grad(bases_alone))(nodes) * NOISE[::-1]).sum(), expected, 1e-6)
+
+
+def test_an_exported_measurement_cannot_call_the_host_and_gives_nan_instead():
+    exported = jax.export.export(jax.jit(lambda base: jv.length(RING.replace(base=base))))(RING.base)
+    assert "custom_call" not in exported.mlir_module()
+    assert_close(exported.call(RING.base), 24 * np.sin(np.pi / 12), 1e-14)
+    assert np.isnan(exported.call(TORN.base))
 
 
 @pytest.mark.medium
