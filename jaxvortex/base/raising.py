@@ -36,7 +36,7 @@ def raise_if(
     if not is_traced((failed, evidence)):
         raise _explained(error, failed, evidence)
     # Every output depends on the branch, so that it is not dropped as dead code.
-    passed = _passed(error, jnp.asarray(failed), evidence)
+    passed = has_passed(error, jnp.asarray(failed), evidence)
     return jax.tree.map(lambda x: _depending_on(passed, x) if eqx.is_array(x) else x, result)
 
 
@@ -49,7 +49,7 @@ def _explained(error: Callable[[Any], Exception], failed: Any, evidence: PyTree[
 
 
 @compiled
-def _passed(error: Callable[[Any], Exception], failed: Array, evidence: PyTree[Array]) -> Array:
+def has_passed(error: Callable[[Any], Exception], failed: Array, evidence: PyTree[Array]) -> Array:
     failing = partial(fail, partial(_explained, error), error.__qualname__, failed, evidence)
     return lax.cond(any_member(jnp.any(failed)), failing, lambda: jnp.array(True))
 
