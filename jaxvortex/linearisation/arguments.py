@@ -10,7 +10,7 @@ from jax import lax
 from jaxvortex.base import inputs
 from jaxvortex.base.raising import raise_if
 from jaxvortex.base.status import warn_caller
-from jaxvortex.flow.flow import Flow, require_state_and_flow
+from jaxvortex.flow.flow import Flow, measurable_elements
 from jaxvortex.flow.velocity import directly
 from jaxvortex.jax_tools import compiled, read
 from jaxvortex.linearisation.charts import is_alike
@@ -30,8 +30,7 @@ FEWEST_STEPS, MOST_STEPS = 32, 2**20
 
 
 def checked_survey(state: Elements, flow: Flow, period: Any, dt: Any) -> Survey:
-    require_state_and_flow(state, flow)
-    state.require_runnable(flow, None)
+    state = measurable_elements(state, flow)
     rows = state.capacity if inputs.is_traced(state.count) else int(state.count)
     faults = _faults(state)
     state = raise_if(faults.any(), _unsuitable, faults, state)

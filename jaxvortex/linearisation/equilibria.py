@@ -18,6 +18,7 @@ from jaxvortex.base.status import SimulationError
 from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import Module, compiled, replaced, require_memory
 from jaxvortex.linearisation.arguments import checked_survey, survey_with
+from jaxvortex.linearisation.modes import summary
 from jaxvortex.linearisation.problems import Problem, derivatives, with_derivative
 from jaxvortex.linearisation.surveys import framed
 from jaxvortex.state.elements import Elements
@@ -46,6 +47,9 @@ class Equilibrium(Module):
     velocity: Float[Array, "3"]
     angular_velocity: Float[Array, "3"]
     residual: Scalar
+
+    def __repr__(self) -> str:
+        return summary(self, "state", "period", "velocity", "angular_velocity", "residual")
 
 
 def equilibrium(

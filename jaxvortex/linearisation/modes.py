@@ -63,14 +63,21 @@ class Stability(Module):
         return _perturbed(self, jnp.asarray(k), inputs.scalar("amplitude", amplitude, dtype=self._modes.dtype))
 
     def __repr__(self) -> str:
-        if inputs.is_traced(self) or not eqx.is_array(self.eigenvalues) or self.eigenvalues.ndim > 1:
-            return eqx.tree_pformat(self)
-        first, velocity, spin = (
-            np.array2string(np.asarray(x), precision=5, suppress_small=True, separator=", ")
-            for x in (self.eigenvalues[:3], self.velocity, self.angular_velocity)
-        )
-        frame = f"velocity={velocity}, angular_velocity={spin}, residual={self.residual:.2g}"
-        return f"Stability({len(self.eigenvalues)} eigenvalues from {first}, {frame})"
+        return summary(self, "eigenvalues", "velocity", "angular_velocity", "residual")
+
+
+def summary(result: Any, *names: str) -> str:
+    """A result with the values of some fields, if it is one result and they are known."""
+    if inputs.is_traced(result) or not eqx.is_array(result.residual) or result.residual.ndim:
+        return eqx.tree_pformat(result)
+
+    def text(value: Any) -> str:
+        if not eqx.is_array(value):
+            return repr(value)
+        options: Any = {"precision": 5, "suppress_small": True, "separator": ", ", "threshold": 4, "edgeitems": 2}
+        return np.array2string(np.asarray(value), **options) if value.ndim else f"{value:.6g}"
+
+    return f"{type(result).__name__}({', '.join(f'{name}={text(getattr(result, name))}' for name in names)})"
 
 
 @compiled
@@ -158,7 +165,9 @@ def _warn(
     segments: float,
     radii: float,
 ) -> None:
-    remedy = "Use float64, by jax.config.update('jax_enable_x64', True)" if state.dtype == np.float32 else "Use fewer"
+    remedy = (
+        "Use float64, by jax.config.update('jax_enable_x64', True)" if state.dtype == np.float32 else "Use fewer nodes"
+    )
     if noise > UNSTEADY:
         warn_caller(
             f"round-off hides growth rates of up to {noise / time:.2g}, as the shortest waves are so fast. {remedy}."

@@ -140,7 +140,7 @@ LAYERS = [
     "stepping",
     "filaments",
     "bodies",
-    "boundary_layers wings tracers",
+    "boundary_layers wings tracers linearisation",
     "io",
     "running",
     "plot calibration",
