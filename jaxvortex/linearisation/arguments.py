@@ -12,7 +12,7 @@ from jaxvortex.base.raising import raise_if
 from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.flow import Flow, measurable_elements
 from jaxvortex.flow.velocity import directly
-from jaxvortex.jax_tools import compiled, read
+from jaxvortex.jax_tools import compiled, read, replaced
 from jaxvortex.linearisation.charts import is_alike
 from jaxvortex.linearisation.problems import Timing
 from jaxvortex.linearisation.surveys import SAMPLES, Survey, surveyed
@@ -51,8 +51,9 @@ def survey_with(state: Elements, flow: Flow, rows: int, timing: Timing | None) -
 
 
 def _after(run: Any, survey: Survey) -> Survey:
-    """The survey, after the warnings and errors of its run. Under `jit` an error must have a result to hold back."""
-    return survey._replace(residual=jnp.where(finish(run, throw=True).time == run.time, survey.residual, jnp.nan))
+    """The survey, after the warnings and errors of its run. Under `jit`, all results must depend on the error."""
+    speed = jnp.where(finish(run, throw=True).ok, survey.problem.speed, jnp.nan)
+    return survey._replace(problem=replaced(survey.problem, speed=speed))
 
 
 @compiled
@@ -93,8 +94,8 @@ def _orbit_survey(state: Elements, flow: Flow, rows: int, period: Any, dt: Any) 
         fastest = inputs.values_of(survey.fastest, float)
         if fastest is not None and (turn := fastest * length / float(survey.problem.timing.steps)) > RK4_LIMIT:  # type: ignore[union-attr]
             warn_caller(
-                f"dt is too long for the fastest wave, which the steps will make grow. Its frequency × dt is {turn:.2g}, "
-                f"and should stay below {RK4_LIMIT}. Give a dt below {1 / fastest:.2g}, or leave it out."
+                f"dt is too long for the fastest wave, which the steps will make grow. Its frequency × dt is "
+                f"{turn:.2g}, and should stay below {RK4_LIMIT}. Give a dt below {1 / fastest:.2g}, or none."
             )
     else:
         plain = lax.stop_gradient((state, flow))

@@ -129,7 +129,7 @@ def _searched(problem: Problem) -> Search:
         mismatch, jacobian = _linearised(problem, last.root)
         residual, round_off = problem.residual(mismatch), 4 * eps * jnp.abs(jacobian).sum(axis=1).max()
         is_root = residual < jnp.maximum(STEADY, round_off)
-        # Near the root μ stays far above the mismatch, or the error of the nodes would drive the state along its family.
+        # Near the root μ stays far above the mismatch, or the nodes' error would drive the state along its family.
         wanted = jnp.where(is_root, 100 * residual, jnp.maximum(last.damping / 5, residual))
         damping = jnp.maximum(jnp.minimum(last.damping, wanted), eps ** (1 / 3))
         targets = jnp.concatenate([mismatch, last.pull * damping * jnp.where(is_drawn_back, last.root, 0)])

@@ -25,14 +25,14 @@ def symmetries(
     period and a background need no rule of their own. Columns that are no symmetry are zero.
     """
     twists = jnp.eye(6, dtype=defects.dtype)
-    left, sizes, right = jnp.linalg.svd(defects[:, TRANSLATIONS], full_matrices=False)
+    left, sizes, right = _singular(defects[:, TRANSLATIONS])
     translations = right.T * (is_free := _as(sizes <= limit, sizes))[None]
     carrying = translations @ translations.T
     # A stream that only carries the state along does not turn with it.
     turned = jnp.cross(twists[:3, :3], (carrying @ stream)[None]).T
     of_rotations = defects[:, ROTATIONS] + effects[:, TRANSLATIONS] @ turned
     shift = -right.T @ (ratio(1 - is_free, sizes)[:, None] * (left.T @ of_rotations))  # For an axis off the pivot.
-    _, sizes, right = jnp.linalg.svd(of_rotations + defects[:, TRANSLATIONS] @ shift, full_matrices=False)
+    _, sizes, right = _singular(of_rotations + defects[:, TRANSLATIONS] @ shift)
     rotations = (twists[:, ROTATIONS] + twists[:, TRANSLATIONS] @ shift) @ (right.T * _as(sizes <= limit, sizes)[None])
     return jnp.concatenate([twists[:, TRANSLATIONS] @ translations, rotations], axis=1), carrying
 
@@ -47,7 +47,7 @@ def needed(effects: Effects, mismatch: Float[Array, " unknowns"], allowed: Float
 
     def choose(carry: tuple[Array, Array], is_doubtful: Array) -> tuple[tuple[Array, Array], Array]:
         twists, mismatch = carry
-        left, sizes, right = jnp.linalg.svd(effects @ twists[:, :3], full_matrices=False)
+        left, sizes, right = _singular(effects @ twists[:, :3])
         explains = jnp.abs(left.T @ mismatch) > jnp.maximum(jnp.linalg.norm(mismatch) / 2**0.5, round_off)
         is_kept = _as((sizes > PLAIN_EFFECT) | (is_doubtful & explains & (sizes > LEAST_EFFECT)), sizes)
         left, chosen = left * is_kept[None], twists[:, :3] @ right.T * ratio(is_kept, sizes)[None]
@@ -61,6 +61,12 @@ def least_squares(columns: Float[Array, "unknowns m"], targets: Array) -> Array:
     """The best weights for columns of which each is zero, or nearly of unit length and orthogonal to the others."""
     gram = columns.T @ columns
     return jnp.linalg.solve(gram + jnp.diag(_as(jnp.diag(gram) == 0, gram)), columns.T @ targets)
+
+
+def _singular(columns: Float[Array, "unknowns 3"]) -> tuple[Array, Array, Array]:
+    """All three singular values and their vectors, even for the two unknowns of a single node."""
+    left, sizes, right = jnp.linalg.svd(jnp.pad(columns, ((0, 1), (0, 0))), full_matrices=False)
+    return left[:-1], sizes, right
 
 
 def _as(mask: Array, like: Array) -> Array:

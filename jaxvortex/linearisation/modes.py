@@ -135,7 +135,7 @@ def stability(
 @compiled
 def _ordered(problem: Problem, found: Eigenpairs, count: int | None) -> tuple[Array, Array, tuple[Scalar, ...]]:
     """The leading rates in the user's units, their real modes, the round-off, and the first mode's wavelength."""
-    values, is_mode = found.values, jnp.isfinite(found.values)
+    values, is_mode = found.values, found.values.real != -jnp.inf
     values = jnp.where(is_mode, values, 0)
     if problem.timing is not None:
         periods = (problem.timing.period / problem.time).astype(values.dtype)
@@ -145,7 +145,7 @@ def _ordered(problem: Problem, found: Eigenpairs, count: int | None) -> tuple[Ar
     growth = values.real - lax.stop_gradient(jnp.where(jnp.abs(values.real) <= found.noise, values.real, 0))
     rates = lax.complex(jnp.where(is_mode, growth / problem.time, -jnp.inf), values.imag / problem.time)
     plain = lax.stop_gradient(rates)
-    order = jnp.lexsort((-plain.imag, jnp.abs(plain.imag), -plain.real))
+    order = jnp.lexsort((jnp.abs(plain.imag), -plain.real))  # A stable sort, so each pair stays together.
     order = order[: problem.unknowns - problem.chart.sliding * problem.chart.rows][:count]
 
     vectors = found.vectors.T[order]

@@ -87,7 +87,7 @@ def _loops(links: np.ndarray) -> list[list[int]]:
 
 
 def _untwisting(axes: np.ndarray) -> np.ndarray:
-    """For each node of a loop, the rotation from its own normals to some that turn evenly, and as little as they can."""
+    """For each node of a loop, the rotation from its own normals to some that twist evenly, and the least."""
     normals = axes[:, 0] + 1j * axes[:, 1]
     steps = np.angle((np.roll(normals, -1, axis=0) * normals.conj()).sum(axis=1))
     steps -= np.angle(np.exp(1j * steps.sum())) / len(steps)

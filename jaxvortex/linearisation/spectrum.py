@@ -51,7 +51,7 @@ def all_eigenpairs(problem: Problem) -> Eigenpairs:
     values, left, right = lax.linalg.eig(
         plain - jnp.diag(jnp.where(is_live, 0, 2 * jnp.abs(plain).sum(axis=1).max() + 1))
     )
-    is_mode = jnp.where(is_live[:, None], jnp.abs(right) ** 2, 0).sum(axis=0) > 0.5
+    is_mode = ~(jnp.where(is_live[:, None], 0, jnp.abs(right) ** 2).sum(axis=0) > 0.5)  # NaN must stay NaN.
     fastest = jnp.where(is_mode, jnp.abs(values), 0).max()
     noise = 8 * float(jnp.finfo(start.dtype).eps) * fastest + jnp.minimum(1e-10 * fastest, 1e-6)
     if problem.chart.sliding:  # One mode for each node only rearranges the nodes, and has the rate 0.

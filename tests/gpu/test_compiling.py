@@ -100,6 +100,13 @@ def measurements(x):
     return sum(value.sum() for value in [*values, jv.energy_spectrum(ring, flow, [1.0, 2.0])])
 
 
+def steady_line(x):
+    along = np.arange(64, dtype=np.float32)[:, None] / 8 * np.eye(3, dtype=np.float32)[0]
+    line = jv.filament(along + x * np.eye(3, dtype=np.float32)[2:], 1.0, 0.01, period=(8, 0, 0))
+    flow = jv.Flow(jv.cores.Thin(), domain=jv.Periodic((8, np.inf, np.inf), within=jv.Wall()))
+    return jv.stability(jv.equilibrium(line, flow).state, flow).eigenvalues[0].real
+
+
 def leapfrog_notebook(x):
     rings = [jv.segment_ring(1.0, 1.0, 48, core_radius=0.2, center=(0, 0, z)) for z in (0.0, x)]
     return run(jv.join(*rings), jv.Flow(jv.cores.WinckelmansLeonard()), dt=0.1, steps=90)
@@ -169,6 +176,7 @@ CASES = {
     ),
     "the sum that Auto picks": lambda x: jv.energy(vortons(x, 10_000), jv.Flow(GAUSSIAN, summation=jv.Auto(1e-3))),
     "measurements": measurements,
+    "the stability of a line above a wall": steady_line,
     "an ensemble": lambda x: jax.vmap(lambda x: run(vortons(x, 24), jv.Flow(jv.cores.Singular())))(
         x * jnp.ones(64)
     ).sum(),

@@ -46,6 +46,10 @@ def _of_a_superfluid(change, center):
     return gusty_flow(change, jv.cores.Thin(), friction=friction)
 
 
+def _of_thin_filaments(change, center):
+    return gusty_flow(change, jv.cores.Thin(), background=None)
+
+
 def _in_all_images(change, center):
     box, mesh = jv.Periodic(change.exactly(LENGTH, BOX), images="all"), jv.ParticleMesh(1e-4)
     return gusty_flow(change, domain=box, background=None, summation=mesh)
@@ -111,6 +115,7 @@ ALL_IMAGES = (
 ONE_AXIS = (
     of_elements("a line along one axis", lambda: states.line_through_a_box(BOX), flow=_along_one_axis, slow=True),
 )
+KNOT = (of_elements("a knot", states.trefoil, "cores.Thin", flow=_of_thin_filaments, dt=0.002, slow=True),)
 BY_TREE, BY_MESH = _summed_by(jv.Tree(FAST_SUM_TOLERANCE)), _summed_by(jv.ParticleMesh(FAST_SUM_TOLERANCE))
 MANY_SEGMENTS = (of_elements("many segments", states.many_segments, "Segments", probes=_many_probes(2, 64, 1)),)
 MANY_VORTONS = (of_elements("many vortons", states.many_vortons, "Vortons", probes=_many_probes(17, 1, 1)),)

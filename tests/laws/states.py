@@ -31,6 +31,13 @@ def wavy_circle(n, radius=1.0, center=(0, 0, 0), seed=0):
     return radius * (points + random.normal(0, 0.03 / n, (n, 3))) + center
 
 
+def trefoil():
+    """A knot that is nearly steady."""
+    t = 2 * np.pi * np.arange(48) / 48
+    radius = 1 + 0.1 * np.cos(3 * t)
+    return jv.filament(np.stack([radius * np.cos(2 * t), radius * np.sin(2 * t), 0.1 * np.sin(3 * t)], axis=1), 1, 0.01)
+
+
 def _stretched(segments):
     """The segments with a history, in which each was stretched by another factor."""
     random, length = np.random.default_rng(1), np.linalg.norm(np.subtract(segments.top, segments.base), axis=1)

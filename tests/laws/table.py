@@ -12,6 +12,7 @@ from laws.element_scenes import (
     ALL_IMAGES,
     BY_MESH,
     BY_TREE,
+    KNOT,
     MANY_SEGMENTS,
     MANY_VORTONS,
     ONE_AXIS,
@@ -176,6 +177,10 @@ MEASUREMENTS = {
     "surface_pressure": Measurement(readings.pressure, Unordered(q.POINT, q.PRESSURE), BODY, fast_sum=SAME_SUM),
     "loads": Measurement(readings.loads, [q.FORCE, q.MOMENT], BODY + FLIGHT + ROTOR, fast_sum=SAME_SUM),
     "steady": Measurement(readings.steady, [q.FORCE, q.MOMENT, q.DRAG], WINGS, fast_sum=NO_SUM),
+    "equilibrium": Measurement(
+        readings.steady_knot, [Unordered(q.POINT), q.VELOCITY, q.VORTICITY], KNOT, fast_sum=NO_SUM
+    ),
+    "stability": Measurement(readings.modes_of_a_knot, [q.RATE, q.VELOCITY, q.VORTICITY], KNOT, fast_sum=NO_SUM),
 }
 
 OPERATORS = {

@@ -48,6 +48,8 @@ def _returned():
     blades, polar = jv.rotor((0.3, 1), 0.1, 0.3, panels=(1, 1)), jv.Polar([-1, 1], [-1, 1], [0, 0])
     vortons, mean = jv.vorton_ring(1.0, 1.0, 4, core_radius=0.5), jv.smoothed(lambda x, key: x, 0.1)
     traced = {
+        "stability()": lambda: jv.stability(vortons, flow),
+        "equilibrium()": lambda: jv.equilibrium(vortons, flow),
         "steady()": lambda: jv.steady(wing, flow),
         "steady().span": lambda: jv.steady(wing, flow).span,
         "loads(flight)": lambda: jv.loads(flight, flow),
