@@ -29,6 +29,7 @@ STEADY = 1e-4
 NEARBY, LONGEST_STEP = 0.5, 0.1
 """How far a node may move in all, and in one step, in the state's size. The period may change by the same shares."""
 MOST_ITERATIONS = 40
+NUDGE = 2e-3
 LARGEST_FAMILY = 16
 """A bound on the number of ways in which a root can move and stay one: rigidly, in time, and by what is conserved."""
 
@@ -94,8 +95,8 @@ class Search(NamedTuple):
     """The displacement, and then the weights of the frame's freedoms and the change of the period."""
     damping: Scalar
     pull: Scalar
-    """The share of the way to the nearest root of a flat family that a step goes."""
-    step: Float[Array, " unknowns_and_13"]
+    back: Float[Array, " unknowns_and_13"]
+    """The way along the family to its nearest root, if the family were flat. A step goes the share `pull` of it."""
     residual: Scalar
     distance: Scalar
     has_root: Array
@@ -120,7 +121,7 @@ def _searched(problem: Problem) -> Search:
     dtype, n = problem.speed.dtype, problem.unknowns
     eps = float(jnp.finfo(dtype).eps)
     # The frame and the period are hardly damped, and are not drawn back to their start.
-    weights, is_drawn_back = jnp.pad(jnp.ones(n, dtype), (0, 13), constant_values=1e-2), jnp.arange(n + 13) < n
+    weights = jnp.pad(jnp.ones(n, dtype), (0, 13), constant_values=1e-2)
 
     def reach(point: Array) -> Scalar:
         return jnp.maximum(problem.largest(point[:n]), jnp.abs(point[-1]))
@@ -132,15 +133,15 @@ def _searched(problem: Problem) -> Search:
         # Near the root μ stays far above the mismatch, or the nodes' error would drive the state along its family.
         wanted = jnp.where(is_root, 100 * residual, jnp.maximum(last.damping / 5, residual))
         damping = jnp.maximum(jnp.minimum(last.damping, wanted), eps ** (1 / 3))
-        targets = jnp.concatenate([mismatch, last.pull * damping * jnp.where(is_drawn_back, last.root, 0)])
-        step = -_least_squares(jnp.concatenate([jacobian, jnp.diag(damping * weights)]), targets)
-        length = reach(step)
+        targets = jnp.stack([jnp.pad(mismatch, (0, n + 13)), jnp.pad(damping * last.root[:n], (n, 13))], axis=1)
+        onto, back = -_least_squares(jnp.concatenate([jacobian, jnp.diag(damping * weights)]), targets).T
+        # Along a curved family the way back overshoots. What is left of it tells by how much.
+        left = ratio(back[:n] @ last.back[:n], last.back[:n] @ last.back[:n])
+        pull = jnp.minimum(last.pull / (1 - jnp.clip(left, -2, 0.75)), 1)
+        length = reach(step := onto + pull * back)
         is_done = is_root & ((length < eps**0.5 / 10) | (last.iterations + 1 == MOST_ITERATIONS))
         root = last.root + step * jnp.minimum(LONGEST_STEP / jnp.maximum(length, eps), 1)
-        # Along a curved family the steps overshoot, and swing back and forth.
-        swing = -ratio(step[:n] @ last.step[:n], last.step[:n] @ last.step[:n])
-        pull = jnp.minimum(last.pull / (1 + jnp.clip(swing, -0.75, 2)), 1)
-        return Search(root, damping, pull, step, residual, reach(root), is_done, last.iterations + 1)
+        return Search(root, damping, pull, back, residual, reach(root), is_done, last.iterations + 1)
 
     def goes_on(last: Search) -> Array:
         return ~last.has_root & (last.distance < NEARBY) & (last.iterations < MOST_ITERATIONS)
@@ -170,14 +171,13 @@ def _with_implicit_derivative(problem: Problem, root: Array, damping: Scalar) ->
     is_absent = is_idle | jnp.pad(~problem.chart.is_live, (0, 13))
     flattest = jnp.concatenate([jacobian, jnp.diag(is_absent.astype(dtype))])
     along = jnp.linalg.svd(flattest, full_matrices=False)[2][-LARGEST_FAMILY:]
-    nudge = float(jnp.finfo(dtype).eps) ** (1 / 3)
-    points = root[None] + nudge * jnp.concatenate([0 * along[:1], along, -along])
+    points = root[None] + NUDGE * jnp.concatenate([0 * along[:1], along, -along])
 
     def mismatches(problem: Problem, points: Array) -> Array:
         return jax.vmap(problem.mismatch)(problem.start[None] + points @ _directions(problem).T)
 
     def differences(rows: Array) -> Array:
-        return along.T @ jnp.subtract(*jnp.split(rows[1:], 2)) / (2 * nudge)
+        return along.T @ jnp.subtract(*jnp.split(rows[1:], 2)) / (2 * NUDGE)
 
     curvature = differences(jax.grad(lambda points: (mismatches(plain, points) @ multipliers).sum())(points))
     matrix = jnp.block([[anchors + curvature, jacobian.T], [jacobian, -(damping**2) * identity]])
