@@ -1,8 +1,10 @@
 """From the arguments of `stability` and `equilibrium` to a problem, with the steps for an orbit chosen or checked."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -91,17 +93,12 @@ def _orbit_survey(state: Elements, flow: Flow, rows: int, period: Any, dt: Any) 
     length = float(known[0])
     if not is_chosen:
         survey, run = surveyed(state, flow, rows, _timing(period, length / float(known[1]), flow))
-        fastest = inputs.values_of(survey.fastest, float)
-        if fastest is not None and (turn := fastest * length / float(survey.problem.timing.steps)) > RK4_LIMIT:  # type: ignore[union-attr]
-            warn_caller(
-                f"dt is too long for the fastest wave, which the steps will make grow. Its frequency × dt is "
-                f"{turn:.2g}, and should stay below {RK4_LIMIT}. Give a dt below {1 / fastest:.2g}, or none."
-            )
+        when_known(_warn_of_step, survey.fastest, period / survey.problem.timing.steps)  # type: ignore[union-attr]
     else:
         plain = lax.stop_gradient((state, flow))
         steps = length * float(surveyed(*plain, rows)[0].fastest) / FASTEST_TURN
         if dt is not None:
-            options = {"steps": MOST_STEPS, "save_every": MOST_STEPS, "until": plain[1].time + length}
+            options: Any = {"steps": MOST_STEPS, "save_every": MOST_STEPS, "until": plain[1].time + length}
             steps = max(steps, int(simulate(*plain, dt=dt, **options).steps))
         for _ in range(4):
             survey, run = surveyed(state, flow, rows, _timing(period, steps := max(steps, FEWEST_STEPS), flow))
@@ -113,9 +110,25 @@ def _orbit_survey(state: Elements, flow: Flow, rows: int, period: Any, dt: Any) 
     return _after(run, survey)
 
 
+def when_known(warn: Callable[..., None], *values: Any) -> None:
+    """Call a function of numbers now, or under `jit` and `vmap` as the program runs."""
+    if (known := inputs.values_of(values, float)) is None:
+        jax.debug.callback(lambda *values: warn(*map(float, values)), *lax.stop_gradient(values))
+    else:
+        warn(*known)
+
+
+def _warn_of_step(fastest: float, dt: float) -> None:
+    if fastest * dt > RK4_LIMIT:
+        warn_caller(
+            f"dt is too long for the fastest wave, which the steps will make grow. Its frequency × dt is "
+            f"{fastest * dt:.2g}, and should stay below {RK4_LIMIT}. Give a dt below {1 / fastest:.2g}, or none."
+        )
+
+
 def _timing(period: Any, steps: float, flow: Flow) -> Timing:
     if not steps <= MOST_STEPS:
         raise ValueError(f"the period takes {steps:,.0f} steps. Give a shorter period, a longer dt, or fewer nodes.")
     whole = math.ceil(steps * (1 - 1e-6))
     most = 4 ** max(6, math.ceil(math.log(whole + 2 * SAMPLES, 4)))
-    return Timing(period, inputs.cast_floats(float(whole), period.dtype), most, flow.is_unsteady)
+    return Timing(period, inputs.scalar("steps", whole, dtype=period.dtype), most, flow.is_unsteady)

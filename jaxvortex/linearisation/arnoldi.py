@@ -4,7 +4,6 @@ The shortest waves on a filament turn up to a million times faster than any mode
 So for steady filaments it works on (A − σ)⁻¹, and finds the modes nearest to a growth rate σ.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -32,27 +31,29 @@ def leading_eigenpairs(problem: Problem, count: int, fastest: float) -> Eigenpai
     plain, n, dtype = lax.stop_gradient(problem), problem.unknowns, problem.speed.dtype
     tolerance = max(TOLERANCE, float(jnp.finfo(dtype).eps) * fastest)
 
-    def along(directions: np.ndarray) -> np.ndarray:
-        """One at a time, so that one program serves."""
-        rows = np.pad(directions.T, ((0, 0), (0, n + 7 - len(directions)))).astype(dtype)
-        return np.array([_product(plain, row) for row in rows], float).T
+    def on_device(array: np.ndarray) -> Array:
+        return inputs.on_device(array.astype(np.result_type(dtype, np.complex64) if np.iscomplexobj(array) else dtype))
 
-    neutral = np.asarray(compiled(neutral_displacements)(plain, along(np.eye(n + 7, 7, -n)).astype(dtype)))
-    basis = orth(neutral.astype(float))
-    search = partial(_search, plain, basis, count, tolerance)
-    if (found := search(lambda x: along(x[:, None])[:, 0])) is None:
+    def product(vector: np.ndarray) -> np.ndarray:
+        return np.asarray(_product(plain, on_device(np.pad(vector, (0, n + 7 - len(vector))))), float)
+
+    def products(rows: np.ndarray) -> Array:
+        """One at a time, so that one program serves."""
+        return on_device(np.column_stack([*map(product, rows)]))
+
+    neutral = compiled(neutral_displacements)(plain, products(np.eye(7, n + 7, n)))
+    search = partial(_search, plain, orth(np.asarray(neutral, float)), count, tolerance)
+    if (found := search(product)) is None:
         return None
-    values, right, products = found
-    complex_type = np.result_type(dtype, np.complex64)
-    values, right, products = (x.astype(complex_type) for x in (values, right, products))
-    vectors = compiled(completed)(values, right, products, neutral, along(neutral).astype(dtype))
+    values, right, of_right = map(on_device, (x.astype(complex) for x in found))
+    vectors = compiled(completed)(values, right, of_right, neutral, products(np.asarray(neutral).T))
     if inputs.is_traced(problem):
-        found = search(lambda y: np.asarray(_transposed_product(plain, y.astype(dtype)), float), more=SPARE)
-        if found is None or (gaps := np.abs(values[:, None] - found[0][None])).min(axis=1).max() > tolerance**0.5:
+        adjoint = search(lambda y: np.asarray(_transposed_product(plain, on_device(y)), float), more=SPARE)
+        if adjoint is None or (gaps := np.abs(found[0][:, None] - adjoint[0][None])).min(axis=1).max() > tolerance**0.5:
             return None
-        left = found[1][:, gaps.argmin(axis=1)].conj().astype(complex_type)
-        values = _with_derivative(problem, values, left, right)
-    return Eigenpairs(values, vectors, np.asarray(10 * tolerance, dtype))
+        left = adjoint[1][:, gaps.argmin(axis=1)].conj().astype(complex)
+        values = _with_derivative(problem, values, on_device(left), right)
+    return Eigenpairs(values, vectors, on_device(np.array(10 * tolerance)))
 
 
 def _search(
@@ -65,8 +66,14 @@ def _search(
     """
     n, chart, random = problem.unknowns, problem.chart, np.random.default_rng(0)
     periods = None if problem.timing is None else float(problem.timing.period / problem.time)
-    product = _without(neutral, whole)
-    inverse = Resolvent(product, chart, tolerance) if isinstance(chart, FilamentChart) and periods is None else None
+    product, inverse = _without(neutral, whole), None
+    if periods is not None:
+        operator, which, wanted = lambda x: x + periods * product(x), "LM", count + more
+    elif isinstance(chart, FilamentChart):
+        inverse = Resolvent(product, chart, tolerance)
+        operator, which, wanted = inverse.solve, "LM", count + more + SPARE
+    else:
+        operator, which, wanted = product, "LR", count + more
 
     def growth(values: np.ndarray) -> np.ndarray:
         rates = values.real if periods is None else np.log(np.abs(1 + periods * values) + 1e-300) / periods
@@ -76,12 +83,7 @@ def _search(
     known, products, values = neutral, np.zeros_like(neutral), np.zeros(0)
     while known.shape[1] < n / 2:
         start, is_first = random.normal(size=n), not len(values)
-        if inverse is not None:
-            operator, start = inverse.solve, inverse.smoothed(start)
-        else:
-            operator = product if periods is None else lambda x: x + periods * product(x)
-        which = "LR" if inverse is None and periods is None else "LM"
-        wanted = count + more + (0 if inverse is None else SPARE)
+        start = start if inverse is None else inverse.smoothed(start)
         new, is_whole = _round(_without(known, operator), start - known @ (known.T @ start), wanted, which, tolerance)
         if is_first and not is_whole:
             return None
@@ -112,7 +114,7 @@ def _round(operator: Product, start: np.ndarray, wanted: int, which: str, tolera
     return np.hstack([vectors.real, vectors.imag]), vectors.shape[1] >= wanted
 
 
-def _without(basis: np.ndarray, product: Product) -> Callable[[np.ndarray], np.ndarray]:
+def _without(basis: np.ndarray, product: Product) -> Product:
     def projected(vector: np.ndarray) -> np.ndarray:
         result = product(vector - basis @ (basis.T @ vector))
         return result - basis @ (basis.T @ result)

@@ -1,5 +1,6 @@
 """`stability`: the growth rates and the modes of a steady state or of a periodic orbit."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxvortex.base.geometry import ratio
 from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import Module, compiled, replaced, require_memory
-from jaxvortex.linearisation.arguments import checked_survey
+from jaxvortex.linearisation.arguments import checked_survey, when_known
 from jaxvortex.linearisation.charts import Chart
 from jaxvortex.linearisation.problems import Problem, refusing_derivatives
 from jaxvortex.linearisation.spectrum import Eigenpairs, all_eigenpairs
@@ -127,8 +128,7 @@ def stability(
             require_memory(f"state has {problem.unknowns:,} modes", size, "Give a small count, outside jit and vmap")
             found = all_eigenpairs(problem)
         eigenvalues, modes, doubts = _ordered(problem, found, count)
-    if (known := inputs.values_of((survey.residual, problem.time, eigenvalues[0].real, *doubts), float)) is not None:
-        _warn(state, period is not None, *known)
+    when_known(partial(_warn, period is not None), survey.residual, problem.time, eigenvalues[0].real, *doubts)
     return Stability(eigenvalues, velocity, angular_velocity, survey.residual, problem.chart, modes)
 
 
@@ -156,21 +156,12 @@ def _ordered(problem: Problem, found: Eigenpairs, count: int | None) -> tuple[Ar
 
 
 def _warn(
-    state: Elements,
-    has_period: bool,
-    residual: float,
-    time: float,
-    growth: float,
-    noise: float,
-    segments: float,
-    radii: float,
+    has_period: bool, residual: float, time: float, growth: float, noise: float, segments: float, radii: float
 ) -> None:
-    remedy = (
-        "Use float64, by jax.config.update('jax_enable_x64', True)" if state.dtype == np.float32 else "Use fewer nodes"
-    )
     if noise > UNSTEADY:
         warn_caller(
-            f"round-off hides growth rates of up to {noise / time:.2g}, as the shortest waves are so fast. {remedy}."
+            f"round-off hides growth rates of up to {noise / time:.2g}, as the shortest waves are so fast. Use fewer "
+            "nodes, or float64 by jax.config.update('jax_enable_x64', True)."
         )
     elif not residual <= UNSTEADY:
         problem = "does not come back to its shape after this period" if has_period else "is not steady in any frame"

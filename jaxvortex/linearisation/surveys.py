@@ -47,9 +47,8 @@ class Survey(NamedTuple):
 
 def surveyed(state: Elements, flow: Flow, rows: int, timing: Timing | None = None) -> tuple[Survey, Any]:
     """The survey, and for an orbit the result of its run, unchecked."""
-    given, run = lax.stop_gradient((state, flow, timing)), None
-    if timing is not None:
-        run = _sampled_run(*given)
+    given: Any = lax.stop_gradient((state, flow, timing))
+    run = None if timing is None else _sampled_run(*given)
     survey = _searched(*given, rows, run).checked()
     if inputs.is_traced((state, flow, timing)):
         survey = survey._replace(problem=_of_parameters(survey.problem, survey.carrying, state, flow, timing))
@@ -94,11 +93,11 @@ def _searched(state: Elements, flow: Flow, timing: Timing | None, rows: int, run
 
     # Rounding the positions changes the rates by the fastest rate times the round-off.
     round_off = 10 * float(jnp.finfo(state.dtype).eps) * found.fastest.max()
-    stacked = (rows.reshape(-1, 6) / len(rows) ** 0.5 for rows in (found.defects, -found.effects))
-    allowed, carrying = symmetries(*stacked, flow.freestream / speed, ASYMMETRY + round_off)
+    defects, effects = (rows.reshape(-1, 6) / len(rows) ** 0.5 for rows in (found.defects, -found.effects))
+    allowed, carrying = symmetries(defects, effects, flow.freestream / speed, ASYMMETRY + round_off)
     problem = replaced(problem, drift=carrying @ flow.freestream)
     at_rest = found.mismatch + found.effects[..., :3] @ problem.drift / speed
-    twists, freedoms = lax.map(lambda rows: _fitted(*rows, allowed), (found.effects, at_rest))
+    twists, freedoms = lax.map(lambda rows: _fitted(rows[0], rows[1], allowed), (found.effects, at_rest))
     problem = replaced(problem, twist=twists.mean(axis=0), freedoms=freedoms[0])
     effects, mismatch, is_material = found.effects[0], problem.unsteadiness(state, rates, problem.twist), None
     if timing is not None:
@@ -107,7 +106,7 @@ def _searched(state: Elements, flow: Flow, timing: Timing | None, rows: int, run
             later = summed_rates(state, flow.at(flow.time + timing.period)).value
             gap = jnp.hypot(gap, problem.unsteadiness(state, later, twists.mean(axis=0)) - mismatch)
         mismatch = gap
-    elif isinstance(chart, FilamentChart) and flow.discretisation.curve(state) is None:
+    elif isinstance(chart, FilamentChart) and flow.discretisation.curve(chart.state) is None:
         nodes = replaced(problem, chart=replaced(chart, is_material=jnp.array(True)))
         is_material = nodes.largest(nodes.unsteadiness(state, rates, problem.twist)) < 1e-8 + round_off
     fastest = found.fastest.max() / problem.time

@@ -160,11 +160,13 @@ def test_a_thick_ring_has_the_rates_of_its_own_equations(make):
 
 
 @pytest.mark.slow
-def test_empty_slots_have_no_modes_even_while_the_count_is_traced():
+def test_under_jit_empty_slots_have_no_modes_and_the_warning_is_still_given():
     found = jax.jit(jv.stability)(ring(capacity=40), THIN)
     assert np.isneginf(found.eigenvalues[64:].real).all()
     assert found.eigenvalues[6].imag == pytest.approx(theory.ring_frequency(2, 0.01), rel=2e-4)
     assert found.perturbed(6, 0.01).capacity == 40
+    with pytest.warns(jv.ResolutionWarning, match="not steady in any frame"):
+        jax.block_until_ready(jax.jit(jv.stability)(two_rings(0.6).resize(40), THIN))
 
 
 @pytest.mark.slow
