@@ -4,11 +4,10 @@ import resource
 import subprocess
 import sys
 import time
-from functools import partial
+import timeit
 
 import jax
 import numpy as np
-from direct_sum import best_times
 
 import jaxvortex as jv
 
@@ -41,7 +40,7 @@ def measure(name: str, n: int) -> None:
     count, start = None if n <= 200 else 10, time.perf_counter()
     growth = float(jv.stability(state, flow, count=count).eigenvalues[0].real)
     seconds, memory = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    (rates,) = best_times([partial(jv.rates, state, flow)], seconds=1)
+    rates = min(timeit.repeat(lambda: jax.block_until_ready(jv.rates(state, flow)), number=1, repeat=20))
     print(
         f"{name:11}{n:5} nodes {seconds:6.1f} s, as {seconds / rates:7,.0f} rates, {memory:.2f} GB; growth {growth:.5f}"
     )
