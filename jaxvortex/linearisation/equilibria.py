@@ -1,7 +1,7 @@
 """`equilibrium`: the nearest state that moves rigidly, or the nearest periodic orbit.
 
-Such states come in families, as rings do of every radius, so Newton's matrix is singular. The search therefore
-minimises |mismatch|² + μ² |displacement|² by Gauss–Newton steps while μ falls to round-off, which leads to the nearest.
+Such states come in families, as rings do of every radius, so Newton's matrix is singular, or on the nodes nearly so.
+Each step therefore solves for the singular values above a damping μ, and along the others goes back towards the start.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +29,8 @@ STEADY = 1e-4
 NEARBY, LONGEST_STEP = 0.5, 0.1
 """How far a node may move in all, and in one step, in the state's size. The period may change by the same shares."""
 MOST_ITERATIONS = 40
+DAMPING = 3e-3
+"""Singular values below this are the error of the nodes, which must not drive the state along its family."""
 NUDGE = 2e-3
 LARGEST_FAMILY = 16
 """A bound on the number of ways in which a root can move and stay one: rigidly, in time, and by what is conserved."""
@@ -96,7 +98,7 @@ class Search(NamedTuple):
     damping: Scalar
     pull: Scalar
     back: Float[Array, " unknowns_and_13"]
-    """The way along the family to its nearest root, if the family were flat. A step goes the share `pull` of it."""
+    """The way along the family to its nearest root. A step goes the share `pull` of it."""
     residual: Scalar
     distance: Scalar
     has_root: Array
@@ -116,12 +118,39 @@ def _linearised(problem: Problem, point: Array) -> tuple[Array, Array]:
     return mismatch, rows.T
 
 
+class Inverse(NamedTuple):
+    """Newton's matrix by its singular values σ, of which the share σ⁴/(σ⁴ + μ⁴) is inverted."""
+
+    left: Float[Array, "unknowns unknowns"]
+    sizes: Float[Array, " unknowns"]
+    right: Float[Array, "unknowns unknowns_and_13"]
+    units: Float[Array, " unknowns_and_13"]
+    damping: Scalar
+
+    @classmethod
+    def of(cls, jacobian: Array, damping: Scalar) -> "Inverse":
+        # A change of the frame or the period counts for little beside a displacement.
+        units = jnp.pad(jnp.ones(len(jacobian), jacobian.dtype), (0, 13), constant_values=100)
+        left, sizes, right = jnp.linalg.svd(jacobian * units[None], full_matrices=False)
+        return cls(left, sizes, right, units, damping)
+
+    @property
+    def gains(self) -> Float[Array, " unknowns"]:
+        return self.sizes**3 / (self.sizes**4 + self.damping**4)
+
+    def onto_family(self, mismatch: Array) -> Array:
+        return -self.units * (self.gains * (mismatch @ self.left) @ self.right)
+
+    def along_family(self, point: Array) -> Array:
+        """The way to the nearest root, if the family were flat."""
+        displacement = point.at[-13:].set(0)
+        return self.units * (self.gains * self.sizes * (self.right @ displacement) @ self.right - displacement)
+
+
 @compiled
 def _searched(problem: Problem) -> Search:
     dtype, n = problem.speed.dtype, problem.unknowns
     eps = float(jnp.finfo(dtype).eps)
-    # The frame and the period are hardly damped, and are not drawn back to their start.
-    weights = jnp.pad(jnp.ones(n, dtype), (0, 13), constant_values=1e-2)
 
     def reach(point: Array) -> Scalar:
         return jnp.maximum(problem.largest(point[:n]), jnp.abs(point[-1]))
@@ -130,11 +159,11 @@ def _searched(problem: Problem) -> Search:
         mismatch, jacobian = _linearised(problem, last.root)
         residual, round_off = problem.residual(mismatch), 4 * eps * jnp.abs(jacobian).sum(axis=1).max()
         is_root = residual < jnp.maximum(STEADY, round_off)
-        # Near the root μ stays far above the mismatch, or the nodes' error would drive the state along its family.
-        wanted = jnp.where(is_root, 100 * residual, jnp.maximum(last.damping / 5, residual))
-        damping = jnp.maximum(jnp.minimum(last.damping, wanted), eps ** (1 / 3))
-        targets = jnp.stack([jnp.pad(mismatch, (0, n + 13)), jnp.pad(damping * last.root[:n], (n, 13))], axis=1)
-        onto, back = -_least_squares(jnp.concatenate([jacobian, jnp.diag(damping * weights)]), targets).T
+        # μ falls with the residual. It passes its usual value only if the search stalls there, as on a very slow mode.
+        least = jnp.where(is_root | (last.iterations < MOST_ITERATIONS // 2), DAMPING, 0) + round_off
+        damping = jnp.minimum(last.damping, jnp.maximum(jnp.maximum(last.damping / 5, residual), least))
+        inverse = Inverse.of(jacobian, damping)
+        onto, back = inverse.onto_family(mismatch), inverse.along_family(last.root)
         # Along a curved family the way back overshoots. What is left of it tells by how much.
         left = ratio(back[:n] @ last.back[:n], last.back[:n] @ last.back[:n])
         pull = jnp.minimum(last.pull / (1 - jnp.clip(left, -2, 0.75)), 1)
@@ -165,9 +194,10 @@ def _with_implicit_derivative(problem: Problem, root: Array, damping: Scalar) ->
     """
     n, plain, dtype = problem.unknowns, lax.stop_gradient(problem), root.dtype
     jacobian, nearness = _linearised(plain, root)[1], jnp.pad(jnp.ones(n, dtype), (0, 13))
-    is_idle = (jnp.abs(jacobian).max(axis=0) <= damping) & (nearness == 0)
-    anchors, identity = jnp.diag(jnp.where(is_idle, 1, nearness)), jnp.eye(n, dtype=dtype)
-    multipliers = _least_squares(jnp.concatenate([jacobian.T, damping * identity]), -jnp.pad(nearness * root, (0, n)))
+    is_idle = (jnp.abs(jacobian).max(axis=0) <= damping / 100) & (nearness == 0)
+    anchors, inverse = jnp.diag(jnp.where(is_idle, 1, nearness)), Inverse.of(jacobian, damping)
+    multipliers = -inverse.left @ (inverse.gains * (inverse.right @ (nearness * root)))
+    slack = inverse.left * (damping**4 / (inverse.sizes**2 + damping**4))[None] @ inverse.left.T
     is_absent = is_idle | jnp.pad(~problem.chart.is_live, (0, 13))
     flattest = jnp.concatenate([jacobian, jnp.diag(is_absent.astype(dtype))])
     along = jnp.linalg.svd(flattest, full_matrices=False)[2][-LARGEST_FAMILY:]
@@ -180,13 +210,7 @@ def _with_implicit_derivative(problem: Problem, root: Array, damping: Scalar) ->
         return along.T @ jnp.subtract(*jnp.split(rows[1:], 2)) / (2 * NUDGE)
 
     curvature = differences(jax.grad(lambda points: (mismatches(plain, points) @ multipliers).sum())(points))
-    matrix = jnp.block([[anchors + curvature, jacobian.T], [jacobian, -(damping**2) * identity]])
+    matrix = jnp.block([[anchors + curvature, jacobian.T], [jacobian, -slack]])
     found = mismatches(problem, points)
     conditions = jnp.concatenate([differences(found @ multipliers), found[0]])
     return with_derivative(root, -jnp.linalg.solve(matrix, conditions)[: len(root)])
-
-
-def _least_squares(matrix: Array, targets: Array) -> Array:
-    """By QR, as the normal equations would square a condition that the shortest waves make large."""
-    orthogonal, triangle = jnp.linalg.qr(matrix)
-    return jax.scipy.linalg.solve_triangular(triangle, orthogonal.T @ targets)

@@ -102,10 +102,7 @@ def _searched(rows: int, run: Any, state: Elements, flow: Flow, timing: Timing |
     effects, mismatch, is_material = found.effects[0], problem.unsteadiness(state, rates, problem.twist), None
     if timing is not None:
         problem, effects, gap = _closed(problem, timing.period, run.final, allowed)
-        if timing.is_forced:  # The flow itself must have come round too.
-            later = summed_rates(state, flow.at(flow.time + timing.period)).value
-            gap = jnp.hypot(gap, problem.unsteadiness(state, later, twists.mean(axis=0)) - mismatch)
-        mismatch = gap
+        mismatch = jnp.hypot(gap, _change_of_flow(problem, timing.period)) if timing.is_forced else gap
     elif isinstance(chart, FilamentChart) and flow.discretisation.curve(chart.state) is None:
         nodes = replaced(problem, chart=replaced(chart, is_material=jnp.array(True)))
         is_material = nodes.largest(nodes.unsteadiness(state, rates, problem.twist)) < 1e-8 + round_off
@@ -133,6 +130,14 @@ def _closed(problem: Problem, period: Scalar, final: Elements, allowed: Array) -
 
     twist, freedoms, effects, mismatch = (rows[-1] for rows in lax.scan(improved, problem.twist, length=8)[1])
     return replaced(problem, twist=twist, freedoms=freedoms), effects, mismatch
+
+
+def _change_of_flow(problem: Problem, period: Scalar) -> Array:
+    """By how much a forced flow fails to repeat. The state is displaced, as it may rest where the flow vanishes."""
+    nearby, flow = problem.chart.displaced(jnp.full(problem.chart.shape, 0.05, problem.speed.dtype)), problem.flow
+    rates = lax.map(lambda time: summed_rates(nearby, flow.at(time)).value, jnp.stack([flow.time, flow.time + period]))
+    now, later = jax.vmap(lambda rates: problem.unsteadiness(nearby, rates, problem.twist))(rates)
+    return (later - now) / 0.05
 
 
 class _Examination(NamedTuple):

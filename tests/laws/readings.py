@@ -125,9 +125,9 @@ structure_function = eqx.filter_jit(jv.structure_function)
 
 def steady_knot(scene):
     found = jv.equilibrium(scene.state, scene.flow)
-    return [found.state.live(found.state.base)], found.velocity - scene.flow.freestream, found.angular_velocity
+    return [found.state.live(found.state.base)], found.velocity, found.angular_velocity
 
 
 def modes_of_a_knot(scene):
     found = jv.stability(jv.equilibrium(scene.state, scene.flow).state, scene.flow)
-    return np.sort(np.abs(found.eigenvalues))[12:], found.velocity - scene.flow.freestream, found.angular_velocity
+    return np.sort(np.abs(found.eigenvalues))[12:], found.velocity, found.angular_velocity
