@@ -54,7 +54,8 @@ def needed(effects: Effects, mismatch: Float[Array, " unknowns"], allowed: Float
         twists -= chosen @ (left.T @ effects @ twists)
         return (jnp.roll(twists, 3, axis=1), mismatch - left @ (left.T @ mismatch)), chosen
 
-    return jnp.concatenate(lax.scan(choose, (allowed, mismatch), jnp.array([False, False, True, True]))[1], axis=1)
+    stages = lax.scan(choose, (allowed, mismatch), jnp.array([False, False, True, True]))[1]
+    return lax.optimization_barrier(jnp.hstack(stages))  # XLA fails to fuse this into a product on an A100.
 
 
 def least_squares(columns: Float[Array, "unknowns m"], targets: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxvortex as jv
-from jaxvortex.linearisation import equilibria, spectrum, surveys
+from jaxvortex.linearisation import equilibria, problems, surveys
 from jaxvortex.stepping import chunks
 from jaxvortex.stepping.arguments import checked_scheme
 
@@ -101,15 +101,16 @@ def measurements(x):
     return sum(value.sum() for value in [*values, jv.energy_spectrum(ring, flow, [1.0, 2.0])])
 
 
+@jax.default_matmul_precision("highest")
 def steady_line(x):
     along = np.arange(64, dtype=np.float32)[:, None] / 8 * np.eye(3, dtype=np.float32)[0]
     line = jv.filament(along + x * np.eye(3, dtype=np.float32)[2:], 1.0, 0.01, period=(8, 0, 0))
     flow = jv.Flow(jv.cores.Thin(), domain=jv.Periodic((8, np.inf, np.inf), within=jv.Wall()))
-    # The programs behind `stability` and `equilibrium`, whose errors and warnings need a host.
+    # The programs behind `stability` and `equilibrium`, whose errors need a host. JAX lowers `eig` only with cuSOLVER.
     problem, velocity, _ = surveys.framed(surveys.surveyed(line, flow, 64)[0])
     search = equilibria._searched(jax.lax.stop_gradient(problem))
     root = equilibria._with_implicit_derivative(problem, search.root, search.damping)
-    return spectrum.all_eigenpairs(problem).values[0].real + velocity[1] + root.sum()
+    return problems.derivatives(problem, problem.start, jnp.eye(135))[1].sum() + velocity[1] + root.sum()
 
 
 def leapfrog_notebook(x):
