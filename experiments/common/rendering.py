@@ -57,6 +57,12 @@ def rendered(
     return image[::-1].reshape(pixels, SAMPLES, pixels, SAMPLES, 3).mean(axis=(1, 3)).clip(0, 1)
 
 
+def trimmed(image: np.ndarray) -> np.ndarray:
+    """The image without its white margins, for a scene that is far from square."""
+    rows, columns = np.nonzero((image < 1).any(axis=2))
+    return image[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
+
+
 def _paint(depth: np.ndarray, image: np.ndarray, centers: np.ndarray, radius: float, colors: np.ndarray) -> None:
     reach = np.arange(-int(radius) - 1, int(radius) + 2)
     offsets = np.stack(np.meshgrid(reach, reach), axis=-1).reshape(-1, 2)
