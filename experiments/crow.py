@@ -62,12 +62,13 @@ def scene(state: jv.Segments) -> list:
 
 
 plt.rcParams["font.size"] = 12
-figure, axes = plt.subplot_mosaic("aabbcc;dddeee", figsize=(14, 7), height_ratios=[1, 1.25])
+figure, axes = plt.subplot_mosaic("aabbcc;dddeee", figsize=(14, 6.8), height_ratios=[1, 1.45])
 states, gaps, _ = runs[HEIGHTS[0]]
 for name, time in zip("abc", (8.0, 15.0, 17.0), strict=True):
-    picture = rendered(scene(states.frame(int(np.searchsorted(TIMES, time)))), 18, -62, 60 if study.quick else 480)
+    picture = rendered(scene(states.frame(int(np.searchsorted(TIMES, time)))), 17, -42, 60 if study.quick else 480)
     axes[name].imshow(trimmed(picture))
     axes[name].set_title(f"t = {time / UNIT:.2f}")
+    axes[name].set_anchor("N")
     axes[name].set_axis_off()
 fine = np.linspace(5, 20.5, 400)
 axes["d"].plot(fine, [crow_growth(wavelength, CORE) for wavelength in fine], "k", linewidth=1, label="Crow's theory")
@@ -75,7 +76,7 @@ axes["d"].plot(WAVELENGTHS, UNIT * growth, "o", label=f"jv.stability, within {np
 axes["d"].set(xlabel="wavelength / b", ylabel="growth rate × 2πb²/Γ", ylim=(0, 0.9), title=f"A core of {CORE} b")
 axes["d"].legend(loc="lower center")
 linear = 1 - (1 - gaps[0]) * np.exp(rate * TIMES)
-axes["e"].plot(TIMES / UNIT, linear, "k", linewidth=1, label="the mode, with no ground")
+axes["e"].plot(TIMES / UNIT, linear, "k", linewidth=1, label="the linear mode, with no ground")
 for k, (height, (_, gap, _)) in enumerate(runs.items()):
     is_apart = ~(linking[height] <= TIMES)
     axes["e"].plot(TIMES[is_apart] / UNIT, gap[is_apart], f"C{k}", linewidth=2, label=f"from a height of {height:g} b")
