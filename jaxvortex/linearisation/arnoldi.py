@@ -22,6 +22,8 @@ from jaxvortex.linearisation.resolvent import Product, Resolvent
 from jaxvortex.linearisation.spectrum import Eigenpairs, across, completed, neutral_displacements, quotients, without
 
 TOLERANCE = 1e-7
+LEAST_GROWTH = 1e-3
+"""A slower growth in the preview is taken for its error."""
 SPARE = 6
 """The modes beyond `count` that a round looks for."""
 
@@ -62,15 +64,16 @@ def _search(
     """The leading eigenvalues, their eigenvectors, and the whole operator's products with those.
 
     Arnoldi's method may miss a copy of a multiple eigenvalue, or a leader that lies further from σ. So the search goes
-    on in rounds, each without the modes found so far, until a round finds no new leader.
+    on in rounds, each without the modes found so far, until a round finds no new leader, and none is awaited.
     """
     n, chart, random = problem.unknowns, problem.chart, np.random.default_rng(0)
     periods = None if problem.timing is None else float(problem.timing.period / problem.time)
-    product, inverse = _without(neutral, whole), None
+    product, inverse, preview = _without(neutral, whole), None, np.zeros(0)
     if periods is not None:
         operator, which, wanted = lambda x: x + periods * product(x), "LM", count + more
     elif isinstance(chart, FilamentChart):
         inverse = Resolvent(product, chart, tolerance)
+        inverse.shift_beyond((preview := inverse.preview()).real.max())
         operator, which, wanted = inverse.solve, "LM", count + more + SPARE
     else:
         operator, which, wanted = product, "LR", count + more
@@ -88,20 +91,31 @@ def _search(
         if is_first and not is_whole:
             return None
         new = orth(new - known @ (known.T @ new), 1e-6)
+        if inverse is not None and not new.size:
+            return None
         known, products = np.hstack([known, new]), np.column_stack([products, *map(whole, new.T)])
         reduced = known.T @ products
         reduced[: neutral.shape[1]] = 0
         to_beat = max(np.sort(growth(values))[-count], 0) if len(values) >= count else 0
         found = growth(np.linalg.eigvals(new.T @ products[:, len(reduced) - new.shape[1] :]))
         values, weights = np.linalg.eig(reduced)
-        if not is_first and not (found > to_beat + 10 * tolerance).any():
+        awaited = preview[preview.real > 1.01 * to_beat + LEAST_GROWTH]
+        if not is_first and (found <= to_beat + 10 * tolerance).all() and _has_passed(inverse, values, awaited):
             right = known @ weights
             is_shape = (np.abs(values) > 1e-3) | (across(chart, right) > 0.1)
             order = np.lexsort((np.abs(values.imag), -growth(values), ~is_shape))[: count + more + 1]
             return values[order], right[:, order], (products @ weights)[:, order]
         if inverse is not None:
             inverse.shift_beyond(values.real.max())
+            wanted = wanted if is_first else min(2 * wanted, n // 8)
     return None
+
+
+def _has_passed(inverse: Resolvent | None, values: np.ndarray, awaited: np.ndarray) -> bool:
+    """Whether the modes found reach further from σ than the estimates of those that are awaited."""
+    return inverse is None or np.abs(values - inverse.shift).max() > 1.1 * np.abs(awaited - inverse.shift).max(
+        initial=0
+    )
 
 
 def _round(operator: Product, start: np.ndarray, wanted: int, which: str, tolerance: float) -> tuple[np.ndarray, bool]:

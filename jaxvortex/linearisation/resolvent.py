@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import orth, solve_triangular
 
 from jaxvortex.linearisation.charts import FilamentChart
 
 Product = Callable[[np.ndarray], np.ndarray]
 FIRST_SHIFT = 2.0
+PREVIEWED = 160
 
 
 class Resolvent:
@@ -22,6 +23,7 @@ class Resolvent:
         self.product, self.shape, self.tolerance, self.shift = product, chart.shape, tolerance, FIRST_SHIFT
         self.solutions = self.images = np.zeros((0, np.prod(chart.shape)))  # The images under A − σ are orthonormal.
         self.loops = _loops(chart.state.live(chart.state.next))
+        self.lengths = [chart.state.live(chart.state.length)[loop].sum() for loop in self.loops]
         self.turns = np.tile(np.eye(chart.shape[1]), (chart.rows, 1, 1))
         for loop in self.loops:
             self.turns[loop, :2, :2] = _untwisting(np.asarray(chart.axes, float)[loop])
@@ -54,18 +56,33 @@ class Resolvent:
         residual = target - self.images.T @ (self.images @ target)
         while np.linalg.norm(residual) > self.tolerance * np.linalg.norm(target) and len(self.images) < len(target):
             trial = self._preconditioned(residual)
-            trial /= np.linalg.norm(trial)
-            image = self.product(trial) - self.shift * trial
-            for _ in range(2):  # Twice, to be orthogonal to round-off.
-                known = self.images @ image
-                image, trial = image - self.images.T @ known, trial - self.solutions.T @ known
-            size = np.linalg.norm(image)
-            self.solutions, self.images = (
-                np.vstack([self.solutions, trial / size]),
-                np.vstack([self.images, image / size]),
-            )
+            self._multiplied(trial / np.linalg.norm(trial))
             residual -= self.images[-1] * (self.images[-1] @ residual)
         return self.solutions.T @ (self.images @ target)
+
+    def _multiplied(self, trial: np.ndarray) -> np.ndarray:
+        """The product with A, which is kept."""
+        image = (product := self.product(trial)) - self.shift * trial
+        for _ in range(2):  # Twice, to be orthogonal to round-off.
+            known = self.images @ image
+            image, trial = image - self.images.T @ known, trial - self.solutions.T @ known
+        size = np.linalg.norm(image)
+        self.solutions, self.images = np.vstack([self.solutions, trial / size]), np.vstack([self.images, image / size])
+        return product
+
+    def preview(self) -> np.ndarray:
+        """Estimates of the slower eigenvalues, from the longest waves, whose products the solves need too."""
+        choices = [(m, k) for k, loop in enumerate(self.loops) for m in range(-(len(loop) // 3), len(loop) // 3 + 1)]
+        waves = []
+        for m, k in sorted(choices, key=lambda choice: abs(choice[0]) / self.lengths[choice[1]])[: PREVIEWED // 2]:
+            loop = self.loops[k]
+            shape = np.cos(2 * np.pi * m * np.arange(len(loop)) / len(loop) + np.pi / 4) * np.sqrt(2 / len(loop))
+            for direction in range(2):
+                waves.append(np.zeros(self.shape))
+                waves[-1][loop] = shape[:, None] * self.turns[loop, direction]
+        basis = orth(np.reshape(waves, (len(waves), -1)).T).T
+        values = np.linalg.eigvals(basis @ np.column_stack([*map(self._multiplied, basis)]))
+        return values[np.argsort(np.abs(values))[: 3 * len(values) // 4]]
 
     def shift_beyond(self, growth: float) -> None:
         """Keep σ well to the right of all that grows, so that the nearest modes are the leading ones."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import stability_theory as theory
-from vortex_shapes import THIN, along_x, crow_pair, helix, line, ring, two_rings
+from vortex_shapes import THIN, along_x, crow_pair, helix, line, ring, trefoil, two_rings
 
 import jaxvortex as jv
 
@@ -217,6 +217,14 @@ class TestWithACount:
     def test_a_helix_pairs_however_fast_its_shortest_waves_are(self):
         found = jv.stability(*helix(0.6, n=256), count=2)
         np.testing.assert_allclose(found.eigenvalues.real, theory.helix_growth(0.6, 0.02, 0.5), rtol=1e-3)
+
+    def test_a_leader_is_found_beyond_dozens_of_slower_neutral_modes(self, monkeypatch):
+        with monkeypatch.context() as roomy:
+            roomy.delenv("JAXVORTEX_MEMORY_GB")
+            knot = jv.equilibrium(trefoil(0.16, 160), THIN).state
+            expected = jv.stability(knot, THIN).eigenvalues
+        assert (np.abs(expected) < abs(expected[0])).sum() > 24
+        np.testing.assert_allclose(jv.stability(knot, THIN, count=2).eigenvalues, expected[:2], rtol=1e-5)
 
     def test_the_derivative_of_a_growth_rate_is_crows(self):
         def growth(spacing):
