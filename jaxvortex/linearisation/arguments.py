@@ -15,12 +15,14 @@ from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.flow import Flow, measurable_elements
 from jaxvortex.flow.velocity import directly
 from jaxvortex.jax_tools import compiled, read, replaced
+from jaxvortex.jax_tools.transforms import is_staging
 from jaxvortex.linearisation.charts import is_alike
 from jaxvortex.linearisation.problems import Timing
 from jaxvortex.linearisation.surveys import SAMPLES, Survey, surveyed
 from jaxvortex.state.elements import Elements
 from jaxvortex.state.links import filaments
 from jaxvortex.state.segments import Segments
+from jaxvortex.stepping.checking import spacing_measures
 from jaxvortex.stepping.controls import StepControl
 from jaxvortex.stepping.result import finish
 from jaxvortex.stepping.simulate import simulate
@@ -33,6 +35,7 @@ FEWEST_STEPS, MOST_STEPS = 32, 2**20
 
 def checked_survey(state: Elements, flow: Flow, period: Any, dt: Any) -> Survey:
     state = measurable_elements(state, flow)
+    state.require_runnable(flow, None)
     rows = state.capacity if inputs.is_traced(state.count) else int(state.count)
     faults = _faults(state)
     state = raise_if(faults.any(), _unsuitable, faults, state)
@@ -116,6 +119,18 @@ def when_known(warn: Callable[..., None], *values: Any) -> None:
         jax.debug.callback(lambda *values: warn(*map(float, values)), *lax.stop_gradient(values))
     else:
         warn(*known)
+
+
+def warn_of_spacing(state: Elements, flow: Flow) -> None:
+    """The measures take a search on the host, so there are none under `jit` and `vmap`."""
+    if is_staging() or inputs.is_traced(plain := lax.stop_gradient((state, flow))):
+        return
+    for label, value, limit, remedy, _ in spacing_measures(*plain):
+        if value > limit:
+            warn_caller(
+                f"the state is not resolved, so the result may be wrong. Its {label} should stay below {limit}, but "
+                f"is {value:.2g}. {remedy}"
+            )
 
 
 def _warn_of_step(fastest: float, dt: float) -> None:

@@ -149,6 +149,7 @@ class FilamentChart(Chart):
         for _ in range(3):  # Newton's method for the place where the curve crosses each node's plane.
             place, slope = (curve.at(share[:, None], derivative, slots)[:, 0] for derivative in (0, 1))
             share = jnp.clip(share - ratio(dot(place - nodes, tangent), dot(slope, tangent)), -0.5, 1.5)
+        share = share if self.is_material is None else jnp.where(self.is_material, jnp.round(share), share)
         return self._across(curve.at(share[:, None], 0, slots)[:, 0] - nodes)
 
     def _nearest(self, other: Segments, domain: Domain) -> tuple[Array, Array]:

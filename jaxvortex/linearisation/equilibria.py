@@ -17,7 +17,7 @@ from jaxvortex.base.raising import raise_if
 from jaxvortex.base.status import SimulationError
 from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import Module, compiled, replaced, require_memory
-from jaxvortex.linearisation.arguments import checked_survey, survey_with
+from jaxvortex.linearisation.arguments import checked_survey, survey_with, warn_of_spacing
 from jaxvortex.linearisation.modes import summary
 from jaxvortex.linearisation.problems import Problem, derivatives, with_derivative
 from jaxvortex.linearisation.surveys import framed
@@ -80,6 +80,7 @@ def equilibrium(
         timing = problem.timing and replaced(problem.timing, period=found_period)
         survey = survey_with(found, problem.flow, problem.chart.rows, timing)
         velocity, angular_velocity = framed(survey)[1:]
+    warn_of_spacing(found, problem.flow)
     return Equilibrium(found, found_period, velocity, angular_velocity, survey.residual)
 
 

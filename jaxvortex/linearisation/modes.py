@@ -15,7 +15,7 @@ from jaxvortex.base.geometry import ratio
 from jaxvortex.base.status import warn_caller
 from jaxvortex.flow.flow import Flow
 from jaxvortex.jax_tools import Module, compiled, replaced, require_memory
-from jaxvortex.linearisation.arguments import checked_survey, when_known
+from jaxvortex.linearisation.arguments import checked_survey, warn_of_spacing, when_known
 from jaxvortex.linearisation.charts import Chart
 from jaxvortex.linearisation.problems import Problem, refusing_derivatives
 from jaxvortex.linearisation.spectrum import Eigenpairs, all_eigenpairs
@@ -25,6 +25,8 @@ from jaxvortex.stepping.controls import StepControl
 
 UNSTEADY = 0.01
 """The residual above which `stability` warns. Growth rates err by about that share of the speed over the size."""
+STEPPING_NOISE = 1e-4
+"""The growth that the steps through an orbit may give a neutral mode."""
 FEW_UNKNOWNS = 256
 """Up to here a matrix costs less than a search."""
 
@@ -98,8 +100,8 @@ def stability(
     """The growth rates and the modes of small displacements, in the frame in which the state is steady.
 
     The frame may move and turn as far as the flow has that symmetry. The sliding of nodes along a filament is left
-    out, so each node has two modes, and each vorton six. A displacement that only moves the whole state rigidly, or
-    along its orbit, has the rate 0. A state that is too far from steady gives a `ResolutionWarning`.
+    out, so each node has two modes. A displacement that only moves the whole state rigidly, or along its orbit, has
+    the rate 0. A state that is too far from steady, or too coarse, gives a `ResolutionWarning`.
 
     A simple eigenvalue has a gradient by the state and the flow. So does a multiple one, if the change keeps the
     symmetry that makes it multiple.
@@ -128,6 +130,7 @@ def stability(
             require_memory(f"state has {problem.unknowns:,} modes", size, "Give a small count, outside jit and vmap")
             found = all_eigenpairs(problem)
         eigenvalues, modes, doubts = _ordered(problem, found, count)
+    warn_of_spacing(state, problem.flow)
     when_known(partial(_warn, period is not None), survey.residual, problem.time, eigenvalues[0].real, *doubts)
     return Stability(eigenvalues, velocity, angular_velocity, survey.residual, problem.chart, modes)
 
@@ -142,7 +145,9 @@ def _ordered(problem: Problem, found: Eigenpairs, count: int | None) -> tuple[Ar
         multipliers = 1 + values * periods
         is_mode &= multipliers != 0
         values = jnp.log(jnp.where(is_mode, multipliers, 1)) / periods
-    growth = values.real - lax.stop_gradient(jnp.where(jnp.abs(values.real) <= found.noise, values.real, 0))
+    noise = found.noise + 256 * float(jnp.finfo(values.dtype).eps) * jnp.abs(values)
+    noise += 0 if problem.timing is None else STEPPING_NOISE
+    growth = values.real - lax.stop_gradient(jnp.where(jnp.abs(values.real) <= noise, values.real, 0))
     rates = lax.complex(jnp.where(is_mode, growth / problem.time, -jnp.inf), values.imag / problem.time)
     plain = lax.stop_gradient(rates)
     order = jnp.lexsort((jnp.abs(plain.imag), -plain.real))  # A stable sort, so each pair stays together.
@@ -174,7 +179,7 @@ def _warn(
             f"the fastest mode is a wave of only {segments:.2g} segments, so its growth may belong to the "
             "discretisation. See whether it stays with more nodes."
         )
-    elif growth * time > UNSTEADY and radii < 2 * np.pi:
+    elif growth * time > UNSTEADY and radii < 10:
         warn_caller(
             f"the fastest mode is a wave of only {radii:.2g} core radii, for which one filament does not stand for a "
             "real core. Its growth belongs to the model. Read the longer waves that follow it, or resolve the core."

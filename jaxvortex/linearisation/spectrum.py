@@ -53,7 +53,7 @@ def all_eigenpairs(problem: Problem) -> Eigenpairs:
     )
     is_mode = ~(jnp.where(is_live[:, None], 0, jnp.abs(right) ** 2).sum(axis=0) > 0.5)  # NaN must stay NaN.
     fastest = jnp.where(is_mode, jnp.abs(values), 0).max()
-    noise = 8 * float(jnp.finfo(start.dtype).eps) * fastest + jnp.minimum(1e-10 * fastest, 1e-6)
+    noise = 16 * float(jnp.finfo(start.dtype).eps) * fastest + jnp.minimum(1e-10 * fastest, 1e-6)
     if problem.chart.sliding:  # One mode for each node only rearranges the nodes, and has the rate 0.
         ranks = jnp.argsort(jnp.argsort(jnp.maximum(jnp.abs(values), 1e-3) * (1 + across(problem.chart, right))))
         is_mode &= ranks.astype(jnp.int32) >= problem.chart.state.count

@@ -28,6 +28,8 @@ from jaxvortex.state.elements import Elements
 
 SAMPLES = 8
 """The number of states along an orbit at which the frame and the fastest rate are found."""
+SLIDING = 1e-3
+"""The residual of the nodes themselves, up to which they count as not sliding."""
 ASYMMETRY = 1e-3
 """The defect up to which a rigid motion counts as a symmetry of the flow."""
 
@@ -42,7 +44,7 @@ class Survey(NamedTuple):
     fastest: Scalar
     """The greatest rate of any small displacement, which limits the step."""
     is_material: Bool[Array, ""] | None
-    """For a steady state of straight segments, whether no node slides."""
+    """For straight segments, whether no node slides."""
 
 
 def surveyed(state: Elements, flow: Flow, rows: int, timing: Timing | None = None) -> tuple[Survey, Any]:
@@ -103,9 +105,13 @@ def _searched(rows: int, run: Any, state: Elements, flow: Flow, timing: Timing |
     if timing is not None:
         problem, effects, gap = _closed(problem, timing.period, run.final, allowed)
         mismatch = jnp.hypot(gap, _change_of_flow(problem, timing.period)) if timing.is_forced else gap
-    elif isinstance(chart, FilamentChart) and flow.discretisation.curve(chart.state) is None:
+    if isinstance(chart, FilamentChart) and flow.discretisation.curve(chart.state) is None:
         nodes = replaced(problem, chart=replaced(chart, is_material=jnp.array(True)))
-        is_material = nodes.largest(nodes.unsteadiness(state, rates, problem.twist)) < 1e-8 + round_off
+        if timing is None:
+            sliding = nodes.unsteadiness(state, rates, problem.twist)
+        else:
+            sliding = nodes.return_gap(run.final, timing.period, problem.twist) * problem.time / timing.period
+        is_material = nodes.residual(sliding) < SLIDING + round_off
     fastest = found.fastest.max() / problem.time
     return Summed(Survey(problem, carrying, effects, problem.residual(mismatch), fastest, is_material), demands)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxvortex.base.status import warn_caller
 from jaxvortex.summation import whole_periods
 
 TORN = "Move a filament by segments.with_nodes. One with a period needs a flow in a jv.Periodic box of that size"
@@ -56,3 +57,16 @@ def is_another_period(xp: Any, gap: Any, side: Any, box: Any) -> Any:
 
 def sides_of(domain: Any) -> Any:
     return np.full(3, np.inf) if domain.period is None else domain.period
+
+
+def warn_of_unlike_ends(gaps: Any, top: np.ndarray, fields: dict[str, Any]) -> None:
+    """Warn if a user's velocity differs between the two images of the node at which a periodic filament closes."""
+    closes = gaps.vector.any(axis=1)
+    for name, field in fields.items() if closes.any() else ():
+        here, there = np.split(np.asarray(field.velocity(np.concatenate([top, top - gaps.vector]))), 2)
+        if np.abs(here - there)[closes].max() > 1e-4 * np.abs([here, there]).max():
+            warn_caller(
+                f"the {name} does not repeat with the period of the filaments, so it would tear them from their "
+                "images, and results have no meaning. Give a function that has the domain's period.",
+                UserWarning,
+            )

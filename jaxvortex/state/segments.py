@@ -17,7 +17,7 @@ from jaxvortex.base.raising import raise_if
 from jaxvortex.jax_tools import compiled
 from jaxvortex.state.base import Coordinates, Measure, State
 from jaxvortex.state.elements import Elements, require_state
-from jaxvortex.state.gaps import TORN, Gaps, is_another_period, sides_of, torn_error
+from jaxvortex.state.gaps import TORN, Gaps, is_another_period, sides_of, torn_error, warn_of_unlike_ends
 from jaxvortex.state.meshes import Mesh, live_rows, segment_mesh
 
 NO_LINK = -1
@@ -181,6 +181,8 @@ class Segments(Elements):
     def require_runnable(self, flow: Any, key: PRNGKeyArray | None) -> None:
         """A step sets each linked top to the next base, which would silently close a gap between them."""
         self.require_whole(sides_of(flow.domain))
+        if flow.domain.period is not None and (fields := flow.given_fields()) and inputs.is_outside_traces():
+            warn_of_unlike_ends(self.known_gaps(), np.asarray(self.top), fields)
 
     def require_whole(self, box: Any) -> bool:
         """Raise if a filament is torn, in a box with these sides or in any. The result says if that could be told."""

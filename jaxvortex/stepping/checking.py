@@ -117,6 +117,13 @@ def check_resolution(state: State, flow: Flow, dt: Any, *, integrator: Integrato
     return found
 
 
+def spacing_measures(state: Elements, flow: Flow) -> list[Measure]:
+    """The rows of `check_resolution` that go by the distances between elements alone."""
+    label, limit, remedy = _ROWS["segment_length" if isinstance(state, Segments) else "overlap"]
+    rows = [Measure(label, _widest_gap(state, flow), limit, remedy), *state.resolution(flow, 0).values()]
+    return [row for row in rows if row.value is not None]
+
+
 class _AgainstRK4(Integrator):
     """An integrator without an estimate, which gets one at the cost of another step."""
 

@@ -103,9 +103,15 @@ class TestLines:
         shift = np.asarray(final.nodes - pair.nodes) - 2 * np.asarray(found.velocity)
         assert np.linalg.norm(shift, axis=1).max() == pytest.approx(1e-4 * np.exp(2 * 0.82726), rel=1e-3)
 
-    def test_a_mode_of_a_few_segments_warns(self):
-        with pytest.warns(jv.ResolutionWarning, match="only .* segments"):
-            jv.stability(*crow_pair(45.0))
+    @pytest.mark.parametrize(("length", "words"), [(45.0, "a wave of only"), (200.0, "segment length / gap")])
+    def test_too_few_nodes_warn_even_where_they_hide_all_growth(self, length, words):
+        with pytest.warns(jv.ResolutionWarning) as warnings:
+            jv.stability(*crow_pair(length))
+        assert any(words in str(warning.message) for warning in warnings)
+
+    def test_a_background_without_the_period_warns(self):
+        with pytest.warns(UserWarning, match="background does not repeat"):
+            jv.simulate(crow_pair(8.6)[0], along_x(8.6, background=lambda x: 0.1 * x), dt=0.01, steps=0)
 
 
 @pytest.mark.slow
@@ -160,6 +166,16 @@ def test_a_thick_ring_has_the_rates_of_its_own_equations(make):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("period", [None, 2.0])
+def test_a_polygon_that_a_run_finds_stable_is_so_with_rounded_nodes_and_as_an_orbit(period):
+    """Without the part that the segments' lengths play, the ring would grow at 0.147."""
+    state, flow = jv.segment_ring(1.0, 1.0, 64, core_radius=0.2), jv.Flow(jv.cores.WinckelmansLeonard())
+    found = jv.stability(state.with_nodes(np.round(state.nodes, 6)), flow, period=period)
+    assert found.eigenvalues.shape == (128,)
+    assert found.eigenvalues[0].real < 1e-3
+
+
+@pytest.mark.slow
 def test_under_jit_empty_slots_have_no_modes_and_the_warning_is_still_given():
     found = jax.jit(jv.stability)(ring(capacity=40), THIN)
     assert np.isneginf(found.eigenvalues[64:].real).all()
@@ -173,6 +189,8 @@ def test_under_jit_empty_slots_have_no_modes_and_the_warning_is_still_given():
 @pytest.mark.usefixtures("without_x64")
 def test_float32_is_right_or_warns():
     assert jv.stability(*crow_pair(8.6)).eigenvalues[0].real == pytest.approx(0.82726, rel=1e-3)
+    together = jv.join(line(8.6, 0.5, 0), line(8.6, -0.5, 0))
+    assert not jv.stability(together, along_x(8.6)).eigenvalues.real.any()
     with pytest.warns(jv.ResolutionWarning, match="round-off"):
         jv.stability(*crow_pair(0.02, core_radius=1e-6))
 
