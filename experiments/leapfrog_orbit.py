@@ -64,7 +64,8 @@ expected_edges = [bisect(lambda separation: largest_gain(separation) - UNSTABLE,
 
 # Each mode is named by its shape. With a period of 1 its frequency is known up to its sign and multiples of 2π,
 # and theory picks among those.
-names = [int(jv.ring_modes(kelvin.perturbed(k, 1e-4), NODES).argmax()) for k in range(len(kelvin.eigenvalues))]
+shapes = [np.asarray(jv.ring_modes(kelvin.perturbed(k, 1e-4), NODES)) for k in range(len(kelvin.eigenvalues))]
+names = [shape.argmax() if shape.max() > 1e-5 else 0 for shape in shapes]  # A neutral mode has no waves.
 folded = np.abs([kelvin.eigenvalues[names.index(m)].imag for m in WAVES])
 frequencies = np.array([theory.ring_frequency(m, CORE) for m in WAVES])
 turns = 2 * np.pi * np.round(frequencies / (2 * np.pi))
