@@ -13,6 +13,7 @@ FLOW = jv.Flow(jv.cores.Gaussian(4), freestream=(1, 0, 0))
 NOTHING, REGION = jv.Vortons([], [], capacity=8192), ((-1.8, -1.8, -1.8), (2.2, 1.8, 1.8))
 
 
+@pytest.mark.medium
 def test_the_first_kick_gives_the_vortons_the_momentum_of_the_displaced_and_the_added_mass():
     body = jv.NoSlip(jv.sphere(0.5, 2, (0, 0.4, 0)), H, 0.08)
     loads = body.loads(NOTHING, FLOW, DT, about=(0, 0, 1), integrator=jv.Euler())

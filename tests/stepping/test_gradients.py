@@ -36,6 +36,7 @@ def hairpin_loss(parameters):
 value_and_gradient = jax.jit(jax.value_and_grad(hairpin_run, has_aux=True))
 
 
+@pytest.mark.medium
 def test_gradients_through_splits_and_removals_equal_central_differences_and_forward_mode():
     (_, result), gradient = value_and_gradient(PARAMETERS)
     assert result.ok

@@ -240,6 +240,7 @@ def test_a_callback_gets_its_own_data_and_not_that_of_an_earlier_one():
     assert [wind_at_one(wind(table)) for table in (first, np.ones(3))] == [5, 1]
 
 
+@pytest.mark.medium
 def test_without_jit_a_function_sees_values():
     class Doubling(jv.Operator):
         def apply(self, state, step):

@@ -52,6 +52,7 @@ def blade_element(radius):
     return force.real, force.imag * radius
 
 
+@pytest.mark.medium
 def test_a_lightly_loaded_propeller_has_the_thrust_and_the_power_of_its_blade_elements():
     thrust, torque = 0.8 * np.mean([blade_element(radius) for radius in np.arange(0.205, 1, 0.01)], axis=0)
     loads = flown(propeller()).observed

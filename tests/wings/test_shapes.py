@@ -86,6 +86,7 @@ def test_a_joint_does_not_depend_on_round_off_or_on_the_order_of_the_wings():
     assert_close(coefficients([twin_fins(), tail()], 5, 5), coefficients([tail(), twin_fins()], 5, 5), 1e-9)
 
 
+@pytest.mark.medium
 def test_fins_may_stand_anywhere_on_a_tail():
     """The strips are 0.07 wide there, so the fins pass both an edge and a control point."""
     places = np.linspace(0.7, 0.8, 8)

@@ -26,6 +26,7 @@ def avl_coefficients(alpha):
     return jnp.stack([lift(loads, alpha), drag, loads.moment[1] / 2, loads.induced_drag]) / 15
 
 
+@pytest.mark.medium
 def test_lift_drag_moment_and_their_slopes_are_those_of_avl():
     """The values are those in the tests of VortexLattice.jl. Their drag is the force's, not the Trefftz plane's."""
     print(low := avl_coefficients(np.radians(1)), high := avl_coefficients(np.radians(8)))
