@@ -51,7 +51,7 @@ def surveyed(state: Elements, flow: Flow, rows: int, timing: Timing | None = Non
     """The survey, and for an orbit the result of its run, unchecked."""
     given: Any = lax.stop_gradient((state, flow, timing))
     run = None if timing is None else _sampled_run(*given)
-    survey = _searched(rows, run, *given).checked()
+    survey = _survey_in_one_program(rows, run, *given).checked()
     if inputs.is_traced((state, flow, timing)):
         survey = survey._replace(problem=_of_parameters(survey.problem, survey.carrying, state, flow, timing))
     return survey, run
@@ -84,7 +84,7 @@ def _sampled_run(state: Elements, flow: Flow, timing: Timing) -> Any:
 
 
 @compiled
-def _searched(rows: int, run: Any, state: Elements, flow: Flow, timing: Timing | None) -> Summed:
+def _survey_in_one_program(rows: int, run: Any, state: Elements, flow: Flow, timing: Timing | None) -> Summed:
     chart, (rates, demands), zeros = chart_of(state, flow, rows), summed_rates(state, flow), jnp.zeros(6, state.dtype)
     speed, none = _typical_speed(chart, flow, rates), jnp.zeros((6, 12), state.dtype)
     problem = Problem(chart, flow, timing, speed, centroid(state), zeros[:3], zeros, none)

@@ -32,7 +32,7 @@ def untorn(state: T, domain: Any = None) -> T:
 
 
 def tied(state: T, box: Any) -> T:
-    """The same values, but a linked top has the derivative of the next base and the period, so no tangent tears it."""
+    """The state, in which each linked top has the derivative of the next base and the period, so nothing tears it."""
     if not isinstance(segments := elements_of(state), Segments) or not inputs.is_traced((segments.coordinates, box)):
         return state
     return state.with_elements(_tied(segments, box))  # type: ignore[attr-defined]
